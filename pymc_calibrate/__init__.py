@@ -1,0 +1,27 @@
+"""Calibrate PyMC credible regions so that they cover the truth as often as they claim.
+
+The method is that of Liu, Williams and Hannig, *Calibrating Bayesian Inference*.
+"""
+
+from pymc_calibrate.calibration import calibrate, compile_model
+from pymc_calibrate.core.sprsa import SPRSA
+from pymc_calibrate.errors import CalibrationError, CalibrationWarning
+from pymc_calibrate.estimates import Estimate, possibility, pvalue
+from pymc_calibrate.model.compiled import CompiledModel
+from pymc_calibrate.results.container import package_version as _package_version
+from pymc_calibrate.results.summary import summary
+
+__version__ = _package_version()
+
+__all__ = [
+    "SPRSA",
+    "CalibrationError",
+    "CalibrationWarning",
+    "CompiledModel",
+    "Estimate",
+    "calibrate",
+    "compile_model",
+    "possibility",
+    "pvalue",
+    "summary",
+]

@@ -1,0 +1,326 @@
+"""`calibrate` and `compile_model`."""
+
+from collections.abc import Mapping, Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from pymc_calibrate.core.jobs import BoundJob, stream
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.sprsa import SPRSA
+from pymc_calibrate.core.statistics import Statistic
+from pymc_calibrate.core.supremum import Bound, UnreachableError
+from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.labels import Scalar, VarNames
+from pymc_calibrate.model.compiled import CompiledModel
+from pymc_calibrate.model.observations import as_numbers
+from pymc_calibrate.model.simulator import UserSimulator
+from pymc_calibrate.results.container import get_group, new_result, provenance
+from pymc_calibrate.results.groups import FORMAT_VERSION, merged
+from pymc_calibrate.run.analysis import Analysis, as_compiled
+from pymc_calibrate.run.contours import (
+    Contours,
+    JointContours,
+    MarginalContours,
+    check_smooth,
+    varying,
+)
+from pymc_calibrate.run.diagnostics import warn_of_bound
+from pymc_calibrate.run.execution import one_blas_thread, session
+from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, statistics_of
+
+
+def compile_model(
+    model: Any = None,
+    *,
+    jacobian: bool = True,
+    information: str = "observed",
+    latent: Sequence[str] | None = None,
+    simulator: UserSimulator | None = None,
+    prior_potentials: Sequence[str] | None = None,
+) -> CompiledModel:
+    """Compile a model once, for many calls and data sets.
+
+    Parameters
+    ----------
+    model
+        A `pm.Model`, a Bambi model, or None for the model in context. It is never changed.
+    jacobian, information, latent, simulator, prior_potentials
+        As in `calibrate`.
+
+    Returns
+    -------
+    CompiledModel
+        Stands in for the model in every function of this package.
+
+    Examples
+    --------
+    >>> compiled = pm_calibrate.compile_model(model)  # doctest: +SKIP
+    >>> results = [pm_calibrate.calibrate(compiled, {"y": y}) for y in samples]  # doctest: +SKIP
+    """
+    compiled = as_compiled(
+        model,
+        jacobian=jacobian,
+        information=information,
+        latent=latent,
+        simulator=simulator,
+        prior_potentials=prior_potentials,
+    )
+    Analysis.of(compiled, None).problem(statistics_of(["pdr", "wald"]))
+    return compiled
+
+
+def calibrate(
+    model: Any = None,
+    data: Any = None,
+    statistic: str | Sequence[str] = "pdr",
+    *,
+    var_names: VarNames = None,
+    filter_vars: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    grid: Any = None,
+    search: str = "bounded",
+    outside_prob: float = 0.005,
+    draws: int = 10_000,
+    method: SPRSA = DEFAULT_METHOD,
+    idata: Any = None,
+    extend_inferencedata: bool = True,
+    random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    jacobian: bool = True,
+    information: str = "observed",
+    latent: Sequence[str] | None = None,
+    simulator: UserSimulator | None = None,
+    prior_potentials: Sequence[str] | None = None,
+) -> Any:
+    """Calibrate a posterior's credible regions, so that they cover as often as they claim.
+
+    Ctrl-C stops the run and returns the finished points, marked as partial.
+
+    Parameters
+    ----------
+    model
+        A `pm.Model`, a Bambi model, a `CompiledModel`, or None for the model in context. It is
+        never changed.
+    data
+        The result of `pm.sample`. Or observations: a mapping, DataFrame or Dataset keyed by the
+        names of observed variables and `pm.Data`, or one array if the model has one observed
+        variable. Or None for the model's own observations.
+    statistic
+        ``"pdr"`` or ``"wald"`` for a joint region, ``"marginal_pdr"`` or ``"marginal_wald"`` for
+        one interval at a time, or a list of these.
+    var_names, filter_vars, coords
+        The scalars that a marginal statistic covers, as in ArviZ. By default every free variable.
+        Deterministics and labels such as ``"beta[1]"`` may be named.
+    grid
+        The points to calibrate, each with its own search: thresholds for a joint statistic, or
+        ``{label: values}`` for a marginal one. By default they are chosen adaptively.
+    search
+        ``"bounded"`` takes the worst case over the parameters that the data leave plausible,
+        ``"unbounded"`` over all of them, and ``"plugin"`` simulates at the estimate alone.
+    outside_prob
+        The error spent on bounding the search, which is added to each bounded value.
+    draws
+        The fresh simulations behind each reported value.
+    method
+        The settings of the search.
+    idata
+        The result to extend when `data` holds observations.
+    extend_inferencedata
+        Whether to add the groups to the given result, or to return them in a new one.
+    random_seed
+        One seed gives the same numbers whatever `cores` or `executor`.
+    cores
+        The number of local threads. By default, the CPUs available.
+    executor
+        A `concurrent.futures.Executor` or a Dask `Client` to run on instead.
+    progressbar
+        Whether to show progress.
+    jacobian
+        True puts the MAP and the regions on PyMC's unconstrained scale. False matches
+        `pm.find_MAP`.
+    information
+        The ``"observed"`` or the ``"expected"`` Hessian, in the Wald statistics.
+    latent
+        Free variables that are random effects: simulated with the data, and integrated out of
+        the fit.
+    simulator
+        ``simulator(rng, point) -> {observed name: array}``, where the graph does not say how
+        data arise.
+    prior_potentials
+        The names of the Potentials that are prior terms.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The result, with a group ``calibrated_<statistic>`` for each statistic.
+
+    Raises
+    ------
+    CalibrationError
+        Before the long run, for a model, data or an argument that cannot be calibrated.
+
+    Examples
+    --------
+    >>> with model:  # doctest: +SKIP
+    ...     idata = pm.sample()
+    >>> pm_calibrate.calibrate(model, idata, statistic="marginal_pdr")  # doctest: +SKIP
+    >>> pm_calibrate.summary(idata, ci_prob=0.95)  # doctest: +SKIP
+    """
+    began = perf_counter()
+    kinds = statistics_of(statistic)
+    options = Options.checked(
+        search=search,
+        outside_prob=outside_prob,
+        draws=draws,
+        method=method,
+        random_seed=random_seed,
+        cores=cores,
+        executor=executor,
+        progressbar=progressbar,
+    )
+    compiled = as_compiled(
+        model,
+        jacobian=jacobian,
+        information=information,
+        latent=latent,
+        simulator=simulator,
+        prior_potentials=prior_potentials,
+    )
+    analysis = Analysis.of(compiled, data, idata)
+    selection = {"var_names": var_names, "filter_vars": filter_vars, "coords": coords}
+    scalars, thresholds, points = _targets(analysis, kinds, grid, selection)
+
+    with one_blas_thread(), np.errstate(all="ignore"):
+        fit = analysis.fit(kinds)
+        quantities = varying(analysis.quantities(scalars, fit), strict=points is not None)
+        check_smooth(quantities, fit)
+        parts: list[Contours] = [
+            MarginalContours(kind, analysis, fit, quantities, points)
+            if kind.marginal
+            else JointContours(kind, analysis, fit, thresholds)
+            for kind in kinds
+        ]
+        bound, interrupted = _run(parts, options)
+        groups = {part: group for part in parts if (group := part.group()) is not None}
+    if not groups:
+        raise KeyboardInterrupt
+
+    fingerprint = analysis.program.fingerprint(analysis.values)
+    for part, group in groups.items():
+        outcomes = [side.job.outcome for side in part.sides if side.job]
+        used = bound if options.is_bounded(part.kind, fit.problem.size) else None
+        group.attrs = {
+            "format_version": FORMAT_VERSION,
+            "statistic": part.kind.name,
+            **options.attrs,
+            **_bound_attrs(used),
+            **compiled._attrs,
+            "stepped": int(any(outcome.contour.coarse for outcome in outcomes)),
+            "partial": int(not all(outcome.finished for outcome in outcomes)),
+            "n_refits": sum(o.n_refits for o in [*outcomes, *([used.outcome] if used else [])]),
+            "calibration_time": perf_counter() - began,
+            "fingerprint": fingerprint,
+            **provenance(),
+        }
+        part.warn()
+    if interrupted:
+        warn(
+            "The calibration was interrupted. The result is partial: it holds the points that "
+            "were finished, and its groups have the attribute partial=1."
+        )
+    named = {f"calibrated_{part.kind.name}": group for part, group in groups.items()}
+    result = analysis.result
+    if result is None or not extend_inferencedata:
+        observed = get_group(result, "observed_data")
+        observed = analysis.observed_data() if observed is None else observed.copy(deep=True)
+        return new_result({**named, "observed_data": observed})
+    for name, group in {n: merged(get_group(result, n), g) for n, g in named.items()}.items():
+        result[name] = group
+    return result
+
+
+def _grid_values(name: str, values: Any) -> Array:
+    array = np.atleast_1d(as_numbers(name, values))
+    if array.ndim > 1 or not array.size or not np.isfinite(array).all():
+        raise CalibrationError(f"{name} must be a flat list of finite numbers, not {values!r}.")
+    return np.unique(array)
+
+
+def _targets(
+    analysis: Analysis, kinds: Sequence[type[Statistic]], grid: Any, selection: dict[str, Any]
+) -> tuple[list[Scalar], Array | None, dict[str, Array] | None]:
+    """Return the marginal statistics' scalars, the joint grid and the marginal grid."""
+    marginal = any(kind.marginal for kind in kinds)
+    selected = [name for name, value in selection.items() if value is not None]
+    scalars = analysis.select(**selection) if marginal or selected else []
+    if selected and not marginal:
+        warn(
+            f"{listing(selected)} chooses scalars for the marginal statistics only, and is ignored: "
+            "a joint region covers every parameter. Use statistic='marginal_pdr' for single ones."
+        )
+        scalars = []
+    if grid is None:
+        return scalars, None, None
+    if isinstance(grid, Mapping) != marginal and (not marginal or all(k.marginal for k in kinds)):
+        raise CalibrationError(
+            "grid must be a list of thresholds for a joint statistic, and {label: values} for a "
+            f"marginal one, not {grid!r}."
+        )
+    if not isinstance(grid, Mapping):
+        thresholds = _grid_values("grid", grid)
+        if thresholds[0] < 0:
+            raise CalibrationError(
+                f"grid has the threshold {thresholds[0]:g}, and none is negative."
+            )
+        return scalars, thresholds, None
+    chosen = analysis.labelled(list(grid))
+    if not chosen or (selected and (left_out := set(chosen) - set(scalars))):
+        fault = (
+            f"has {listing(s.label for s in left_out)}, which {listing(selected)} leaves out"
+            if chosen
+            else "is empty"
+        )
+        raise CalibrationError(f"grid {fault}. Its labels select the scalars, so pass it alone.")
+    points = {
+        scalar.label: _grid_values(f"grid['{scalar.label}']", values)
+        for scalar, values in zip(chosen, grid.values(), strict=True)
+    }
+    return chosen, None, points
+
+
+def _run(parts: Sequence[Contours], options: Options) -> tuple[BoundJob | None, bool]:
+    """Run the free contours and the search for the bound, then the contours within that bound."""
+    fit, plan, seed = parts[0].fit, options.plan(), options.seed
+    bounded = [part for part in parts if options.is_bounded(part.kind, fit.problem.size)]
+    bound = BoundJob(fit, plan, stream(seed, "bound"), options.outside_prob) if bounded else None
+    first = [job for part in parts if part not in bounded for job in part.jobs(plan, seed)]
+    jobs = [bound, *first] if bound else first
+    expected = sum(job.expected_refits for job in jobs)
+    expected += sum(part.expected_refits(plan) for part in bounded)
+    try:
+        with session("Calibrating", options, expected) as running:
+            running.run(jobs)
+            if bound and isinstance(found := bound.outcome.result, Bound):
+                running.run(
+                    [job for part in bounded for job in part.jobs(options.plan(found), seed)]
+                )
+                warn_of_bound(found, options.outside_prob)
+    except UnreachableError as error:
+        raise CalibrationError(
+            "The grid has a value at which the posterior has no mode over the other parameters: "
+            "the scalar cannot take it, or only far from the data. Use search='bounded', or "
+            "values nearer the estimate."
+        ) from error
+    return bound, running.interrupted
+
+
+def _bound_attrs(job: BoundJob | None) -> dict[str, float]:
+    bound = job.outcome.result if job else None
+    if not isinstance(bound, Bound):
+        return {"added_prob": 0.0}
+    level = bound.outside_prob
+    return {"outside_prob": level, "added_prob": level, "bound_threshold": bound.limit}

@@ -1,0 +1,86 @@
+"""The last stage of a search when the data take few distinct values.
+
+The p-value function then jumps wherever an outcome crosses the threshold, and its supremum is the
+tip of a tooth that the smoothed search cannot see. One pool of simulated outcomes, reweighted by
+the likelihood, gives the hard p-value at many nearby points with almost no noise between them.
+"""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_calibrate.core.fit import Frame
+from pymc_calibrate.core.manifolds import Manifold
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.null import NullSampler
+from pymc_calibrate.core.problem import Problem, new_seeds
+
+_POOL_DRAWS = 1_500
+_POOL_POINTS = 12
+_REFITS = 60_000
+
+
+def _outcomes(problem: Problem, frame: Frame, datasets: Array) -> tuple[Array, Array]:
+    """Return one data set for each distinct likelihood function, and how often each came up."""
+    rng = np.random.default_rng(0)
+    keys = [
+        problem.log_density(frame.to_point(rng.normal(0, 0.1, problem.size)), datasets)[:, 1:]
+        @ (rng.standard_normal(problem.size) @ frame.basis)
+        for _ in range(2)
+    ]
+    # Rounding splits a few classes in two, which costs time but no accuracy.
+    rounded = np.round(np.nan_to_num(keys[0]), 8) + 1j * np.round(np.nan_to_num(keys[1]), 8)
+    _, first, counts = np.unique(rounded, return_index=True, return_counts=True)
+    return datasets[first], counts.astype(float)
+
+
+def is_coarse(problem: Problem, frame: Frame) -> bool:
+    """Tell whether single outcomes are likely enough to leave visible jumps in a contour."""
+    if not problem.discrete:
+        return False
+    count = int(np.clip(2_000_000 // problem.observed.size, 100, 600))
+    datasets = problem.simulate(frame.origin, new_seeds(np.random.default_rng(0), count))
+    counts = _outcomes(problem, frame, datasets)[1]
+    return bool(counts @ (counts - 1) / (count * (count - 1)) > 1 / 400)
+
+
+def polish(
+    sampler: NullSampler,
+    frame: Frame,
+    manifold: Manifold,
+    starts: list[Array],
+    cutoff: float,
+    rng: np.random.Generator,
+) -> Array:
+    """Return the point with the largest hard p-value, by a random search that closes in."""
+    fit = sampler.statistic.fit
+    problem = fit.problem
+
+    def scatter(centres: list[Array], count: int, spread: float) -> list[Array]:
+        points = []
+        for index in range(count):
+            centre = centres[index % len(centres)]
+            tangent = manifold.project(centre, rng.standard_normal(centre.size))
+            length = spread * manifold.radius(centre) / np.sqrt(manifold.dimension)
+            points.append(manifold.retract(centre, length * tangent))
+        return points
+
+    sources = frame.to_point(np.array(starts[:1] + scatter(starts, _POOL_POINTS - 1, 0.5)))
+    each = int(np.clip(1_000_000 // problem.observed.size, 100, _POOL_DRAWS))
+    drawn = np.concatenate([problem.simulate(point, new_seeds(rng, each)) for point in sources])
+    datasets, counts = _outcomes(problem, fit.frame, drawn)
+    mixture = logsumexp([problem.log_likelihood(at, datasets)[:, 0] for at in sources], axis=0)
+
+    def p_value(local: Array) -> float:
+        point = frame.to_point(local)
+        ratios = np.exp(problem.log_likelihood(point, datasets)[:, 0] - mixture)
+        weights = np.nan_to_num(counts * ratios / each)
+        kept = weights > 1e-5
+        return float(weights[kept] @ (sampler.refit(point, datasets[kept]) >= cutoff))
+
+    count = int(np.clip(_REFITS // len(datasets), 40, 320))
+    scored = [(p_value(point), point) for point in starts]
+    for spread, share, leaders in ((0.6, 2, len(starts)), (0.15, 4, 5), (0.04, 8, 3), (0.01, 8, 2)):
+        scored.sort(key=lambda pair: -pair[0])
+        centres = [point for _, point in scored[:leaders]]
+        scored += [(p_value(point), point) for point in scatter(centres, count // share, spread)]
+    return max(scored, key=lambda pair: pair[0])[1]

@@ -1,0 +1,206 @@
+"""A calibrated contour along one path: a few searched anchors, and interpolation between them."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.null import Tally
+from pymc_calibrate.core.paths import Path
+from pymc_calibrate.core.statistics import Statistic
+from pymc_calibrate.core.supremum import Anchor, Calibrator
+
+LADDER = (0.75, 0.25, 0.05)
+"""The levels that the anchors aim for, on the way down to the contour's last level."""
+
+_MOST_ANCHORS = 16
+_MOST_REFINEMENTS = 10
+
+
+@dataclass
+class Contour:
+    """The anchors found so far, by position. A stopped run leaves a shorter contour."""
+
+    anchors: dict[float, Anchor] = field(default_factory=dict)
+    coarse: bool = False
+
+    @property
+    def positions(self) -> list[float]:
+        """The anchors' positions, ascending."""
+        return sorted(self.anchors)
+
+    @property
+    def searched(self) -> list[float]:
+        """The positions of the anchors that have draws."""
+        return [at for at in self.positions if self.anchors[at].roots is not None]
+
+    def add(self, calibrator: Calibrator, path: Path, position: float) -> Anchor:
+        """Search at a position, starting from the nearest anchor's solution."""
+        self.coarse = calibrator.coarse
+        nearest = min(self.searched, key=lambda other: abs(other - position), default=None)
+        anchor = path.calibrate(calibrator, position, self.anchors.get(nearest))  # type: ignore[arg-type]
+        self.anchors[position] = anchor
+        return anchor
+
+    def null(self, position: float, between: tuple[float, float] | None = None) -> Array:
+        """Interpolate the sorted roots of T between two anchors, by default the nearest.
+
+        Quantiles are interpolated, not probabilities: a null distribution that slides along the
+        path, as under a strong prior, is then followed exactly.
+        """
+        if between is None:
+            searched = self.searched
+            above = min(bisect_left(searched, position), len(searched) - 1)
+            between = searched[max(above - 1, 0)], searched[above]
+        low, high = between
+        first, second = self.anchors[low].roots, self.anchors[high].roots
+        assert first is not None
+        assert second is not None
+        weight = (position - low) / (high - low) if high > low else 0.0
+        if weight in (0.0, 1.0):
+            return second if weight else first
+        failed = np.isinf(first) | np.isinf(second)
+        with np.errstate(invalid="ignore"):
+            return np.where(failed, np.inf, first + weight * (second - first))
+
+    def tally(self, statistic: Statistic, position: float, threshold: float) -> Tally | None:
+        """Return the estimate at any position up to the last anchor, or None where it is exact."""
+        if position in self.anchors:
+            return self.anchors[position].tally
+        if position == 0 or not self.searched or position > self.searched[-1]:
+            return None
+        return _tally(self.null(position), statistic, threshold)
+
+
+def _tally(roots: Array, statistic: Statistic, threshold: float) -> Tally:
+    root = np.sqrt(max(float(statistic.cutoff(threshold)), 0.0))
+    return Tally(int((roots >= root).sum()), int(np.isinf(roots).sum()), roots.size)
+
+
+def _quantile(roots: Array, level: float) -> float:
+    """Return the root that a share `level` of the successful refits exceed."""
+    finite = roots[np.isfinite(roots)]
+    return float(finite[int((1.0 - level) * (finite.size - 1))]) if finite.size else 1.0
+
+
+def walk(
+    contour: Contour,
+    calibrator: Calibrator,
+    path: Path,
+    floor: float,
+    reach: float = 0.0,
+    ladder: tuple[float, ...] = LADDER,
+) -> None:
+    """Add anchors outward until the level falls to `floor`, or is shown not to.
+
+    The walk also passes the root `reach`, so that it spans the contours drawn beside it.
+    """
+    floor = max(floor, 2.0 / (calibrator.plan.draws + 1))
+    edge = path.edge(calibrator)
+    previous: tuple[float, Array] | None = None
+    root, roots = 0.0, calibrator.pilot(min(calibrator.plan.draws, 1_000))
+    level, failed, position, stalls = 1.0, 0.0, 0.0, 0
+    for _ in range(_MOST_ANCHORS):
+        closed = level <= floor or level - failed <= floor / 2.0
+        if closed and root >= reach:
+            return
+        target = next((rung for rung in ladder if 1.5 * floor < rung < 0.8 * level), 0.6 * floor)
+        wanted = _quantile(roots, target)
+        slope = 0.0
+        if previous is not None:
+            # Where the null distribution moves outward with the threshold, aim ahead of it.
+            middle = max(target, 0.05)
+            slope = (_quantile(roots, middle) - _quantile(previous[1], middle)) / (
+                root - previous[0]
+            )
+            wanted = root + (wanted - root) / (1.0 - np.clip(slope, 0.0, 0.98))
+            wanted = min(wanted, root * (8.0 if level > 0.9 else 1.5 if slope > 0.5 else 3.0) + 0.5)
+        wanted = max(wanted, 1.04 * root, 1e-3)
+        if closed or (target < floor and wanted < reach):
+            wanted = 1.001 * reach
+        last, position = position, min(path.position(wanted), edge)
+        if position <= last * (1.0 + 1e-6):
+            return
+        anchor = contour.add(calibrator, path, position)
+        if anchor.roots is None or anchor.tally is None:
+            return
+        if position == edge:
+            beyond = max(path.position(reach), 1.004 * edge)
+            for at in {1.004 * edge, beyond}:
+                contour.anchors[at] = Anchor(float(path.roots(np.array([at]))[0] ** 2))
+            return
+        # The pilot, at the MAP, says nothing of how the searched distribution moves.
+        previous = (root, roots) if root else None
+        stalled = floor < anchor.level and anchor.level > 0.98 * level and previous is not None
+        stalls = stalls + 1 if stalled and (level < 0.9 or slope > 0.99) else 0
+        if edge == np.inf and stalls >= (3 if calibrator.coarse or level < 0.05 else 2):
+            return
+        root, roots = max(np.sqrt(anchor.threshold), 1.001 * root), anchor.roots
+        level, failed = anchor.level, anchor.tally.failed
+
+
+def refine(contour: Contour, calibrator: Calibrator, path: Path) -> None:
+    """Add anchors wherever interpolation could be wrong by more than the Monte Carlo error."""
+    if not contour.searched:
+        return
+    if calibrator.coarse:
+        # Between anchors the outcomes' jumps are unknown, so every reported point is searched.
+        cheap = calibrator.plan.plugin or calibrator.fit.problem.size == 1
+        for position in np.linspace(0, contour.searched[-1], 61 if cheap else 25)[1:-1]:
+            contour.add(calibrator, path, float(position))
+        return
+    for _ in range(_MOST_REFINEMENTS):
+        doubt, position = max(_doubts(contour, calibrator, path))
+        if doubt <= 1.0:
+            return
+        contour.add(calibrator, path, position)
+
+
+def _doubts(contour: Contour, calibrator: Calibrator, path: Path) -> list[tuple[float, float]]:
+    """Return each gap's likely interpolation error, in units of what is allowed, and its middle."""
+    searched = contour.searched
+
+    def level(position: float, between: tuple[float, float]) -> float:
+        threshold = float(path.roots(np.array([position]))[0] ** 2)
+        return _tally(contour.null(position, between), calibrator.statistic, threshold).value
+
+    def apart(first: float, second: float) -> float:
+        mean = np.clip((first + second) / 2.0, 0.01, 0.99)
+        return abs(first - second) / np.sqrt(mean * (1.0 - mean) / min(calibrator.plan.draws, 4e4))
+
+    # An anchor that its two neighbours predict well vouches for the gaps on both sides. Halving
+    # a gap quarters the error.
+    misses = {
+        middle: apart(level(middle, (low, high)), contour.anchors[middle].level) / 4.0
+        for low, middle, high in zip(searched, searched[1:], searched[2:], strict=False)
+    }
+    doubts = [(0.0, 0.0)]
+    for low, high in zip(searched, searched[1:], strict=False):
+        middle = (low + high) / 2.0
+        disagreement = apart(level(middle, (low, low)), level(middle, (high, high))) / 4.0
+        miss = max((misses[end] for end in (low, high) if end in misses), default=np.inf)
+        if high - low > 0.02 * high and middle not in contour.anchors:
+            doubts.append((min(disagreement, miss), middle))
+    if len(searched) > 1:  # Below the first anchor its own distribution is used.
+        first, second = searched[:2]
+        for position in (0.5 * first, 0.8 * first):
+            gap = apart(level(position, (first, first)), level(position, (first, second)))
+            if position not in contour.anchors:
+                doubts.append((gap / 2.0, position))
+    return doubts
+
+
+def crossing(contour: Contour, statistic: Statistic, level: float) -> tuple[float, float]:
+    """Return a joint contour's last threshold above a level, and the level that holds beyond it.
+
+    That is `level` itself, unless the contour never falls so far.
+    """
+    searched = contour.searched
+    # The first anchor's distribution also serves a little below it.
+    positions = np.union1d(np.linspace(0.7 * searched[0], searched[-1], 200), searched)
+    tallies = [contour.tally(statistic, position, position**2) for position in positions]
+    levels = np.array([tally.value if tally else 0.0 for tally in tallies])
+    envelope = np.maximum.accumulate(levels[::-1])[::-1]
+    level = max(level, float(envelope[-1]))
+    return float(positions[int(np.argmax(envelope <= level))] ** 2), level

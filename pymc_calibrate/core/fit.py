@@ -1,0 +1,129 @@
+"""A mode with its curvature, and the optimiser's Python side."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_calibrate.core import refit
+from pymc_calibrate.core.native import Array, Kernel, raise_interrupt
+from pymc_calibrate.core.problem import Focus, Problem, evaluate_foci
+
+EXACT = 1e-12
+"""The Newton decrement at which a fit to the observed data stops."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Local coordinates: a point is `origin + local @ basis`."""
+
+    origin: Array
+    basis: Array
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse of `basis`, found after scaling, as parameters may differ by 1e12."""
+        scale = np.linalg.norm(self.basis, axis=0)
+        return np.linalg.inv(self.basis / scale) / scale[:, None]
+
+    def to_point(self, local: Array) -> Array:
+        """Map local coordinates, or rows of them, to parameters."""
+        return self.origin + local @ self.basis
+
+    def to_local(self, point: Array) -> Array:
+        """Map parameters, or rows of them, to local coordinates."""
+        return (point - self.origin) @ self.inverse
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The MAP of the observed data.
+
+    Attributes
+    ----------
+    frame
+        Centred on the MAP and whitened by the Hessian there.
+    wald_frame
+        The same, whitened by the information that the Wald statistics use.
+    """
+
+    problem: Problem
+    log_density: float
+    frame: Frame
+    wald_frame: Frame
+
+    @property
+    def point(self) -> Array:
+        """The MAP."""
+        return self.frame.origin
+
+    def pdr(self, points: Array) -> tuple[Array, Array]:
+        """Return the observed density ratio statistic at each point, and its gradient."""
+        rows = self.problem.log_density(points)
+        values = np.maximum(2.0 * (self.log_density - rows[:, 0]), 0.0)
+        return np.where(np.isnan(values), np.inf, values), -2.0 * rows[:, 1:]
+
+
+def curvature(density: Kernel, frame: Frame, datasets: Array, context: Array) -> Array:
+    """Return minus the Hessian in local coordinates, averaged over the data sets."""
+    step, size = 1e-4, frame.origin.size
+    points = frame.to_point(step * np.concatenate([np.eye(size), -np.eye(size)]))
+    total, count = np.zeros((size, size)), 0
+    for dataset in np.atleast_2d(datasets):
+        gradients = density(points, dataset, context)[:, 1:]
+        if np.isfinite(gradients).all():
+            total += gradients[size:] - gradients[:size]
+            count += 1
+    if not count:
+        return np.full((size, size), np.nan)
+    local = total @ frame.basis.T / (2.0 * step * count)
+    return (local + local.T) / 2.0
+
+
+def whiten(basis: Array, local_curvature: Array, floor: float = 1e-8) -> Array:
+    """Return the basis in which the curvature is the identity, as far as it is positive."""
+    if not np.isfinite(local_curvature).all() or not local_curvature.any():
+        return basis
+    values, vectors = np.linalg.eigh(local_curvature)
+    values = np.maximum(np.abs(values), floor * np.abs(values).max())
+    # The symmetric root turns the basis as little as possible.
+    return (vectors / np.sqrt(values)) @ vectors.T @ basis
+
+
+def align(basis: Array, jacobian: Array) -> Array:
+    """Rotate a basis so that its first rows raise the scalars and the others leave them alone."""
+    if not len(jacobian) or not np.isfinite(jacobian).all():
+        return basis
+    rotation, triangle = np.linalg.qr(basis @ jacobian.T, mode="complete")
+    rotation[:, : len(jacobian)] *= np.where(np.diag(triangle) < 0, -1.0, 1.0)
+    return rotation.T @ basis
+
+
+def focus_table(foci: tuple[Focus, ...]) -> NDArray[np.int64]:
+    """Return the scalars as compiled code takes them."""
+    rows = [(focus.kernel.handle if focus.kernel else 0, focus.index) for focus in foci]
+    return np.array(rows, dtype=np.int64).reshape(-1, 2)
+
+
+def maximise(
+    density: Kernel,
+    dataset: Array,
+    context: Array,
+    start: Frame,
+    foci: tuple[Focus, ...] = (),
+    targets: Array | None = None,
+) -> tuple[Array, float]:
+    """Climb from the frame's origin, holding the scalars at their targets.
+
+    Returns the last point and its log density, which is NaN unless the point is a mode.
+    """
+    point = start.origin.copy()
+    basis = np.ascontiguousarray(align(start.basis, evaluate_foci(foci, point, context)[1]))
+    held = np.array([] if targets is None else targets, dtype=np.float64)
+    objective = refit.Objective(
+        density.handle, dataset, context, basis, focus_table(foci), held, np.empty(density.size)
+    )
+    value = refit.maximise(objective, len(foci), point, EXACT)
+    raise_interrupt()
+    return point, value

@@ -1,0 +1,169 @@
+"""The search for the observed data's MAP, from several starts and on any scale."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pymc_calibrate.core.fit import Fit, Frame, curvature, maximise, whiten
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.problem import Problem
+
+Defect = Literal["invalid", "runaway", "unidentified", "rough"]
+
+_ROUNDS = 12
+_RIVAL_GAP = 12.0  # Lower modes than this, in log density, hold no region that anyone reports.
+
+
+class NoModeError(Exception):
+    """The posterior has no regular mode. `coordinates` are the parameters to blame."""
+
+    def __init__(self, defect: Defect, coordinates: list[int]) -> None:
+        super().__init__(defect, coordinates)
+        self.defect = defect
+        self.coordinates = coordinates
+
+
+@dataclass(frozen=True)
+class _Climb:
+    frame: Frame
+    log_density: float
+    regular: bool
+
+
+def find_mode(
+    problem: Problem, starts: Array, rng: np.random.Generator
+) -> tuple[Fit, list[tuple[Array, float]]]:
+    """Return the highest mode, and each rival mode with its log density."""
+    usable = [start for start in starts if np.isfinite(problem.log_density(start)).all()]
+    if not usable:
+        row = problem.log_density(starts[0])[0]
+        raise NoModeError("invalid", np.flatnonzero(~np.isfinite(row[1:])).tolist())
+    climbs = [_climb(problem, usable[0], [])]
+    for start in usable[1:]:
+        climbs.append(_climb(problem, start, climbs))
+    # Starts scattered about the best climb leave saddles and find modes next door.
+    best = max(climbs, key=lambda climb: (climb.regular, climb.log_density))
+    for spread in (1.0, 2.0, 4.0):
+        offset = spread * rng.standard_normal(problem.size)
+        start = best.frame.to_point(offset) if best.regular else usable[0] + offset / 2.0
+        if np.isfinite(problem.log_density(start)).all():
+            climbs.append(_climb(problem, start, climbs))
+
+    climbs.sort(key=lambda climb: -climb.log_density)
+    modes = [climb for climb in climbs if climb.regular]
+    if not modes or climbs[0].log_density > modes[0].log_density + 0.01:
+        raise _diagnose(problem, climbs[0].frame, usable[0])
+    distinct: list[_Climb] = []
+    for climb in modes:
+        if _known(climb.frame.origin, distinct) is None:
+            distinct.append(climb)
+    top, *others = distinct
+    rivals = [
+        (other.frame.origin, other.log_density)
+        for other in others
+        if other.log_density > top.log_density - _RIVAL_GAP
+    ]
+    return Fit(problem, top.log_density, top.frame, _wald_frame(problem, top.frame)), rivals
+
+
+def _wald_frame(problem: Problem, frame: Frame) -> Frame:
+    if problem.expected_density is None:
+        return frame
+    information = curvature(problem.expected_density, frame, frame.origin, problem.context)
+    if not (np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 0):
+        raise NoModeError("unidentified", list(range(problem.size)))
+    return Frame(frame.origin, whiten(frame.basis, information))
+
+
+def _known(point: Array, climbs: list[_Climb]) -> _Climb | None:
+    for climb in climbs:
+        if climb.regular and np.linalg.norm(climb.frame.to_local(point)) < 0.01:
+            return climb
+    return None
+
+
+def _drops(problem: Problem, point: Array, steps: Array) -> Array:
+    """Return how far the log density falls along each step (row 0) and against it (row 1)."""
+    values = problem.log_density(np.vstack([point, point + steps, point - steps]))[:, 0]
+    drops = (values[0] - values[1:]).reshape(2, -1)
+    return np.where(np.isnan(drops), np.inf, drops)
+
+
+def _scales(problem: Problem, point: Array) -> Array:
+    """Find, for each coordinate alone, a step over which the log density bends by about one."""
+    low, high = np.full(point.size, -40.0), np.full(point.size, 40.0)
+    target = max(1.0, 1e-9 * abs(problem.log_density(point)[0, 0]))
+    for _ in range(9):
+        middle = (low + high) / 2.0
+        small = np.abs(_drops(problem, point, np.diag(np.exp(middle))).sum(axis=0)) < target
+        low, high = np.where(small, middle, low), np.where(small, high, middle)
+    return np.where(low > 39.0, 1.0, np.exp(low))
+
+
+def _climb(problem: Problem, start: Array, earlier: list[_Climb]) -> _Climb:
+    """Alternate between maximising and rescaling until both settle."""
+    data = problem.observed, problem.context
+    basis = next((climb.frame.basis for climb in earlier if climb.regular), None)
+    point = start
+    for _ in range(_ROUNDS):
+        if basis is None:
+            basis = np.diag(_scales(problem, point))
+            basis = whiten(basis, curvature(problem.density, Frame(point, basis), *data), 1e-6)
+        point, value = maximise(problem.density, *data, Frame(point, basis))
+        if (known := _known(point, earlier)) is not None:
+            return known
+        if np.isnan(value):
+            basis = None
+            continue
+        local = curvature(problem.density, Frame(point, basis), *data)
+        basis = whiten(basis, local)
+        if np.abs(local - np.eye(point.size)).max() < 1e-3:
+            frame = Frame(point, basis)
+            return _Climb(frame, problem.log_density(point)[0, 0], _is_regular(problem, frame))
+    last = Frame(point, np.diag(_scales(problem, point)) if basis is None else basis)
+    return _Climb(last, np.nan_to_num(problem.log_density(point)[0, 0], nan=-np.inf), False)
+
+
+def _is_regular(problem: Problem, frame: Frame) -> bool:
+    """Check the density itself, since rounding can make a flat direction look curved."""
+    near = _drops(problem, frame.origin, 0.01 * frame.basis).sum(axis=0) / 0.01**2
+    far = _drops(problem, frame.origin, frame.basis)
+    spread = np.linalg.svd(frame.basis / np.linalg.norm(frame.basis, axis=0), compute_uv=False)
+    return bool((abs(near - 1.0) < 0.5).all() and (far > 1e-4).all() and spread[-1] > 1e-7)
+
+
+def _diagnose(problem: Problem, frame: Frame, start: Array) -> NoModeError:
+    """Say why a climb found no mode, and along which coordinates."""
+    point = frame.origin
+    if not np.isfinite(problem.log_density(point)).all():
+        return NoModeError("runaway", _largest(point - start))
+    scales = _scales(problem, point)
+    diagonal = Frame(point, np.diag(scales))
+    local = curvature(problem.density, diagonal, problem.observed, problem.context)
+    slopes = problem.log_density(point)[0, 1:] * scales
+    drops = _drops(problem, point, diagonal.basis)
+    if not np.isfinite(local).all():
+        edges = np.flatnonzero(~np.isfinite(_drops(problem, point, 2 * diagonal.basis)).all(axis=0))
+        return NoModeError("rough", edges.tolist())
+    # A scale that collapses leaves the density huge, or some steps below the rounding error.
+    travelled = np.abs(point - start) / _scales(problem, start)
+    if (scales < 1e-9 * _scales(problem, start)).any():
+        return NoModeError("runaway", _largest(travelled))
+    values, vectors = np.linalg.eigh(local)
+    one_sided = (drops.min(axis=0) < 1e-3) & (drops.max(axis=0) > 0.1)
+    if one_sided.any():
+        return NoModeError("runaway", np.flatnonzero(one_sided).tolist())
+    flat = vectors[:, values < 1e-6]
+    if flat.size and values[-1] < 100.0 * point.size:
+        direction = flat @ flat.T @ ((point - start) / scales) * scales
+        ahead, behind = _drops(problem, point, direction[None])[:, 0]
+        runs = ahead < 1e-3 and behind > 0.1
+        return NoModeError("runaway" if runs else "unidentified", _largest((flat**2).sum(axis=1)))
+    kinks = (np.abs(slopes) > 1e-3) | (np.diag(local) > 100.0)
+    return NoModeError("rough", np.flatnonzero(kinks).tolist())
+
+
+def _largest(weights: Array) -> list[int]:
+    sizes = np.nan_to_num(np.abs(weights))
+    return [int(index) for index in np.argsort(-sizes) if sizes[index] >= 0.02 * sizes.max()]

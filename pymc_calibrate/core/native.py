@@ -1,0 +1,170 @@
+"""Functions that compiled loops call by address.
+
+Every model function has one shape: three float64 vectors in, one out. The refit loop is therefore
+compiled once for all models, cached on disk, and runs without the GIL.
+"""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Seeds = NDArray[np.uint64]
+
+_VECTOR = types.float64[::1]
+_ARGUMENTS = (_VECTOR, _VECTOR, _VECTOR)
+_RESULT = types.UniTuple(types.float64[:], 1)
+_POINTER = ctypes.POINTER(ctypes.c_double)
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, _POINTER, _POINTER, _POINTER, _POINTER)
+
+entry = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+"""Decorates compiled functions that Python calls."""
+
+inner = numba.njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
+"""Decorates compiled functions that only other compiled functions call."""
+
+
+@intrinsic
+def _call_jitted(_typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
+    # Calling by address keeps Numba from linking and optimising the model's code a second time,
+    # and turns an exception inside it into a status.
+    returned = types.Tuple((types.boolean, _RESULT.dtype))
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        convention = context.call_conv
+        pointer = convention.get_function_type(_RESULT, _ARGUMENTS).as_pointer()
+        function = builder.inttoptr(values[0], pointer)
+        status, result = convention.call_function(
+            builder, function, _RESULT, _ARGUMENTS, values[1:]
+        )
+        array = builder.extract_value(result, 0)
+        array = builder.select(status.is_error, ir.Constant(array.type, None), array)
+        return context.make_tuple(builder, returned, [builder.not_(status.is_error), array])
+
+    return returned(types.int64, *_ARGUMENTS), emit
+
+
+@intrinsic
+def _call_python(_typing: Any, address: Any, first: Any, second: Any, third: Any, out: Any) -> Any:
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        data = [context.make_array(_VECTOR)(context, builder, value).data for value in values[1:]]
+        pointer = ir.FunctionType(ir.IntType(64), [item.type for item in data]).as_pointer()
+        return builder.call(builder.inttoptr(values[0], pointer), data)
+
+    return types.int64(types.int64, *_ARGUMENTS, _VECTOR), emit
+
+
+@inner
+def call(handle: int, first: Array, second: Array, third: Array, out: Array) -> bool:
+    """Run the function behind a `Kernel.handle`. False means that it raised."""
+    if handle < 0:
+        return _call_python(-handle, first, second, third, out) == 1  # type: ignore[call-arg]
+    succeeded, result = _call_jitted(handle, first, second, third)  # type: ignore[call-arg]
+    if not succeeded or result.size != out.size:
+        return False
+    for index in range(out.size):
+        out[index] = result[index]
+    return True
+
+
+@entry
+def _call_rows(handle: int, first: Array, second: Array, third: Array, out: Array) -> None:
+    for row in range(len(out)):
+        if not call(handle, first[row % len(first)], second[row % len(second)], third, out[row]):
+            for index in range(out.shape[1]):
+                out[row, index] = np.nan
+
+
+def as_rows(values: ArrayLike) -> Array:
+    """Return the writable, contiguous float64 matrix that compiled code expects."""
+    rows = np.ascontiguousarray(values, dtype=np.float64)
+    if not rows.flags.writeable:
+        rows = rows.copy()
+    return rows[None] if rows.ndim == 1 else rows
+
+
+_interrupts = threading.local()
+
+
+def raise_interrupt() -> None:
+    """Re-raise a Ctrl-C that landed in a Python kernel, which compiled code cannot pass on."""
+    if getattr(_interrupts, "pending", False):
+        _interrupts.pending = False
+        raise KeyboardInterrupt
+
+
+class Kernel:
+    """A function of three vectors that compiled code can call.
+
+    Attributes
+    ----------
+    handle
+        The address: positive for Numba code, negated for a callback into Python.
+    size
+        The length of the output.
+    """
+
+    def __init__(self, handle: int, size: int, owner: object) -> None:
+        self.handle = handle
+        self.size = size
+        self._owner = owner  # The address is valid only while its owner lives.
+
+    @property
+    def compiled(self) -> bool:
+        """Whether calls stay outside Python."""
+        return self.handle > 0
+
+    def __call__(self, first: ArrayLike, second: ArrayLike, third: Array) -> Array:
+        """Evaluate row by row, repeating a single row as needed. Rows that raise are NaN."""
+        first, second = as_rows(first), as_rows(second)
+        count = max(len(first), len(second)) if len(first) and len(second) else 0
+        out = np.empty((count, self.size))
+        _call_rows(self.handle, first, second, third, out)
+        raise_interrupt()
+        return out
+
+
+def jitted_kernel(function: Any, size: int) -> Kernel:
+    """Compile a Numba function that returns a tuple of one float64 vector."""
+    # This compiles, folding the arguments into a tuple if the function takes *args. Numba passes
+    # a tuple as its members, so both kinds of function are called alike.
+    _, _, arguments, _ = function.get_call_template(_ARGUMENTS, {})
+    result = function.overloads[tuple(arguments)]
+    [returned] = result.signature.return_type
+    if returned.ndim != 1 or returned.dtype != types.float64:
+        raise TypeError(f"A kernel must return one float64 vector, not {returned}.")
+    address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    return Kernel(address, size, function)
+
+
+def python_kernel(
+    function: Callable[[Array, Array, Array], ArrayLike], lengths: tuple[int, int, int], size: int
+) -> Kernel:
+    """Wrap a Python function, given the lengths of its inputs and of its output."""
+    lock = threading.Lock()
+
+    def view(pointer: Any, length: int) -> Array:
+        return np.ctypeslib.as_array(pointer, (length,)) if length else np.empty(0)
+
+    def callback(*pointers: Any) -> int:
+        if getattr(_interrupts, "pending", False):
+            return 0
+        try:
+            with lock, np.errstate(all="ignore"):
+                view(pointers[3], size)[:] = function(*map(view, pointers, lengths))
+        except KeyboardInterrupt:
+            _interrupts.pending = True
+        except Exception:  # noqa: BLE001 - an invalid trial step is a rejected step
+            return 0
+        return int(not getattr(_interrupts, "pending", False))
+
+    wrapped = _CALLBACK(callback)
+    return Kernel(-int(ctypes.cast(wrapped, ctypes.c_void_p).value or 0), size, wrapped)

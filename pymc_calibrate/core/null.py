@@ -1,0 +1,113 @@
+"""Draws from a statistic's null distribution, and the p-values made of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from pymc_calibrate.core.fit import Frame
+from pymc_calibrate.core.native import Array, Seeds
+from pymc_calibrate.core.statistics import Statistic
+from pymc_calibrate.core.workers import Workers
+
+_CHUNK_SECONDS = 0.03  # Short enough for Ctrl-C, long enough to hide Python.
+_HANDOFF_SECONDS = 4e-4  # Less work than this is not worth waking a thread for.
+_CHUNK_NUMBERS = 500_000
+
+
+class NullSampler:
+    """Simulates, refits and evaluates a statistic, counting the refits."""
+
+    def __init__(
+        self,
+        statistic: Statistic,
+        workers: Workers | None = None,
+        on_refits: Callable[[int], None] = lambda _count: None,
+    ) -> None:
+        self.statistic = statistic
+        self._workers = workers or Workers()
+        self._on_refits = on_refits
+        self._seconds: float | None = None
+        self._preconditioner: Frame | None = None
+
+    def __call__(self, points: Array, seeds: Seeds) -> Array:
+        """Return T(Y, θ) for each seed, at one point or at a point for each. NaN is a failure."""
+        statistic, problem = self.statistic, self.statistic.fit.problem
+        single = points.ndim == 1
+        preconditioner = self._near(points if single else points.mean(axis=0))
+        out = np.empty(seeds.size)
+
+        def work(rows: slice) -> None:
+            began = perf_counter()
+            at = points if single else points[rows]
+            out[rows] = statistic.replicated(at, problem.simulate(at, seeds[rows]), preconditioner)
+            self._seconds = (perf_counter() - began) / out[rows].size
+            self._on_refits(out[rows].size)
+
+        first = 0
+        if self._seconds is None:
+            work(slice(0, first := 2))
+        self._workers.spread(
+            lambda rows: work(slice(rows.start + first, rows.stop + first)),
+            seeds.size - first,
+            self._chunk(seeds.size),
+        )
+        return out
+
+    def refit(self, point: Array, datasets: Array) -> Array:
+        """Return T(data set, point) for data sets that are already drawn."""
+        preconditioner = self._near(point)
+        out = np.empty(len(datasets))
+
+        def work(rows: slice) -> None:
+            out[rows] = self.statistic.replicated(point, datasets[rows], preconditioner)
+            self._on_refits(out[rows].size)
+
+        self._workers.spread(work, out.size, self._chunk(out.size))
+        return out
+
+    def _chunk(self, count: int) -> int:
+        seconds = self._seconds or _CHUNK_SECONDS
+        even = max(-(-count // self._workers.share), _HANDOFF_SECONDS / seconds)
+        memory = _CHUNK_NUMBERS / self.statistic.fit.problem.observed.size
+        return max(1, int(min(even, _CHUNK_SECONDS / seconds, memory)))
+
+    def _near(self, point: Array) -> Frame:
+        """Return a preconditioner made within a few standard errors of the point."""
+        last = self._preconditioner
+        curved = any(focus.kernel for focus in self.statistic.foci)
+        reach = 0.5 if curved else 0.4 * np.sqrt(point.size)
+        if last is None or np.linalg.norm(last.to_local(point)) > reach:
+            last = self._preconditioner = self.statistic.preconditioner(point)
+        return last
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A Monte Carlo p-value. A failed refit counts as an exceedance, which keeps it valid."""
+
+    exceedances: int
+    failures: int
+    draws: int
+
+    @classmethod
+    def of(cls, statistics: Array, cutoff: Array | float) -> "Tally":
+        """Count the draws that reach the cutoff or failed."""
+        failures = int(np.isnan(statistics).sum())
+        return cls(int((statistics >= cutoff).sum()) + failures, failures, statistics.size)
+
+    @property
+    def value(self) -> float:
+        """The estimate, with the observed data counted as one more draw."""
+        return (self.exceedances + 1) / (self.draws + 1)
+
+    @property
+    def mcse(self) -> float:
+        """The estimate's Monte Carlo standard error."""
+        return float(np.sqrt(self.value * (1.0 - self.value) / self.draws))
+
+    @property
+    def failed(self) -> float:
+        """The share of refits that did not converge."""
+        return self.failures / self.draws

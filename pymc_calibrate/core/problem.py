@@ -1,0 +1,101 @@
+"""What the method needs to know of a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from pymc_calibrate.core.native import Array, Kernel, Seeds
+
+
+class Simulator(Protocol):
+    """Draws data sets. Equal seeds at nearby points should give nearby data."""
+
+    def __call__(self, points: Array, seeds: Seeds, context: Array) -> Array:
+        """Return one flat data set for each seed, at one point or at a point for each."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model with its observations, on the unconstrained scale.
+
+    Attributes
+    ----------
+    density
+        Maps (point, data set, context) to the log posterior density followed by its gradient.
+    observed
+        The observations, as one flat data set.
+    context
+        Whatever else the kernels read, such as predictors. Its first entry multiplies the log
+        prior, so that the likelihood can be had alone.
+    discrete
+        Whether a statistic can tie with its observed value.
+    hessian
+        Like `density`, for the flattened Hessian. Without it, gradients are differenced.
+    expected_density
+        Like `density`, averaged over the data sets drawn at a second point, which it takes in
+        place of the data set. With it, Wald statistics use the expected information.
+    """
+
+    density: Kernel
+    simulator: Simulator
+    observed: Array
+    context: Array
+    discrete: bool = False
+    hessian: Kernel | None = None
+    expected_density: Kernel | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of unconstrained parameters."""
+        return self.density.size - 1
+
+    @cached_property
+    def _without_prior(self) -> Array:
+        return np.concatenate([[0.0], self.context[1:]])
+
+    def log_density(self, points: Array, datasets: Array | None = None) -> Array:
+        """Return rows of the log posterior density and its gradient."""
+        return self.density(points, self.observed if datasets is None else datasets, self.context)
+
+    def log_likelihood(self, points: Array, datasets: Array) -> Array:
+        """Return rows of the log likelihood and its gradient."""
+        return self.density(points, datasets, self._without_prior)
+
+    def simulate(self, points: Array, seeds: Seeds) -> Array:
+        """Return one data set for each seed."""
+        return self.simulator(points, seeds, self.context)
+
+
+@dataclass(frozen=True)
+class Focus:
+    """A scalar function of the parameters.
+
+    Without a kernel it is the coordinate `index`. A kernel maps (point, [index], context) to the
+    scalar followed by its gradient.
+    """
+
+    index: int
+    kernel: Kernel | None = None
+
+    def __call__(self, points: Array, context: Array) -> Array:
+        """Return rows of the scalar and its gradient."""
+        if self.kernel is not None:
+            return self.kernel(points, [self.index], context)
+        points = np.atleast_2d(points)
+        rows = np.zeros((len(points), points.shape[1] + 1))
+        rows[:, 0] = points[:, self.index]
+        rows[:, self.index + 1] = 1.0
+        return rows
+
+
+def evaluate_foci(foci: tuple[Focus, ...], point: Array, context: Array) -> tuple[Array, Array]:
+    """Return the scalars' values at one point, and their Jacobian."""
+    rows = np.array([focus(point, context)[0] for focus in foci]).reshape(-1, point.size + 1)
+    return rows[:, 0], rows[:, 1:]
+
+
+def new_seeds(rng: np.random.Generator, count: int) -> Seeds:
+    """Draw a seed for each data set, so that no result depends on how work is divided."""
+    return rng.integers(2**64, size=count, dtype=np.uint64)

@@ -1,0 +1,86 @@
+"""Checks of the simulator and of posterior draws against the compiled density."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_calibrate.core.fit import Fit
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.problem import new_seeds
+
+_TRIP = 6.5
+"""Standard errors. For Normal scores, a false alarm in 500 directions has a chance of 4e-8."""
+
+
+@dataclass(frozen=True)
+class ScoreCheck:
+    """How data simulated at the MAP agree with the likelihood.
+
+    Attributes
+    ----------
+    impossible
+        The share of data sets with no finite likelihood.
+    biased
+        The coordinates along which the score's mean is not zero, worst first.
+    variance_ratio
+        The score's variance over the likelihood's curvature, or 1 unless they clearly differ.
+    """
+
+    impossible: float
+    biased: list[int]
+    variance_ratio: float
+
+
+def check_score(fit: Fit) -> ScoreCheck:
+    """Test Bartlett's two identities. The seeds are fixed, so a model's verdict never varies."""
+    problem, frame, rng = fit.problem, fit.frame, np.random.default_rng(0)
+    count = int(np.clip(4_000_000 // problem.observed.size, 200, 1_500))
+    directions = (2.0 * rng.integers(2, size=(count, problem.size)) - 1.0) @ frame.basis
+    scores, bends = np.empty((count, problem.size)), np.empty(count)
+    chunks = -(-count * problem.observed.size // 500_000)
+    for rows in np.array_split(np.arange(count), min(chunks, count)):
+        datasets = problem.simulate(fit.point, new_seeds(rng, rows.size))
+        here = problem.log_likelihood(fit.point, datasets)
+        there = problem.log_likelihood(fit.point + 1e-5 * directions[rows], datasets)
+        scores[rows] = np.where(np.isfinite(here[:, :1]), here[:, 1:], np.nan)
+        bends[rows] = np.sum((here - there)[:, 1:] * directions[rows], axis=1) / 1e-5
+    valid = np.isfinite(scores).all(axis=1) & np.isfinite(bends)
+    impossible = 1.0 - float(valid.mean())
+    if impossible > 0.5:
+        return ScoreCheck(impossible, [], 1.0)
+    scores, bends, directions = scores[valid], bends[valid], directions[valid]
+    root = np.sqrt(len(scores))
+
+    # Rare events that never came up would leave the sample's spread far too small. The curvature
+    # says what it should be.
+    information = max(float(bends.mean()), 0.0)
+    floor = np.sqrt(information / problem.size) + 0.02
+    local = scores @ frame.basis.T
+    biased = []
+    if (np.abs(local.mean(axis=0)) * root > _TRIP * np.maximum(local.std(axis=0), floor)).any():
+        sizes = np.abs(scores.mean(axis=0)) / np.maximum(scores.std(axis=0), 1e-300)
+        biased = [int(at) for at in np.argsort(-sizes) if sizes[at] > sizes.max() / 2.0]
+
+    squares = np.sum(scores * directions, axis=1) ** 2
+    gap = squares - bends
+    spread = max(float(gap.std()), np.sqrt(2.0) * information, 0.2)
+    ratio = float(squares.mean() / max(information, 1e-12))
+    differs = abs(gap.mean()) * root > _TRIP * spread and not 0.8 < ratio < 1.25
+    return ScoreCheck(impossible, biased, ratio if differs else 1.0)
+
+
+def misfit_coordinates(fit: Fit, draws: Array) -> list[int]:
+    """Return the coordinates along which draws are plainly not from this posterior.
+
+    Over the posterior the gradient has mean zero. The threshold, a mean as large as its standard
+    deviation, is one that even a badly mixed chain stays under.
+    """
+    gradients = fit.problem.log_density(draws)[:, 1:]
+    gradients = gradients[np.isfinite(gradients).all(axis=1)]
+    if len(gradients) < 50:
+        return []
+    local = gradients @ fit.frame.basis.T
+    if (np.abs(local.mean(axis=0)) < np.maximum(local.std(axis=0), 1.0)).all():
+        return []
+    sizes = np.abs(gradients.mean(axis=0)) * np.linalg.norm(fit.frame.basis, axis=0)
+    return [int(at) for at in np.argsort(-sizes) if sizes[at] > sizes.max() / 2.0]

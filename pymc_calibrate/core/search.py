@@ -1,0 +1,265 @@
+"""The supremum of the p-value function over a manifold: several starts, raced to convergence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from pymc_calibrate.core.manifolds import Manifold
+from pymc_calibrate.core.native import Array, Seeds
+from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.sprsa import SPRSA, State, step
+
+_SCREENING_DRAWS = 64
+_ROUND_STEPS = 10
+_WARM_STEPS = 6  # A neighbour's solution starts this far down the schedule of step sizes.
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The p-value function P(T(Y, θ) ≥ cutoff), in the search's coordinates.
+
+    `sample` maps one point, or a point for each seed, to T(Y, θ), with NaN for a failed refit.
+    `observed` maps rows of points to their own cutoffs, for points off the manifold.
+    """
+
+    sample: Callable[[Array, Seeds], Array]
+    cutoff: float
+    observed: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Supremum:
+    """The best point found, the ends of the other starts, and whether the best had stopped rising."""
+
+    point: Array
+    others: tuple[Array, ...] = ()
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class _Smoother:
+    """A logistic curve in the root of T, in place of the indicator of T ≥ cutoff.
+
+    The root has much the same spread whatever the dimension. Far in a tail the indicator says
+    nothing, so the curve's centre stays within the bulk of the draws.
+    """
+
+    centre: float
+    width: float
+    level: float
+
+    @classmethod
+    def fitted(cls, statistics: Array, cutoff: float, smoothing: float) -> "_Smoother":
+        roots = np.sqrt(statistics[np.isfinite(statistics)])
+        root = np.sqrt(max(cutoff, 0.0))
+        if roots.size < 8:
+            return cls(root, 0.7 * smoothing, 0.5)
+        bottom, low, high, top = np.quantile(roots, [0.1, 0.16, 0.84, 0.97])
+        spread = (high - low) / 2.0 or 0.5
+        return cls(float(np.clip(root, bottom, top)), smoothing * spread, np.mean(roots >= root))
+
+    def __call__(self, statistics: Array, shift: Array | float = 0.0) -> Array:
+        return expit((np.sqrt(statistics) - self.centre - shift) / self.width)
+
+
+@dataclass
+class _Runner:
+    """One start, with its best point so far and that point's draws on the judging seeds."""
+
+    state: State
+    best: Array
+    draws: Array
+    calm_rounds: int = 0
+
+
+class _Race:
+    """Climbs several starts in rounds, judging all of them on one set of seeds."""
+
+    def __init__(
+        self,
+        surface: Surface,
+        manifold: Manifold,
+        settings: SPRSA,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.surface, self.manifold, self.settings = surface, manifold, settings
+        self.draws, self.rng = draws, rng
+        self.seeds = new_seeds(rng, max(draws, 2_000))
+        self.smoother = _Smoother(0.0, 1.0, 0.5)
+
+    def judge(self, point: Array, count: int, known: Array | None = None) -> Array:
+        """Return `count` draws at a point, reusing those that are known."""
+        known = np.empty(0) if known is None else known
+        if known.size >= count:
+            return known
+        return np.concatenate([known, self.surface.sample(point, self.seeds[known.size : count])])
+
+    def refocus(self, samples: list[Array]) -> None:
+        """Fit the smoother to the sample that lies highest."""
+        heights = [np.mean(np.sqrt(np.nan_to_num(sample))) for sample in samples]
+        smoothing = self.settings.smoothing or SPRSA().smoothing
+        self.smoother = _Smoother.fitted(
+            samples[np.argmax(heights)], self.surface.cutoff, smoothing
+        )
+
+    def scores(self, sample: Array) -> Array:
+        """Return the smoothed indicator, in which a failed refit earns nothing."""
+        return np.nan_to_num(self.smoother(sample))
+
+    def gain(self, sample: Array, other: Array) -> tuple[float, float]:
+        """Return by how much one sample beats another, and the standard error of that."""
+        count = min(sample.size, other.size)
+        differences = self.scores(sample[:count]) - self.scores(other[:count])
+        return float(differences.mean()), float(differences.std() / np.sqrt(count))
+
+    @property
+    def negligible(self) -> float:
+        """A gain too small to matter beside the reported value's Monte Carlo error."""
+        level = np.clip(self.smoother.level, 0.05, 0.9)
+        return float(self.settings.tolerance * np.sqrt(level * (1.0 - level) / self.draws))
+
+    def payoff(self, points: Array, seeds: Seeds) -> Array:
+        """Return the objective that SPRSA differences."""
+        statistics = self.surface.sample(points, seeds)
+        cutoff = self.surface.cutoff
+        cutoffs = cutoff if self.settings.tangent else self.surface.observed(points)
+        if not self.settings.smoothing:
+            return np.where(np.isnan(statistics), np.nan, statistics >= cutoffs)
+        return self.smoother(statistics, np.sqrt(np.abs(cutoffs)) - np.sqrt(abs(cutoff)))
+
+    def advance(self, runner: _Runner, steps: int, batch_size: int, count: int) -> None:
+        """Run one round of SPRSA, and record whether it gained anything."""
+        state = runner.state
+        for _ in range(steps):
+            state = step(state, self.payoff, self.manifold, self.settings, batch_size, self.rng)
+        # Averaging points on an edge gives one inside it, which may be worse than any of them.
+        rim = self.manifold.rim(state.average)
+        points = [state.average] if rim is None or rim is state.average else [rim, state.average]
+        samples = [self.judge(point, count // 4) for point in points] if len(points) > 1 else []
+        choice = int(bool(samples) and self.gain(samples[1], samples[0])[0] > 0)
+        sample = self.judge(points[choice], count, samples[choice] if samples else None)
+        runner.draws = self.judge(runner.best, count, runner.draws)
+
+        gain, error = self.gain(sample, runner.draws)
+        runner.calm_rounds = runner.calm_rounds + 1 if gain < self.negligible else 0
+        if not self.settings.adaptive:
+            runner.calm_rounds = int(gain < self.negligible + 2.0 * error)
+        elif gain > self.negligible + 2.0 * error:
+            state = replace(state, averaged=min(state.averaged, 3))  # That was still burn-in.
+        # The later average has seen more, so it wins unless the judging speaks against it.
+        if gain > -error or not self.settings.adaptive:
+            runner.best, runner.draws = points[choice], sample
+        runner.state = state
+
+    def apart(self, first: Array, second: Array) -> bool:
+        """Tell whether two points could belong to different local maxima."""
+        return bool(np.linalg.norm(first - second) > 0.5 * self.manifold.radius(first))
+
+    def rank(self, runners: list[_Runner], most: int) -> list[_Runner]:
+        """Return the best runners that lie apart, best first."""
+        self.refocus([runner.draws for runner in runners])
+        kept: list[_Runner] = []
+        for runner in sorted(runners, key=lambda runner: -self.scores(runner.draws).mean()):
+            if len(kept) < most and all(self.apart(runner.best, other.best) for other in kept):
+                kept.append(runner)
+        return kept
+
+
+def find_supremum(
+    surface: Surface,
+    manifold: Manifold,
+    warm: list[Array],
+    cold: list[Array],
+    settings: SPRSA,
+    draws: int,
+    rng: np.random.Generator,
+) -> Supremum:
+    """Search a manifold for the point with the largest p-value.
+
+    `warm` are solutions of a neighbouring problem and `cold` are guesses, all on the manifold.
+    `draws` will stand behind the reported value, and set how much precision is worth buying.
+    """
+    race = _Race(surface, manifold, settings, draws, rng)
+    if not manifold.dimension:
+        return _choose(race, warm + cold)
+    starts = warm + cold if settings.starts > 1 else (warm + cold)[:1]
+    runners = [
+        _Runner(State(start, start), start, race.judge(start, _SCREENING_DRAWS)) for start in starts
+    ]
+    race.refocus([runner.draws for runner in runners])
+    if settings.adaptive:
+        spreads = [race.gain(runner.draws, runners[0].draws) for runner in runners[1:]]
+        if spreads and max(abs(gain) + 2.0 * error for gain, error in spreads) < race.negligible:
+            return Supremum(starts[0])  # The statistic is a pivot, or as good as one.
+        if warm:
+            runners[0].state = replace(runners[0].state, steps=_WARM_STEPS)
+    if warm and settings.starts > 1:
+        others = [runner for runner in runners[1:] if race.apart(runner.best, warm[0])]
+        most = max(1, settings.starts // 2 - 1)
+        runners = runners[:1] + (race.rank(others, most) if others else [])
+    else:
+        runners = race.rank(runners, settings.starts)
+    return _adaptive(race, runners) if settings.adaptive else _fixed(race, runners)
+
+
+def _choose(race: _Race, points: list[Array]) -> Supremum:
+    """Pick among isolated points, drawing more until the choice is clear or does not matter."""
+    runners: list[_Runner] = []
+    for point in points:
+        if not any(np.allclose(point, runner.best, atol=1e-6) for runner in runners):
+            runners.append(_Runner(State(point, point), point, np.empty(0)))
+    if len(runners) == 1:
+        return Supremum(points[0])
+    seeds = new_seeds(race.rng, max(race.draws, 2_000))
+    counts = np.zeros(len(runners))
+    for batch in np.array_split(seeds, 8):
+        counts += [
+            (race.surface.sample(r.best, batch) >= race.surface.cutoff).sum() for r in runners
+        ]
+        second, first = np.sort(counts)[-2:]
+        if first - second > 4.0 * np.sqrt(first + second):
+            break
+    return Supremum(runners[np.argmax(counts)].best)
+
+
+def _adaptive(race: _Race, runners: list[_Runner]) -> Supremum:
+    settings = race.settings
+    dropped: list[_Runner] = []
+    effort = np.clip(race.draws / 10_000, 0.2, 1.0) ** 0.5
+    # A perturbation's signal is shared among the dimensions, so more of them need larger batches.
+    batch = settings.batch_size * effort * max(1.0, race.manifold.dimension / 10) ** 0.5
+    taken, rounds, converged = 0, 0, False
+    while taken < settings.iterations and not converged:
+        growth = min(1.6**rounds, 8.0)
+        count = int(min(256 * effort * growth, race.seeds.size))
+        steps = min(_ROUND_STEPS, settings.iterations - taken)
+        for runner in runners:
+            race.advance(runner, steps, max(1, round(batch * growth)), count)
+        taken, rounds = taken + steps, rounds + 1
+        leader, *rest = race.rank(runners, max(1, settings.starts >> rounds, 2 * (rounds < 3)))
+        chasing = []
+        for runner in rest:
+            lead, error = race.gain(leader.draws, runner.draws)
+            if lead < 2.0 * error + race.negligible:
+                chasing.append(runner)
+        dropped = [runner for runner in runners if runner is not leader] + dropped
+        runners = [leader, *chasing]
+        converged = not chasing and rounds >= 2 and leader.calm_rounds >= (1 if rounds > 3 else 2)
+    best = runners[0]
+    others = [runner.best for runner in dropped if race.apart(runner.best, best.best)]
+    return Supremum(
+        best.best, tuple(others[:1]), converged or (rounds > 1 and best.calm_rounds > 0)
+    )
+
+
+def _fixed(race: _Race, runners: list[_Runner]) -> Supremum:
+    settings = race.settings
+    last = settings.iterations // 4
+    for steps in (settings.iterations - last, last):
+        for runner in runners:
+            race.advance(runner, steps, settings.batch_size, 1_000)
+    best = race.rank(runners, 1)[0]
+    return Supremum(best.best, converged=best.calm_rounds > 0)

@@ -1,0 +1,186 @@
+"""Test statistics: their observed values, and their values on other data sets."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_calibrate.core import refit
+from pymc_calibrate.core.fit import EXACT, Fit, Frame, align, curvature, focus_table, whiten
+from pymc_calibrate.core.native import Array, as_rows, raise_interrupt
+from pymc_calibrate.core.problem import Focus, evaluate_foci, new_seeds
+from pymc_calibrate.core.profile import Profile
+
+_CURVATURE_SEEDS = new_seeds(np.random.default_rng(0), 12)
+
+
+class Statistic(ABC):
+    """A statistic T(y, θ), whose sublevel sets at the observed y are the nested regions."""
+
+    name: ClassVar[str]
+    kind: ClassVar[int]
+    marginal: ClassVar[bool] = False
+    tolerance: ClassVar[float] = 1e-4
+    """The Newton decrement at which a refit of continuous data stops."""
+
+    def __init__(self, fit: Fit, foci: tuple[Focus, ...] = ()) -> None:
+        self.fit, self.foci = fit, foci
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Those of the chi-square distribution that T approaches."""
+        return len(self.foci) or self.fit.problem.size
+
+    @abstractmethod
+    def observed(self, points: Array) -> Array:
+        """Return T(y, θ) for the observed y at each row of points."""
+
+    def cutoff(self, threshold: Array | float) -> Array:
+        """Return the least T that counts as reaching a threshold, allowing for optimiser error."""
+        if self.fit.problem.discrete:
+            return np.asarray(threshold) * (1.0 - 5e-5) - 1e-8
+        return np.asarray(threshold)
+
+    def preconditioner(self, point: Array) -> Frame:
+        """Whiten by the Hessian at `point`, averaged over a few data sets drawn there."""
+        problem, basis = self.fit.problem, self.fit.frame.basis
+        count = int(np.clip(120 // problem.size, 2, _CURVATURE_SEEDS.size))
+        datasets = problem.simulate(point, _CURVATURE_SEEDS[:count])
+        basis = whiten(
+            basis, curvature(problem.density, Frame(point, basis), datasets, problem.context), 1e-6
+        )
+        basis = align(basis, evaluate_foci(self.foci, point, problem.context)[1])
+        return Frame(point, np.ascontiguousarray(basis))
+
+    def replicated(self, points: Array, datasets: Array, preconditioner: Frame) -> Array:
+        """Refit each data set and return T(data set, point), or NaN where the refit failed."""
+        problem = self.fit.problem
+        points, datasets = as_rows(points), as_rows(datasets)
+        out = np.empty(max(len(points), len(datasets)))
+        kernels = problem.density, problem.hessian, problem.expected_density
+        refit.refit(
+            self.kind,
+            tuple(kernel.handle if kernel else 0 for kernel in kernels),
+            points,
+            datasets,
+            problem.context,
+            preconditioner.basis,
+            np.ascontiguousarray(preconditioner.inverse.T),
+            focus_table(self.foci),
+            EXACT if problem.discrete else self.tolerance,
+            out,
+        )
+        raise_interrupt()
+        return out
+
+
+class JointStatistic(Statistic):
+    """A statistic of all parameters at once."""
+
+    @abstractmethod
+    def with_gradient(self, points: Array) -> tuple[Array, Array]:
+        """Return `observed` and its gradient."""
+
+    @abstractmethod
+    def profile(self, foci: tuple[Focus, ...]) -> Profile:
+        """Return the statistic's minimum as a function of some scalars."""
+
+    def observed(self, points: Array) -> Array:
+        return self.with_gradient(points)[0]
+
+
+class PDR(JointStatistic):
+    """Twice the fall in log posterior density from the MAP."""
+
+    name, kind, tolerance = "pdr", refit.PDR, 1e-3
+
+    def with_gradient(self, points: Array) -> tuple[Array, Array]:
+        return self.fit.pdr(points)
+
+    def profile(self, foci: tuple[Focus, ...]) -> Profile:
+        return Profile(self.fit, foci)
+
+
+class Wald(JointStatistic):
+    """The squared distance from the MAP, in the metric of the information there."""
+
+    name, kind = "wald", refit.WALD
+
+    def with_gradient(self, points: Array) -> tuple[Array, Array]:
+        frame = self.fit.wald_frame
+        local = frame.to_local(np.atleast_2d(points))
+        return (local**2).sum(axis=1), 2.0 * local @ frame.inverse.T
+
+    def profile(self, foci: tuple[Focus, ...]) -> Profile:
+        return Profile(self.fit, foci, wald=True)
+
+
+class MarginalStatistic(Statistic):
+    """A statistic of some scalars, whatever the other parameters are."""
+
+    marginal = True
+
+    @cached_property
+    def profile(self) -> Profile:
+        """The MAP given the scalars, and the density ratio there."""
+        return Profile(self.fit, self.foci)
+
+    @abstractmethod
+    def at(self, values: Array) -> float:
+        """Return the observed statistic for these values of the scalars."""
+
+    def values(self, points: Array) -> Array:
+        """Return the scalars at each row of points."""
+        context = self.fit.problem.context
+        return np.column_stack([focus(points, context)[:, 0] for focus in self.foci])
+
+
+class MarginalWald(MarginalStatistic):
+    """The scalars' squared distance from their estimate, in standard errors."""
+
+    name, kind = "marginal_wald", refit.MARGINAL_WALD
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The scalars' covariance by the delta method."""
+        jacobian = evaluate_foci(self.foci, self.fit.point, self.fit.problem.context)[1]
+        slopes = jacobian @ self.fit.wald_frame.basis.T
+        return slopes @ slopes.T
+
+    def _form(self, values: Array) -> Array:
+        errors = np.sqrt(np.diag(self.covariance))
+        offsets = (values - self.profile.estimate) / errors
+        weighted = np.linalg.solve(self.covariance / np.outer(errors, errors), offsets.T)
+        return np.sum(offsets * weighted.T, axis=-1)
+
+    def at(self, values: Array) -> float:
+        return float(self._form(values))
+
+    def observed(self, points: Array) -> Array:
+        return self._form(self.values(points))
+
+
+class MarginalPDR(MarginalStatistic):
+    """The density ratio with the other parameters maximised out."""
+
+    name, kind = "marginal_pdr", refit.MARGINAL_PDR
+
+    def at(self, values: Array) -> float:
+        solved = self.profile(values)
+        return np.inf if solved is None else solved[0]
+
+    @cached_property
+    def _at_map(self) -> Frame:
+        return self.preconditioner(self.fit.point)
+
+    def observed(self, points: Array) -> Array:
+        found = self.replicated(points, self.fit.problem.observed, self._at_map)
+        for row in np.flatnonzero(np.isnan(found)):
+            found[row] = self.at(self.values(np.atleast_2d(points)[row])[0])
+        return found
+
+
+STATISTICS: dict[str, type[Statistic]] = {
+    statistic.name: statistic for statistic in (PDR, Wald, MarginalWald, MarginalPDR)
+}

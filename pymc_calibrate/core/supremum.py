@@ -1,0 +1,283 @@
+"""The calibrated level at one threshold or one slice: set up the search, then report afresh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import chi2
+
+from pymc_calibrate.core import atoms
+from pymc_calibrate.core.fit import Fit, Frame, curvature
+from pymc_calibrate.core.manifolds import Bounded, Height, LevelSet, Manifold, Slice
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.null import NullSampler, Tally
+from pymc_calibrate.core.problem import evaluate_foci, new_seeds
+from pymc_calibrate.core.search import Supremum, Surface, find_supremum
+from pymc_calibrate.core.sprsa import SPRSA
+from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic, Wald
+
+_AXES = 6
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The region {PDR ≤ limit} that confines a search. It misses the truth with `outside_prob`."""
+
+    limit: float
+    outside_prob: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How each calibrated level is found. With `plugin` there is no search."""
+
+    draws: int
+    method: SPRSA
+    plugin: bool = False
+    bound: Bound | None = None
+
+    @property
+    def added(self) -> float:
+        """What bounding the search adds to each level."""
+        return self.bound.outside_prob if self.bound else 0.0
+
+    @property
+    def refits_per_point(self) -> int:
+        """A guess at the cost of one searched point, for the progress bar."""
+        if self.plugin:
+            return self.draws
+        method = self.method
+        fixed = 2 * method.iterations * method.batch_size * method.starts
+        return self.draws + (min(self.draws, 10_000) + 1_000 if method.adaptive else fixed)
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """A searched point of a contour.
+
+    `roots` are the sorted roots of the fresh draws of T at `worst`, infinite for failed refits.
+    `others` are the ends of other starts. An anchor whose manifold is empty has no `worst`.
+    """
+
+    threshold: float
+    tally: Tally | None = None
+    worst: Array | None = None
+    roots: Array | None = None
+    others: tuple[Array, ...] = ()
+    converged: bool = True
+    ran_away: bool = False
+
+    @property
+    def level(self) -> float:
+        """The supremum, before any `outside_prob` is added."""
+        if self.tally is None:
+            return float(self.threshold == 0)
+        return self.tally.value
+
+
+def local_height(function: Callable[[Array], tuple[Array, Array]], frame: Frame) -> Height:
+    """Express a statistic with its gradient in a frame's coordinates."""
+
+    def height(local: Array) -> tuple[float, Array]:
+        values, gradients = function(frame.to_point(local))
+        return values[0], frame.basis @ gradients[0]
+
+    return height
+
+
+def guesses(fit: Fit) -> Array:
+    """Return unit directions, whitened, in which the worst case may lie.
+
+    The prior biases the MAP most away from its own mode, and along the axes where it is
+    strongest. The other axes are those along which the posterior is most skewed.
+    """
+    problem, frame, size = fit.problem, fit.frame, fit.problem.size
+    likelihood_context = np.concatenate([[0.0], problem.context[1:]])
+    away = frame.basis @ problem.log_likelihood(fit.point, problem.observed)[0, 1:]
+    likelihood = curvature(problem.density, frame, problem.observed, likelihood_context)
+    shares, axes = np.linalg.eigh(np.nan_to_num(likelihood))
+    strong = axes.T[shares < 0.95][: _AXES // 2]
+    marginal = (frame.basis / np.linalg.norm(frame.basis, axis=0)).T
+    skews = np.sqrt(fit.pdr(frame.to_point(2.0 * marginal))[0]) - 2.0
+    skewed = marginal[np.argsort(-np.abs(skews), kind="stable")]
+    directions = np.vstack([strong, skewed])[: min(_AXES, 2 * size)]
+    if np.linalg.norm(away) > 1e-6:
+        directions = np.vstack([away / np.linalg.norm(away), directions])
+    return np.stack([directions, -directions], axis=1).reshape(-1, size)
+
+
+def farthest_points(statistic: Wald, limit: float) -> list[Array]:
+    """Return the local maxima of the Wald statistic over {PDR ≤ limit}, highest first."""
+    fit, frame = statistic.fit, statistic.fit.wald_frame
+    height = local_height(fit.pdr, frame)
+    boundary = LevelSet(height, limit, fit.problem.size)
+    found: list[Array] = []
+    for direction in frame.to_local(fit.frame.to_point(guesses(fit))):
+        point = boundary.place(direction)
+        if point is None:
+            return []
+        rate = 1.0
+        for _ in range(200):
+            moved = boundary.retract(point, rate * boundary.project(point, point))
+            gain = np.linalg.norm(moved) / np.linalg.norm(point) - 1.0
+            point, rate = (moved, 1.5 * rate) if gain > 0 else (point, rate / 3.0)
+            if 0 <= gain < 1e-6 or rate < 1e-3:
+                break
+        if all(np.linalg.norm(point - other) > 0.3 * np.linalg.norm(point) for other in found):
+            found.append(point)
+    return [frame.to_point(point) for point in sorted(found, key=np.linalg.norm, reverse=True)]
+
+
+class Calibrator:
+    """Finds calibrated levels of one statistic.
+
+    Every reported value uses one set of seeds that no search sees. Sharing them keeps a contour
+    smooth, so that its monotone envelope does not collect noise.
+    """
+
+    def __init__(self, sampler: NullSampler, plan: Plan, rng: np.random.Generator) -> None:
+        self.sampler, self.plan, self._rng = sampler, plan, rng
+        self.statistic: Statistic = sampler.statistic
+        self.fit = fit = self.statistic.fit
+        self._seeds = new_seeds(rng, plan.draws)
+        self._frame = fit.frame if plan.method.whiten else Frame(fit.point, np.eye(fit.point.size))
+        self._method = plan.method
+        if self.statistic.marginal:
+            self._method = replace(plan.method, learning_rate=plan.method.marginal_learning_rate)
+        self._reported: tuple[Array, Array] | None = None
+
+    @cached_property
+    def coarse(self) -> bool:
+        """Whether the contour has visible jumps, so that it must not be interpolated."""
+        return atoms.is_coarse(self.fit.problem, self.fit.frame)
+
+    @cached_property
+    def far_points(self) -> list[Array]:
+        """Where a joint statistic is largest within the bound. Empty if nothing bounds it."""
+        if self.plan.bound is None or not isinstance(self.statistic, Wald):
+            return []
+        return farthest_points(self.statistic, self.plan.bound.limit)
+
+    @cached_property
+    def _guesses(self) -> Array:
+        return guesses(self.fit) @ self.fit.frame.basis
+
+    def pilot(self, count: int) -> Array:
+        """Return the sorted roots of some draws at the MAP."""
+        return _sorted_roots(self.sampler(self.fit.point, new_seeds(self._rng, count)))
+
+    def at_threshold(self, threshold: float, neighbour: Anchor | None = None) -> Anchor:
+        """Calibrate a joint statistic's region."""
+        statistic, frame, bound = self.statistic, self._frame, self.plan.bound
+        assert isinstance(statistic, JointStatistic)
+        if threshold <= 0:
+            return Anchor(0.0, worst=self.fit.point)
+        if self.plan.plugin:
+            return self._report(threshold, self.fit.point)
+        manifold: Manifold = LevelSet(
+            local_height(statistic.with_gradient, frame), threshold, frame.origin.size
+        )
+        starts = self.fit.point + np.sqrt(threshold) * self._guesses
+        if bound is not None:
+            height = local_height(self.fit.pdr, frame)
+            seeds = [
+                manifold.place(x) for x in frame.to_local(np.vstack([*self.far_points, starts]))
+            ]
+            inside = [x for x in seeds if x is not None and height(x)[0] <= bound.limit]
+            if not inside:
+                return Anchor(threshold)
+            manifold = Bounded(manifold, height, bound.limit, inside[0])
+            starts = np.vstack([*self.far_points[:3], starts])
+        return self._search(threshold, manifold, starts, neighbour, self.fit.point)
+
+    def at_values(self, values: Array, neighbour: Anchor | None = None) -> Anchor:
+        """Calibrate a marginal statistic on the slice where its scalars take these values."""
+        statistic, frame, bound = self.statistic, self._frame, self.plan.bound
+        assert isinstance(statistic, MarginalStatistic)
+        threshold, solved = statistic.at(values), statistic.profile(values)
+        if threshold < 1e-14:
+            return Anchor(0.0, worst=self.fit.point)
+        if solved is None and bound is not None:
+            return Anchor(threshold)
+        if solved is None:
+            raise UnreachableError(values)
+        lowest, centre = solved
+        if bound is not None and lowest > bound.limit:
+            return Anchor(threshold)
+        if self.plan.plugin or len(values) == centre.size:
+            return self._report(threshold, centre)
+
+        def constraints(local: Array) -> tuple[Array, Array]:
+            at, jacobian = evaluate_foci(statistic.foci, frame.to_point(local), context)
+            errors = statistic.profile.errors
+            return (at - values) / errors, jacobian @ frame.basis.T / errors[:, None]
+
+        context = self.fit.problem.context
+        typical = chi2.isf(0.005, centre.size - len(values))
+        radius = np.sqrt(max(bound.limit - lowest, 1e-6) if bound else typical)
+        inside = frame.to_local(centre)
+        manifold: Manifold = Slice(constraints, inside, radius)
+        if bound is not None:
+            manifold = Bounded(manifold, local_height(self.fit.pdr, frame), bound.limit, inside)
+        # Each guess keeps the part that lies within the slice, stretched to the full radius.
+        tangents = manifold.project(inside, self._guesses @ frame.inverse) @ frame.basis
+        lengths = np.linalg.norm(tangents @ self.fit.frame.inverse, axis=1)
+        tangents = tangents[lengths > 0.05] / lengths[lengths > 0.05, None]
+        starts = np.vstack([centre, centre + radius * tangents])
+        anchor = self._search(threshold, manifold, starts, neighbour, centre)
+        if bound is None and anchor.worst is not None:
+            excess = self.fit.pdr(anchor.worst)[0][0] - lowest
+            return replace(anchor, ran_away=bool(excess > chi2.isf(1e-6, manifold.dimension)))
+        return anchor
+
+    def _search(
+        self,
+        threshold: float,
+        manifold: Manifold,
+        starts: Array,
+        neighbour: Anchor | None,
+        fallback: Array,
+    ) -> Anchor:
+        frame, statistic = self._frame, self.statistic
+
+        def placed(points: list[Array]) -> list[Array]:
+            found = (manifold.place(frame.to_local(point)) for point in points)
+            return [point for point in found if point is not None]
+
+        warm = []
+        if neighbour is not None and neighbour.roots is not None and neighbour.worst is not None:
+            warm = placed([neighbour.worst, *neighbour.others])
+        cold = placed(list(starts))
+        if not warm + cold:  # The statistic never gets this large, so the region has no boundary.
+            return replace(self._report(threshold, fallback), converged=False)
+        cutoff = float(statistic.cutoff(threshold))
+        surface = Surface(
+            lambda local, seeds: self.sampler(frame.to_point(local), seeds),
+            cutoff,
+            lambda local: statistic.cutoff(statistic.observed(frame.to_point(local))),
+        )
+        found = find_supremum(
+            surface, manifold, warm, cold, self._method, self.plan.draws, self._rng
+        )
+        if manifold.dimension and self._method.adaptive and self.coarse:
+            spread = [found.point, *found.others, *cold]
+            found = Supremum(atoms.polish(self.sampler, frame, manifold, spread, cutoff, self._rng))
+        anchor = self._report(threshold, frame.to_point(found.point))
+        others = tuple(frame.to_point(point) for point in found.others)
+        return replace(anchor, others=others, converged=found.converged)
+
+    def _report(self, threshold: float, point: Array) -> Anchor:
+        if self._reported is None or not np.array_equal(self._reported[0], point):
+            self._reported = point, self.sampler(point, self._seeds)
+        statistics = self._reported[1]
+        tally = Tally.of(statistics, self.statistic.cutoff(threshold))
+        return Anchor(threshold, tally, point, _sorted_roots(statistics))
+
+
+class UnreachableError(Exception):
+    """No mode was found on a slice, so it is empty or has none."""
+
+
+def _sorted_roots(statistics: Array) -> Array:
+    return np.sort(np.sqrt(np.where(np.isnan(statistics), np.inf, statistics)).astype(np.float32))

@@ -1,0 +1,57 @@
+"""Local threads. The compiled loops release the GIL, so threads fill every core."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+
+class Cancelled(Exception):  # noqa: N818 - it reports no error
+    """The run was stopped; what is finished is kept."""
+
+
+class Workers:
+    """Shares the cores among the jobs that are running, and their batches of refits."""
+
+    def __init__(self, cores: int = 1) -> None:
+        self.cores = cores
+        self.stop = threading.Event()
+        self.lock = threading.Lock()
+        self._helpers = ThreadPoolExecutor(max(1, cores - 1), "pymc-calibrate")
+        self._jobs: set[int] = set()
+
+    def close(self) -> None:
+        """Stop all work at the next chunk, and let the threads go."""
+        self.stop.set()
+        self._helpers.shutdown(wait=False, cancel_futures=True)
+
+    @property
+    def share(self) -> int:
+        """The number of cores that one job may use now."""
+        return max(1, self.cores // max(1, len(self._jobs)))
+
+    @contextmanager
+    def job(self) -> Iterator[None]:
+        """Count the calling thread as a running job."""
+        self._jobs.add(threading.get_ident())
+        try:
+            yield
+        finally:
+            self._jobs.discard(threading.get_ident())
+
+    def spread(self, work: Callable[[slice], None], count: int, chunk: int) -> None:
+        """Call `work` on consecutive chunks of `range(count)`, with any spare cores helping."""
+        starts = range(0, count, chunk)
+        waiting = iter(starts)
+
+        def drain() -> None:
+            for start in waiting:
+                if self.stop.is_set():
+                    raise Cancelled
+                work(slice(start, start + chunk))
+
+        helpers = [self._helpers.submit(drain) for _ in range(min(self.share, len(starts)) - 1)]
+        drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

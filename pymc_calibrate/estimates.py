@@ -1,0 +1,310 @@
+"""`pvalue` and `possibility`: single calibrated numbers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.stats import chi2
+
+from pymc_calibrate.core.fit import Fit
+from pymc_calibrate.core.hypothesis import HypothesisJob, PointJob
+from pymc_calibrate.core.jobs import BoundJob, stream
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.problem import Focus, evaluate_foci
+from pymc_calibrate.core.sprsa import SPRSA
+from pymc_calibrate.core.statistics import Statistic
+from pymc_calibrate.core.supremum import Anchor, Bound, UnreachableError
+from pymc_calibrate.core.table import survival
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.labels import VarNames
+from pymc_calibrate.model.quantities import Quantity
+from pymc_calibrate.model.simulator import UserSimulator
+from pymc_calibrate.run.analysis import Analysis, as_compiled
+from pymc_calibrate.run.contours import check_smooth, varying, working_values
+from pymc_calibrate.run.diagnostics import warn_of_anchors, warn_of_bound
+from pymc_calibrate.run.execution import one_blas_thread, session
+from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, one_statistic
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A calibrated p-value, with its uncalibrated counterparts. `float()` gives `value`.
+
+    Attributes
+    ----------
+    value
+        The calibrated value.
+    mcse
+        Its Monte Carlo standard error.
+    asymptotic
+        The chi-square approximation.
+    posterior
+        The value from posterior draws, or None without draws.
+    failed
+        The share of the refits behind `value` that did not converge.
+    n_refits
+        The refits made in all.
+    """
+
+    value: float
+    mcse: float
+    asymptotic: float
+    posterior: float | None
+    failed: float
+    n_refits: int
+
+    def __float__(self) -> float:
+        return self.value
+
+
+def pvalue(
+    model: Any,
+    data: Any,
+    point: Mapping[str, Any],
+    statistic: str = "pdr",
+    *,
+    var_names: VarNames = None,
+    filter_vars: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    draws: int = 10_000,
+    idata: Any = None,
+    random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    jacobian: bool = True,
+    information: str = "observed",
+    latent: Sequence[str] | None = None,
+    simulator: UserSimulator | None = None,
+    prior_potentials: Sequence[str] | None = None,
+) -> Estimate:
+    """Evaluate the p-value function at one full parameter point, with no search.
+
+    That is the chance that data simulated at `point` give a statistic as large as the observed one.
+
+    Parameters
+    ----------
+    model, data
+        As in `calibrate`.
+    point
+        ``{name: value}`` for every free variable, on its own scale.
+    statistic
+        The statistic's name.
+    var_names, filter_vars, coords
+        The scalars that a marginal statistic tests, all at once.
+    draws, idata, random_seed, cores, executor, progressbar
+        As in `calibrate`.
+    jacobian, information, latent, simulator, prior_potentials
+        As in `calibrate`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> pm_calibrate.pvalue(model, idata, {"mu": 0.0, "sigma": 1.0})  # doctest: +SKIP
+    """
+    kind = one_statistic(statistic)
+    options = Options.checked(
+        draws=draws,
+        random_seed=random_seed,
+        cores=cores,
+        executor=executor,
+        progressbar=progressbar,
+    )
+    compiled = as_compiled(
+        model,
+        jacobian=jacobian,
+        information=information,
+        latent=latent,
+        simulator=simulator,
+        prior_potentials=prior_potentials,
+    )
+    analysis = Analysis.of(compiled, data, idata)
+    at = analysis.read_point(point, "point")
+    scalars = analysis.select(var_names, filter_vars, coords)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        fit = analysis.for_statistic(analysis.fit([kind]), kind)
+        if not np.isfinite(fit.problem.log_density(at)).all():
+            raise CalibrationError(
+                f"The model gives the observed data no density at this point ({listing(point)}). "
+                "Choose one at which every distribution's parameters are valid."
+            )
+        foci = _foci(varying(analysis.quantities(scalars, fit)), fit) if kind.marginal else ()
+        job = PointJob(kind(fit, foci), at, options.draws, stream(options.seed, "pvalue"))
+        with session("Simulating", options) as running:
+            running.run([job])
+        return _estimate(
+            analysis, kind(fit, foci), job.outcome.result, 0.0, running.n_refits, "the point"
+        )
+
+
+def possibility(
+    model: Any,
+    data: Any,
+    hypothesis: Mapping[str, Any],
+    statistic: str = "marginal_wald",
+    *,
+    search: str = "bounded",
+    outside_prob: float = 0.005,
+    draws: int = 10_000,
+    method: SPRSA = DEFAULT_METHOD,
+    idata: Any = None,
+    random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    jacobian: bool = True,
+    information: str = "observed",
+    latent: Sequence[str] | None = None,
+    simulator: UserSimulator | None = None,
+    prior_potentials: Sequence[str] | None = None,
+) -> Estimate:
+    """Return the calibrated possibility of a hypothesis, which is a valid p-value for it.
+
+    It is the supremum of the calibrated contour over the hypothesis, so it is 1 if the hypothesis
+    holds at the MAP. A one-sided hypothesis gets the contour at its end, which is two-sided.
+
+    Parameters
+    ----------
+    model, data
+        As in `calibrate`.
+    hypothesis
+        ``{label: value}`` or ``{label: (low, high)}``, with None for an open end. Several labels
+        are tested at once, as a block.
+    statistic
+        A marginal statistic tests the named scalars alone. A joint one gives a value that holds
+        simultaneously for every hypothesis about the model.
+    search, outside_prob, draws, method, idata, random_seed, cores, executor, progressbar
+        As in `calibrate`.
+    jacobian, information, latent, simulator, prior_potentials
+        As in `calibrate`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> pm_calibrate.possibility(model, idata, {"beta[1]": 0, "beta[2]": 0})  # doctest: +SKIP
+    >>> pm_calibrate.possibility(model, idata, {"sigma": (None, 0.5)})  # doctest: +SKIP
+    """
+    kind = one_statistic(statistic)
+    options = Options.checked(
+        search=search,
+        outside_prob=outside_prob,
+        draws=draws,
+        method=method,
+        random_seed=random_seed,
+        cores=cores,
+        executor=executor,
+        progressbar=progressbar,
+    )
+    if not isinstance(hypothesis, Mapping) or not hypothesis:
+        raise CalibrationError(
+            f"hypothesis must be {{label: value}} or {{label: (low, high)}}, not {hypothesis!r}."
+        )
+    compiled = as_compiled(
+        model,
+        jacobian=jacobian,
+        information=information,
+        latent=latent,
+        simulator=simulator,
+        prior_potentials=prior_potentials,
+    )
+    analysis = Analysis.of(compiled, data, idata)
+    scalars = analysis.labelled(list(hypothesis))
+    ranges = [_range(label, value) for label, value in hypothesis.items()]
+    with one_blas_thread(), np.errstate(all="ignore"):
+        fit = analysis.for_statistic(analysis.fit([kind]), kind)
+        quantities = varying(analysis.quantities(scalars, fit), strict=True)
+        foci = _foci(quantities, fit)
+        low, high = np.transpose([_working(q, r) for q, r in zip(quantities, ranges, strict=True)])
+        estimate = evaluate_foci(foci, fit.point, fit.problem.context)[0]
+        holds = ((low <= estimate) & (estimate <= high)).all()
+
+        bound, plan = None, options.plan()
+        with session("Calibrating", options, 3 * plan.refits_per_point) as running:
+            if options.is_bounded(kind, fit.problem.size, len(foci)) and not holds:
+                first = BoundJob(fit, plan, stream(options.seed, "bound"), options.outside_prob)
+                running.run([first])
+                if isinstance(bound := first.outcome.result, Bound):
+                    warn_of_bound(bound, options.outside_prob)
+                    plan = options.plan(bound)
+            job = HypothesisJob(
+                kind, fit, foci, (low, high), plan, stream(options.seed, "hypothesis")
+            )
+            try:
+                running.run([job])
+            except UnreachableError:
+                raise CalibrationError(
+                    f"The posterior has no mode where {dict(hypothesis)!r} holds: those values are "
+                    "impossible, or far from the data. Check them, or use a marginal statistic "
+                    "with search='bounded'."
+                ) from None
+        tested = kind(fit, foci if kind.marginal else ())
+        name = ", ".join(scalar.label for scalar in scalars)
+        return _estimate(analysis, tested, job.outcome.result, plan.added, running.n_refits, name)
+
+
+def _range(label: str, value: Any) -> tuple[float, float]:
+    def number(end: Any, default: float) -> float:
+        end = end.item() if getattr(end, "ndim", None) == 0 else end
+        return default if end is None else float(end) if isinstance(end, Real) else np.nan
+
+    if isinstance(value, tuple | list) and len(value) == 2:
+        low, high = number(value[0], -np.inf), number(value[1], np.inf)
+    else:
+        low = high = number(value, np.nan)
+    if not (low <= high and low < np.inf and high > -np.inf):
+        raise CalibrationError(
+            f"The hypothesis for '{label}' must be a finite number or (low, high) in that order, "
+            f"with None for an open end, not {value!r}."
+        )
+    return low, high
+
+
+def _working(quantity: Quantity, ends: tuple[float, float]) -> Array:
+    """Convert a range to the working scale. An end beyond the support is open."""
+    low, high = ends
+    if low >= quantity.support[1] or high <= quantity.support[0]:
+        working_values(quantity, np.array(ends))
+    low = low if low > quantity.support[0] else -np.inf
+    high = high if high < quantity.support[1] else np.inf
+    return np.sort(quantity.to_working(np.array([low, high])))
+
+
+def _foci(quantities: Sequence[Quantity], fit: Fit) -> tuple[Focus, ...]:
+    """Return the scalars of a block, refusing any that the others determine."""
+    check_smooth(quantities, fit)
+    foci = tuple(quantity.focus for quantity in quantities if quantity.focus is not None)
+    slopes = evaluate_foci(foci, fit.point, fit.problem.context)[1] @ fit.frame.basis.T
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+    if np.linalg.matrix_rank(slopes, tol=1e-7) < len(foci):
+        raise CalibrationError(
+            f"The scalars {listing(quantity.label for quantity in quantities)} determine one "
+            "another, so they cannot be tested as a block. Leave out the redundant ones."
+        )
+    return foci
+
+
+def _estimate(
+    analysis: Analysis, statistic: Statistic, anchors: Any, added: float, n_refits: int, name: str
+) -> Estimate:
+    """Report the highest anchor. The first is where the uncalibrated contours peak."""
+    if anchors is None:  # The run was stopped, and one number has no finished part.
+        raise KeyboardInterrupt
+    best: Anchor = max(anchors, key=lambda anchor: anchor.level)
+    warn_of_anchors({name: [best]}, added)
+    threshold, posterior = anchors[0].threshold, analysis.posterior_of(statistic)
+    return Estimate(
+        value=min(1.0, best.level + added),
+        mcse=best.tally.mcse if best.tally else 0.0,
+        asymptotic=float(chi2.sf(threshold, statistic.degrees_of_freedom)),
+        posterior=None if posterior is None else float(survival(posterior, threshold)),
+        failed=best.tally.failed if best.tally else 0.0,
+        n_refits=n_refits,
+    )

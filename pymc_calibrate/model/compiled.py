@@ -1,0 +1,230 @@
+"""`CompiledModel`: a model's kernels, built once and bound to any data."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_calibrate.core.native import Kernel
+from pymc_calibrate.core.problem import Problem, Simulator
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model import density
+from pymc_calibrate.model.bambi import find_bambi, intercept_shifts
+from pymc_calibrate.model.flat import FlatModel
+from pymc_calibrate.model.leaks import check_leaks
+from pymc_calibrate.model.observations import read_values
+from pymc_calibrate.model.quantities import Reported, Unconstrainer
+from pymc_calibrate.model.refusals import check_size, check_structure
+from pymc_calibrate.model.simulator import (
+    CallbackSimulator,
+    UserSimulator,
+    graph_simulator,
+    observed_graphs,
+)
+from pymc_calibrate.model.source import Source, Values
+
+
+class Program:
+    """The kernels for one set of data shapes. Each is compiled when first needed."""
+
+    def __init__(self, owner: "CompiledModel", values: Values) -> None:
+        self.owner, self.source = owner, owner._source
+        self.flat = flat = FlatModel(self.source, values, owner.jacobian)
+        check_size({str(rv.name): int(np.prod(s)) for rv, s in flat.parameters.shapes.items()})
+        self._drawn = observed_graphs(flat)
+        self.terms = density.log_terms(flat)
+        self._reported: dict[str, Reported] = {}
+
+    @cached_property
+    def density(self) -> Kernel:
+        """The log density and its gradient."""
+        return density.density_kernel(self.flat, self.terms)
+
+    @cached_property
+    def hessian(self) -> Kernel | None:
+        """The symbolic Hessian, where it is worth having."""
+        return density.hessian_kernel(self.flat, self.terms)
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """The user's simulator, or else the graph's."""
+        flat, source = self.flat, self.source
+        if self.owner.simulator is None:
+            return graph_simulator(flat, self._drawn)
+        return CallbackSimulator(
+            self.owner.simulator,
+            [flat.point, flat.context],
+            {name: self.reported(name).graph for name in self.free_names},
+            {str(rv.name): shape for rv, shape in flat.outcomes.shapes.items()},
+            {name: (str(rv.name), mask) for name, (rv, mask) in source.missing.items()},
+        )
+
+    @cached_property
+    def unconstrain(self) -> Unconstrainer:
+        """The map from the free variables' own values to points."""
+        return Unconstrainer(self.flat)
+
+    @property
+    def free_names(self) -> list[str]:
+        """The names of the parameters."""
+        return [str(rv.name) for rv in self.source.free]
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the parameters and of the Deterministics."""
+        derived = [str(item.name) for item in self.source.deterministics]
+        return self.free_names + [name for name in derived if name not in self.source.missing]
+
+    def reported(self, name: str) -> Reported:
+        """Return a parameter or Deterministic."""
+        if name not in self._reported:
+            variables = self.source.free + self.source.deterministics
+            variable = next(item for item in variables if item.name == name)
+            self._reported[name] = Reported(self.flat, variable)
+        return self._reported[name]
+
+    def problem(self, values: Values) -> Problem:
+        """Bind the kernels to data of these shapes."""
+        flat = self.flat
+        return Problem(
+            self.density,
+            self.simulator,
+            flat.outcomes.pack(values),
+            flat.context_of(values),
+            discrete=all(np.dtype(rv.dtype).kind != "f" for rv in self.source.observed),
+        )
+
+    def fingerprint(self, values: Values) -> str:
+        """Digest the model's graph with these data, to tell whether two results belong together."""
+        digest = sha256(repr(self.free_names).encode())
+        graphs = self.flat.lower(list(self.terms.values()))
+        for node in toposort(graphs):
+            digest.update(str(node.op).encode())
+        for variable in ancestors(graphs):
+            if isinstance(array := getattr(variable, "data", None), np.ndarray):
+                digest.update(array.tobytes())
+        digest.update(self.flat.outcomes.pack(values).tobytes())
+        digest.update(self.flat.context_of(values).tobytes())
+        return digest.hexdigest()[:32]
+
+
+class CompiledModel:
+    """A model compiled for calibration. Make one with `compile_model`.
+
+    It keeps the data that the model held at that moment, whatever `pm.set_data` does later. Pass
+    other data as `data`: only data of a new shape cost another compilation.
+
+    Attributes
+    ----------
+    jacobian, information, latent, simulator, prior_potentials
+        The options that it was compiled with.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        jacobian: bool = True,
+        information: str = "observed",
+        latent: Sequence[str] | str | None = None,
+        simulator: UserSimulator | None = None,
+        prior_potentials: Sequence[str] | str | None = None,
+    ) -> None:
+        if not isinstance(jacobian, bool | np.bool_):
+            raise CalibrationError(f"jacobian must be True or False, not {jacobian!r}.")
+        if not isinstance(information, str) or information not in ("observed", "expected"):
+            raise CalibrationError(
+                f"information must be 'observed' or 'expected', not {information!r}."
+            )
+        if simulator is not None and not callable(simulator):
+            raise CalibrationError(
+                f"simulator must be a function simulator(rng, point), not {simulator!r}."
+            )
+        self.jacobian, self.information, self.simulator = bool(jacobian), information, simulator
+        self.latent = _names("latent", latent)
+        self.prior_potentials = _names("prior_potentials", prior_potentials)
+        if self.latent:
+            raise CalibrationError(
+                f"latent={list(self.latent)!r} is not available in this release. Write the model "
+                "with its random effects integrated out, for example with pm.MvNormal."
+            )
+
+        bambi = find_bambi(model)
+        self._model = _resolve(bambi.backend.model if bambi else model)
+        self._source = Source.of(self._model)
+        self._from_bambi = bambi is not None
+        if bambi is not None:
+            self._source = replace(self._source, shifts=intercept_shifts(bambi))
+        check_structure(self._source, self.prior_potentials, simulator is not None)
+        self._programs: dict[tuple[Any, ...], Program] = {}
+
+    def __repr__(self) -> str:
+        source = self._source
+        return (
+            f"CompiledModel(free: {listing(rv.name for rv in source.free)}; "
+            f"observed: {listing(rv.name for rv in source.observed)})"
+        )
+
+    @property
+    def _attrs(self) -> dict[str, str | int]:
+        """The options, in types that netCDF can hold."""
+        simulator = getattr(self.simulator, "__qualname__", type(self.simulator).__name__)
+        return {
+            "jacobian": int(self.jacobian),
+            "information": self.information,
+            "latent": json.dumps(self.latent),
+            "simulator": "graph" if self.simulator is None else simulator,
+            "prior_potentials": json.dumps(self.prior_potentials),
+        }
+
+    def _has_option(self, name: str, value: Any) -> bool:
+        given = _names(name, value) if name in ("latent", "prior_potentials") else value
+        return bool(given == getattr(self, name))
+
+    def _program(self, values: Values) -> Program:
+        """Return the kernels for data of these shapes, after checking the data's roles."""
+        if self.simulator is None:
+            check_leaks(self._source, values)
+        data = set(self._source.data.values()) | set(self._source.observed)
+        key = tuple(
+            values[item].shape if item in data else values[item].tobytes()
+            for item in [*self._source.values, *self._source.observed]
+        )
+        if key not in self._programs:
+            self._programs[key] = Program(self, values)
+        return self._programs[key]
+
+    def _current_values(self) -> Values:
+        """Return the data that the model holds now."""
+        current = {item: np.array(item.get_value()) for item in self._source.values}  # type: ignore[attr-defined]
+        return read_values(self._source, base=current)
+
+
+def _resolve(model: Any) -> pm.Model:
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+        if model is None:
+            raise CalibrationError(
+                "No model was given and none is in context. Pass the model as the first "
+                "argument, or call inside `with model:`."
+            )
+    if not isinstance(model, pm.Model):
+        raise CalibrationError(
+            f"model must be a pm.Model, a Bambi model or a CompiledModel, not a "
+            f"{type(model).__name__}. The model comes first, then the data."
+        )
+    return model
+
+
+def _names(argument: str, names: Any) -> tuple[str, ...]:
+    names = [] if names is None else names if isinstance(names, list | tuple | set) else [names]
+    texts = tuple(name if isinstance(name, str) else getattr(name, "name", None) for name in names)
+    if not all(isinstance(text, str) for text in texts):
+        raise CalibrationError(f"{argument} must be a list of names, not {names!r}.")
+    return tuple(sorted(set(texts)))  # type: ignore[arg-type]

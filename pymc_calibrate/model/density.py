@@ -1,0 +1,111 @@
+"""The log posterior density, its gradient and its Hessian, with the data as inputs."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError, grad
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.flat import FlatModel, join
+from pymc_calibrate.model.native import GraphKernel
+
+_NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
+
+# Only graphs of these operations get a symbolic Hessian. Through linear algebra or loops it can
+# take minutes to build, and there is no safe way to abandon the attempt.
+_PLAIN_OPS = {
+    *("Elemwise", "DimShuffle", "Sum", "All", "Any", "Dot", "Reshape", "Alloc", "MakeVector"),
+    *("Subtensor", "IncSubtensor", "CheckParameterValue", "SpecifyShape", "Shape", "Shape_i"),
+    *("ScalarFromTensor", "TensorFromScalar"),
+}
+_PLAIN_NODES = 150
+_PLAIN_NUMBERS = 1_000  # Parameters times observations. Beyond that, differences are quicker.
+
+
+def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
+    """Return each variable's and each Potential's summed log density, as graphs of the values."""
+    source = flat.source
+    rvs = [*source.free, *source.observed]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            logps = transformed_conditional_logp(
+                rvs,
+                rvs_to_values={rv: flat.value_vars[rv] for rv in rvs},
+                rvs_to_transforms={rv: source.transforms.get(rv) for rv in rvs},
+                jacobian=flat.jacobian,
+            )
+    except (NotImplementedError, RuntimeError) as error:
+        raise CalibrationError(
+            f"PyMC cannot derive the log density of this model ({listing(rv.name for rv in rvs)}), "
+            f"so there is no likelihood to refit. Give each CustomDist a logp. PyMC said: {error}"
+        ) from error
+    potentials = flat.at_values(source.potentials, rvs)
+    keys = [*rvs, *source.potentials]
+    return {key: pt.sum(term) for key, term in zip(keys, [*logps, *potentials], strict=True)}
+
+
+def log_density(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:
+    """Add up the terms as a graph of the flat inputs, with the context's weight on the prior."""
+    observed = flat.source.observations
+    likelihood = pt.add(0.0, *(term for key, term in terms.items() if key in observed))
+    prior = pt.add(0.0, *(term for key, term in terms.items() if key not in observed))
+    [total] = flat.lower([likelihood + flat.context[0] * prior])
+    return rewrite_pregrad(total.astype("float64"))
+
+
+def gradient(scalar: TensorVariable, flat: FlatModel) -> TensorVariable:
+    """Differentiate with respect to the point."""
+    return grad(scalar, flat.point, disconnected_inputs="ignore")  # type: ignore[return-value]
+
+
+def density_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> GraphKernel:
+    """Compile (point, data set, context) to the log density followed by its gradient."""
+    total = log_density(flat, terms)
+    try:
+        output = join([total, gradient(total, flat)])
+    except _NO_DERIVATIVE as error:
+        raise CalibrationError(
+            f"The log density of {listing(_not_differentiable(flat, terms))} has no gradient, "
+            "which refitting needs. Give its Op a gradient, or write it with PyTensor operations. "
+            f"PyTensor said: {error}"
+        ) from error
+    inputs = [flat.point, flat.dataset, flat.context]
+    return GraphKernel(inputs, output, flat.parameters.size + 1, "log density")
+
+
+def _not_differentiable(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Sequence[object]:
+    names = []
+    for key, term in terms.items():
+        try:
+            gradient(flat.lower([term])[0], flat)
+        except _NO_DERIVATIVE:
+            names.append(key.name)
+    return names
+
+
+def hessian_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> GraphKernel | None:
+    """Compile the flattened Hessian, or return None where differencing the gradient is better."""
+    size = flat.parameters.size
+    if size * flat.outcomes.size > _PLAIN_NUMBERS:
+        return None
+    total = log_density(flat, terms)
+    nodes = {variable.owner for variable in ancestors([total]) if variable.owner}
+    if len(nodes) > _PLAIN_NODES or any(type(node.op).__name__ not in _PLAIN_OPS for node in nodes):
+        return None
+    direction = flat.point.type("direction")
+    try:
+        product = gradient(pt.sum(gradient(total, flat) * direction), flat)
+    except _NO_DERIVATIVE:
+        return None
+    rows = vectorize_graph(product, {direction: pt.constant(np.eye(size))})
+    inputs = [flat.point, flat.dataset, flat.context]
+    return GraphKernel(inputs, join([pt.broadcast_to(rows, (size, size))]), size * size, "Hessian")

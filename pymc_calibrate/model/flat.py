@@ -1,0 +1,128 @@
+"""A model's graph as a function of three flat vectors: point, data set and context."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.tensor import TensorVariable
+
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.model.source import Source, Values, evaluate, value_ancestors
+
+Shape = tuple[int, ...]
+
+
+class Packing:
+    """Where each of several arrays lies in one flat vector."""
+
+    def __init__(self, shapes: dict[Any, Shape], start: int = 0) -> None:
+        self.shapes = shapes
+        self.slices = {}
+        for key, shape in shapes.items():
+            self.slices[key] = slice(start, start := start + int(np.prod(shape, dtype=int)))
+        self.size = start
+
+    def part(self, vector: TensorVariable, key: Any) -> TensorVariable:
+        """Return one array of a symbolic vector, in the data type of the variable that names it."""
+        shape, where = self.shapes[key], self.slices[key]
+        part = vector[where.start] if not shape else vector[where]
+        return (part.reshape(shape) if len(shape) > 1 else part).astype(key.type.dtype)
+
+    def pack(self, arrays: dict[Any, NDArray[Any]]) -> Array:
+        """Join the arrays."""
+        return np.concatenate([[], *(np.ravel(arrays[key]) for key in self.shapes)]).astype(float)
+
+    def unpack(self, vector: Array) -> dict[Any, Array]:
+        """Split a vector into its arrays."""
+        return {key: vector[self.slices[key]].reshape(shape) for key, shape in self.shapes.items()}
+
+
+def join(parts: Iterable[TensorVariable]) -> TensorVariable:
+    """Flatten symbolic arrays into one float64 vector."""
+    flat = [pt.flatten(part).astype("float64") for part in parts]
+    return flat[0] if len(flat) == 1 else pt.concatenate(flat)
+
+
+class FlatModel:
+    """The inputs of every kernel, for one set of data shapes.
+
+    The context holds the prior's weight, then the `pm.Data` values, so that those can change
+    without compiling again.
+    """
+
+    def __init__(self, source: Source, values: Values, jacobian: bool) -> None:
+        self.source, self.values, self.jacobian = source, values, jacobian
+        strategies = {
+            rv: None if isinstance(value := source.initial_values.get(rv), str) else value
+            for rv in source.free
+        }
+        initial = make_initial_point_expression(
+            free_rvs=source.free,
+            rvs_to_transforms=source.transforms,
+            initval_strategies=strategies,
+            return_transformed=True,
+        )
+        self.value_vars = {rv: rv.type(name=rv.name) for rv in source.observed}
+        for rv, start in zip(source.free, initial, strict=True):
+            self.value_vars[rv] = pt.tensor(rv.name, dtype=rv.dtype, shape=start.type.shape)
+        with np.errstate(all="ignore"):
+            starts = evaluate(initial, values)
+        self.parameters = Packing(
+            {rv: start.shape for rv, start in zip(source.free, starts, strict=True)}
+        )
+        self.initial_point = self.parameters.pack(dict(zip(source.free, starts, strict=True)))
+        self.outcomes = Packing({rv: values[rv].shape for rv in source.observed})
+
+        roots = [*source.free, *source.observed, *source.potentials, *source.deterministics]
+        used = set(value_ancestors(roots))
+        changing = [variable for variable in source.data.values() if variable in used]
+        shapes = {variable: values[variable].shape for variable in changing}
+        self.inputs = Packing(
+            shapes | {rv: self.outcomes.shapes[rv] for rv in source.conditioned}, 1
+        )
+
+        self.point = pt.tensor("point", dtype="float64", shape=(self.parameters.size,))
+        self.dataset = pt.tensor("dataset", dtype="float64", shape=(self.outcomes.size,))
+        self.context = pt.tensor("context", dtype="float64", shape=(self.inputs.size,))
+
+    def context_of(self, values: Values) -> Array:
+        """Return the context that holds these values of the data and the observed variables."""
+        return np.concatenate([[1.0], self.inputs.pack(values)])
+
+    def at_values(
+        self, graphs: Sequence[Variable], rvs: Sequence[Variable]
+    ) -> list[TensorVariable]:
+        """Replace these random variables by their value variables, transformed back."""
+        return replace_rvs_by_values(
+            graphs,  # type: ignore[arg-type]
+            rvs_to_values={rv: self.value_vars[rv] for rv in rvs},  # type: ignore[index, misc]
+            rvs_to_transforms=self.source.transforms,
+        )
+
+    def lower(self, graphs: Sequence[Variable]) -> list[TensorVariable]:
+        """Rewrite graphs of value variables and shared variables in terms of the flat inputs."""
+        replacements: dict[Variable, Variable] = {
+            variable: self.inputs.part(self.context, variable)
+            if variable in self.inputs.shapes
+            else pt.constant(self.values[variable])
+            for variable in self.source.values
+        }
+        for packing, vector in ((self.parameters, self.point), (self.outcomes, self.dataset)):
+            replacements |= {self.value_vars[rv]: packing.part(vector, rv) for rv in packing.shapes}
+        # The clone shares no node with the user's model, so it may be rewritten in place.
+        return clone_replace(graph_replace(list(graphs), replacements, strict=False))
+
+    def owners(self, coordinates: Iterable[int]) -> list[str]:
+        """Name the free variables that these unconstrained coordinates belong to."""
+        return [
+            str(rv.name)
+            for index in coordinates
+            for rv, where in self.parameters.slices.items()
+            if where.start <= index < where.stop
+        ]

@@ -1,0 +1,106 @@
+"""Turns PyTensor graphs into kernels: Numba code where possible, Python calls otherwise."""
+
+import itertools
+import logging
+import secrets
+import threading
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+from weakref import WeakValueDictionary
+
+import cloudpickle
+import pytensor
+from numba.core.bytecode import FunctionIdentity
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.tensor import TensorVariable
+
+from pymc_calibrate.core.native import Kernel, jitted_kernel, python_kernel
+
+_log = logging.getLogger("pymc.calibrate")
+_INVALID_IS_IMPOSSIBLE = "local_check_parameter_to_ninf_switch"
+_compiling = threading.RLock()
+_originals: WeakValueDictionary[str, Any] = WeakValueDictionary()
+_received: OrderedDict[str, Any] = OrderedDict()
+
+# Numba numbers its symbols from 1 in every process, so two functions that different processes
+# cached can share a symbol, and one then runs for the other (Numba issue 10486). PyTensor 3
+# guards against that itself.
+if isinstance(FunctionIdentity._unique_ids, itertools.count):
+    FunctionIdentity._unique_ids = itertools.count(secrets.randbits(62))
+
+
+def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
+    """Return a function that NumPy evaluates: slow to call, but with nothing to compile."""
+    mode = Mode(linker="py", optimizer="fast_compile").including(_INVALID_IS_IMPOSSIBLE)
+    return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
+
+
+def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
+    """Return a function in Numba mode, and whether parts of it call back into Python."""
+    mode = get_mode("NUMBA").including(_INVALID_IS_IMPOSSIBLE)
+    with _compiling, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        function = pytensor.function(list(inputs), output, mode=mode, on_unused_input="ignore")
+    function.trust_input = True
+    return function, any("object mode" in str(warning.message) for warning in caught)
+
+
+class Shipped:
+    """Compiled code that travels to other processes as its graph, and compiles once in each."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments = arguments
+        self._key = secrets.token_hex(16)
+        _originals[self._key] = self
+
+    @cached_property
+    def _payload(self) -> bytes:
+        return cloudpickle.dumps(self._arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _receive, (type(self), self._key, self._payload)
+
+
+def _receive(kind: type[Shipped], key: str, payload: bytes) -> Shipped:
+    with _compiling:
+        if key in _originals:
+            return _originals[key]
+        if key not in _received:
+            _received[key] = kind(*cloudpickle.loads(payload))
+            _received[key]._key = key
+        _received.move_to_end(key)
+        if len(_received) > 64:
+            _received.popitem(last=False)
+        return _received[key]
+
+
+class GraphKernel(Shipped, Kernel):
+    """A graph from three float64 vectors of fixed length to one of length `size`."""
+
+    def __init__(
+        self, inputs: Sequence[TensorVariable], output: TensorVariable, size: int, purpose: str
+    ) -> None:
+        Shipped.__init__(self, inputs, output, size, purpose)
+        kernel = _compile(inputs, output, size)
+        if not kernel.compiled:
+            _log.info("Numba cannot compile all of the %s, so it runs slower, in Python.", purpose)
+        Kernel.__init__(self, kernel.handle, size, kernel)
+
+
+def _compile(inputs: Sequence[TensorVariable], output: TensorVariable, size: int) -> Kernel:
+    first, second, third = (int(variable.type.shape[0]) for variable in inputs)  # type: ignore[arg-type]
+    try:
+        function, calls_python = jit(inputs, output)
+        with _compiling, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            # `vm.jit_fn` is not public, and this is the one place that touches it.
+            kernel = jitted_kernel(function.vm.jit_fn, size)
+        if not calls_python:
+            return kernel
+    except Exception:
+        _log.debug("Numba could not compile the graph.", exc_info=True)
+        function = interpret(inputs, output)
+    return python_kernel(function, (first, second, third), size)

@@ -1,0 +1,189 @@
+"""Reads every form of `data` into checked float64 arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.model.source import Source, Values, evaluate
+
+
+def as_numbers(name: str, value: Any) -> Array:
+    """Copy a value into a float64 array, with NaN for what is masked or missing."""
+    try:
+        if isinstance(value, pd.Series | pd.DataFrame | pd.Index):
+            kinds = value.dtypes if isinstance(value, pd.DataFrame) else [value.dtype]
+            if any(kind.kind in "mMc" for kind in kinds):
+                raise TypeError
+            return np.array(value.to_numpy(dtype=float, na_value=np.nan))
+        if np.asarray(value).dtype.kind in "mMcUS":
+            raise TypeError
+        return np.array(np.ma.filled(np.ma.asarray(value).astype(float), np.nan))
+    except (TypeError, ValueError):
+        raise CalibrationError(
+            f"The values for '{name}' are not a rectangular array of real numbers. "
+            "Convert text, dates and categories to numbers first."
+        ) from None
+
+
+def read_values(source: Source, data: Any = None, base: Values | None = None) -> Values:
+    """Return the value of each shared and observed variable, with `data` in place of the model's."""
+    values = dict(source.values if base is None else base)
+    given = _by_name(source, data)
+    rvs = {str(rv.name): rv for rv in source.observed}
+
+    for name in given.keys() & source.data.keys():
+        variable, array = source.data[name], given[name]
+        if array.ndim != variable.type.ndim:
+            raise _wrong_shape(name, array.shape, values[variable].shape)
+        _check_numbers(name, array, variable.type.dtype, finite=False)
+        values[variable] = array.astype(variable.type.dtype)
+    # Counts are checked before the model's own cast can truncate them.
+    graphs = [_uncast(graph) for graph in source.observations.values()]
+    arrays = dict(zip(rvs, evaluate(graphs, values), strict=True))
+    for name, (rv, mask) in source.missing.items():
+        if name in given:
+            if not np.array_equal(np.isnan(given[name]), mask):
+                raise CalibrationError(
+                    f"The data for '{name}' must have the shape {mask.shape} and be missing where "
+                    "the model's are. Build the model on these data instead."
+                )
+            given[str(rv.name)] = given[name][~mask].reshape(arrays[str(rv.name)].shape)
+    for name, rv in rvs.items():
+        array = given[name] if name in given else as_numbers(name, arrays[name])
+        if array.ndim != arrays[name].ndim:
+            raise _wrong_shape(name, array.shape, arrays[name].shape)
+        _check_numbers(name, array, rv.dtype, finite=True)
+        values[rv] = array
+        holder = _uncast(source.observations[rv])
+        if name in given and holder in source.values:
+            if holder.name in given and not np.array_equal(given[holder.name], array):
+                raise CalibrationError(
+                    f"data has different values for '{name}' and for '{holder.name}', which holds "
+                    "its observations. Pass one of them."
+                )
+            values[holder] = array.astype(holder.type.dtype)
+    _resize_dims(source, values, given)
+    return values
+
+
+def _uncast(graph: Any) -> Any:
+    while graph.owner and type(getattr(graph.owner.op, "scalar_op", None)).__name__ == "Cast":
+        graph = graph.owner.inputs[0]
+    return graph
+
+
+def _wrong_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> CalibrationError:
+    return CalibrationError(
+        f"The data for '{name}' have the shape {shape}, but the model's have the shape {wanted}. "
+        "Reshape them, or build the model on these data."
+    )
+
+
+def _check_numbers(name: str, array: Array, dtype: str, finite: bool) -> None:
+    whole = np.dtype(dtype).kind in "iub"
+    if not array.size:
+        raise CalibrationError(f"The data for '{name}' are empty. Pass at least one value.")
+    if np.isnan(array).any():
+        raise CalibrationError(
+            f"The data for '{name}' have {np.isnan(array).sum()} missing values where the model "
+            "expects none. Drop those rows, or build the model with NaN in its observed array."
+        )
+    if (finite or whole) and np.isinf(array).any():
+        raise CalibrationError(
+            f"The data for '{name}' have {np.isinf(array).sum()} infinite values. "
+            "Correct or drop them."
+        )
+    if whole and (fractions := array[array != np.round(array)]).size:
+        raise CalibrationError(
+            f"'{name}' takes whole numbers, but its data have the fractional value {fractions[0]}. "
+            "Pass counts, or use a continuous distribution."
+        )
+
+
+def _by_name(source: Source, data: Any) -> dict[str, Array]:
+    if data is None:
+        return {}
+    hidden = {str(rv.name) for rv, _ in source.missing.values()}
+    outcomes = [*source.missing, *(str(rv.name) for rv in source.observed if rv.name not in hidden)]
+    known = [*outcomes, *source.data, *hidden]
+    matrix = len(outcomes) == 1 and source.observed[0].ndim == 2
+    if isinstance(data, pd.DataFrame) and matrix and not set(data) & set(known):
+        data = {outcomes[0]: data}
+    if not isinstance(data, Mapping | pd.DataFrame):
+        if len(outcomes) > 1:
+            raise CalibrationError(
+                f"The model has several observed variables ({listing(outcomes)}), so one array "
+                "is ambiguous. Pass a dict keyed by their names."
+            )
+        data = {outcomes[0]: data}
+    unknown = [name for name in data if name not in known]
+    table = isinstance(data, pd.DataFrame | xr.Dataset) and len(unknown) < len(list(data))
+    if unknown and not table:
+        raise CalibrationError(
+            f"data has {listing(unknown)}, which is no observed variable or pm.Data of the model. "
+            f"Use the names {listing(known)}."
+        )
+    if unknown:
+        warn(
+            f"data has {listing(unknown)}, which is no observed variable or pm.Data of the model "
+            "and is ignored. Predictors that are not in pm.Data keep the model's values."
+        )
+    given = _aligned(source, {name: data[name] for name in data if name in known})
+    return {name: as_numbers(name, value) for name, value in given.items()}
+
+
+def _aligned(source: Source, given: dict[str, Any]) -> dict[str, Any]:
+    """Put labelled arrays in the model's order, if all that have a dimension label it."""
+    labelled: dict[str, xr.DataArray] = {}
+    unlabelled: set[str | None] = set()
+    for name, value in given.items():
+        dims = source.dims.get(name, ())
+        if isinstance(value, xr.DataArray) and dims and set(value.dims) == set(dims):
+            labelled[name] = value.transpose(*dims)
+        elif isinstance(value, pd.Series | pd.DataFrame) and len(set(dims) - {None}) == value.ndim:
+            axes = {dim: axis.to_flat_index() for dim, axis in zip(dims, value.axes, strict=True)}
+            labelled[name] = xr.DataArray(as_numbers(name, value), axes, dims)
+        elif np.ndim(value):
+            unlabelled.update(dims or source.coords)
+    for dim, coords in source.coords.items():
+        names = [name for name, value in labelled.items() if dim in value.dims]
+        if (
+            coords is None
+            or dim in unlabelled
+            or any(dim not in labelled[n].indexes for n in names)
+        ):
+            continue
+        wanted = pd.Index(list(coords), tupleize_cols=False)
+        indexes = [labelled[name].indexes[dim] for name in names]
+        if wanted.is_unique and all(
+            len(i) == len(wanted) and wanted.isin(i).all() for i in indexes
+        ):
+            for name, index in zip(names, indexes, strict=True):
+                labelled[name] = labelled[name].isel({dim: index.get_indexer(wanted)})
+    return given | labelled
+
+
+def _resize_dims(source: Source, values: Values, given: dict[str, Array]) -> None:
+    """Let dimensions follow `pm.Data` of a new length, and check that all agree on them."""
+    for name in given.keys() & source.data.keys():
+        for dim, length in zip(source.dims.get(name, ()), given[name].shape, strict=False):
+            if source.dim_lengths.get(dim) in values:  # type: ignore[arg-type]
+                values[source.dim_lengths[dim]] = np.array(length)  # type: ignore[index]
+    used = set(ancestors(source.observed))
+    named = {**source.data, **{str(rv.name): rv for rv in source.observed}}
+    for name, variable in named.items():
+        shape = values[variable].shape
+        for dim, length in zip(source.dims.get(name, ()), shape, strict=False):
+            wanted = values.get(source.dim_lengths.get(dim), length)  # type: ignore[arg-type]
+            if variable in used and length != wanted:
+                raise CalibrationError(
+                    f"The data for '{name}' have the shape {shape}, but the dimension '{dim}' has "
+                    f"the length {wanted}. Pass data of that length, or new values for every "
+                    "pm.Data on that dimension."
+                )

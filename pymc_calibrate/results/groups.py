@@ -1,0 +1,177 @@
+"""The stored groups, format version 1. `docs/format.md` describes them."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.labels import Scalar, VarNames, select_coords, select_names
+from pymc_calibrate.results.container import get_group, require_result
+
+FORMAT_VERSION = 1
+PREFERENCE = ("marginal_pdr", "marginal_wald", "pdr", "wald")
+METHODS = ("calibrated", "posterior", "asymptotic")
+
+_VARIES = {
+    "random_seed",
+    "n_refits",
+    "calibration_time",
+    "created_at",
+    "partial",
+    "bound_threshold",
+}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A scalar with its MAP and its own bounds."""
+
+    scalar: Scalar
+    estimate: float
+    support: tuple[float, float]
+
+
+def _parameters(parameters: Sequence[Parameter]) -> xr.Dataset:
+    def column(values: Sequence[Any], dtype: type = float) -> tuple[str, NDArray[Any]]:
+        return "parameter", np.array(values, dtype=dtype)
+
+    scalars = [parameter.scalar for parameter in parameters]
+    return xr.Dataset(
+        {
+            "map": column([parameter.estimate for parameter in parameters]),
+            "support_lower": column([parameter.support[0] for parameter in parameters]),
+            "support_upper": column([parameter.support[1] for parameter in parameters]),
+            "element": column([json.dumps([s.variable, s.coords]) for s in scalars], str),
+        },
+        {"parameter": column([scalar.label for scalar in scalars], str)},
+    )
+
+
+def joint_group(
+    parameters: Sequence[Parameter],
+    thresholds: NDArray[Any],
+    columns: Mapping[str, NDArray[Any]],
+    per_parameter: Mapping[str, NDArray[Any]],
+) -> xr.Dataset:
+    """Build a joint statistic's group."""
+    variables: dict[str, Any] = {name: ("threshold", column) for name, column in columns.items()}
+    variables |= {name: (("threshold", "parameter"), rows) for name, rows in per_parameter.items()}
+    return xr.Dataset(variables, {"threshold": thresholds}).merge(_parameters(parameters))
+
+
+def marginal_group(rows: Mapping[Parameter, Mapping[str, NDArray[Any]]]) -> xr.Dataset:
+    """Build a marginal statistic's group, padding short rows."""
+    length = max(row["value"].size for row in rows.values())
+    variables = {}
+    for name, first in next(iter(rows.values())).items():
+        padded = np.full((len(rows), length), False if first.dtype == bool else np.nan)
+        for index, row in enumerate(rows.values()):
+            padded[index, : row[name].size] = row[name]
+        variables[name] = (("parameter", "point"), padded)
+    return xr.Dataset(variables, {"point": np.arange(length)}).merge(_parameters(list(rows)))
+
+
+def parameters_of(group: xr.Dataset) -> list[Parameter]:
+    """Read a group's scalars back."""
+    found = []
+    for element, *numbers in zip(
+        *(group[name].values for name in ("element", "map", "support_lower", "support_upper")),
+        strict=True,
+    ):
+        variable, coords = json.loads(str(element))
+        scalar = Scalar(variable, tuple((dim, value) for dim, value in coords))
+        found.append(Parameter(scalar, float(numbers[0]), (float(numbers[1]), float(numbers[2]))))
+    return found
+
+
+def rows_of(group: xr.Dataset) -> dict[Parameter, dict[str, NDArray[Any]]]:
+    """Read a marginal group's rows back, without their padding."""
+    arrays = {str(name): array.values for name, array in group.items() if "point" in array.dims}
+    return {
+        parameter: {
+            name: rows[index][~np.isnan(arrays["value"][index])] for name, rows in arrays.items()
+        }
+        for index, parameter in enumerate(parameters_of(group))
+    }
+
+
+def merged(old: xr.Dataset | None, new: xr.Dataset) -> xr.Dataset:
+    """Add a marginal call's scalars to an earlier group, if the two belong together."""
+    if old is None or "point" not in new.dims:
+        return new
+    changed = [
+        name
+        for name, value in new.attrs.items()
+        if name not in _VARIES and not name.endswith("version") and old.attrs.get(name) != value
+    ]
+    changed += ["posterior draws"] * (("posterior" in old) != ("posterior" in new))
+    if changed or old.attrs.get("format_version") != FORMAT_VERSION:
+        reasons = ["model or data" if name == "fingerprint" else name for name in changed]
+        warn(
+            f"The group calibrated_{new.attrs['statistic']}, which held "
+            f"{listing(old['parameter'].values)}, was replaced: this call differs from the earlier "
+            f"one in {listing(reasons or ['format_version'])}."
+        )
+        return new
+    by_scalar = {p.scalar: (p, row) for group in (old, new) for p, row in rows_of(group).items()}
+    kept = set(old["parameter"].values) - set(new["parameter"].values)
+    group = marginal_group(dict(by_scalar.values())).assign_attrs(new.attrs)
+    if kept:
+        for name in ("n_refits", "calibration_time"):
+            group.attrs[name] += old.attrs[name]
+        group.attrs["partial"] = int(old.attrs["partial"] or new.attrs["partial"])
+    return group
+
+
+def check_version(group: xr.Dataset, name: str) -> None:
+    """Refuse a group that this release cannot read."""
+    if group.attrs.get("format_version") != FORMAT_VERSION:
+        raise CalibrationError(
+            f"The group {name} has format_version {group.attrs.get('format_version')}, and this "
+            f"release reads version {FORMAT_VERSION}. Upgrade pymc-calibrate."
+        )
+
+
+def find_group(result: Any, statistic: str | None) -> tuple[str, xr.Dataset]:
+    """Return a statistic's group, by default the first one present."""
+    require_result(result)
+    if statistic is not None and (not isinstance(statistic, str) or statistic not in PREFERENCE):
+        raise CalibrationError(
+            f"statistic must be one of {listing(PREFERENCE)}, not {statistic!r}."
+        )
+    for name in PREFERENCE if statistic is None else (statistic,):
+        if (group := get_group(result, f"calibrated_{name}")) is not None:
+            check_version(group, f"calibrated_{name}")
+            return name, group
+    wanted = "calibrated group" if statistic is None else f"group calibrated_{statistic}"
+    raise CalibrationError(
+        f"The result has no {wanted}. Call "
+        f"pymc_calibrate.calibrate(model, idata, statistic='{statistic or 'pdr'}') first."
+    )
+
+
+def select(
+    group: xr.Dataset,
+    var_names: VarNames,
+    filter_vars: str | None,
+    coords: Mapping[str, Any] | None,
+) -> xr.Dataset:
+    """Narrow a group to the chosen scalars. Labels may stand among the names."""
+    scalars = [parameter.scalar for parameter in parameters_of(group)]
+    variables = list(dict.fromkeys(scalar.variable for scalar in scalars))
+    labels = [] if filter_vars else [scalar.label for scalar in scalars]
+    names = select_names(list(dict.fromkeys(variables + labels)), variables, var_names, filter_vars)
+    listed = [var_names] if isinstance(var_names, str) else list(var_names or [])
+    chosen = [
+        scalar
+        for name in names
+        for scalar in scalars
+        if name in (scalar.variable, scalar.label) and f"~{scalar.label}" not in listed
+    ]
+    chosen = select_coords(list(dict.fromkeys(chosen)), coords)
+    return group.isel(parameter=[scalars.index(scalar) for scalar in chosen])

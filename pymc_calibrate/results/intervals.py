@@ -1,0 +1,103 @@
+"""Reads interval ends off stored contours. Nothing is extrapolated."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from pymc_calibrate.results.groups import METHODS, Parameter, parameters_of, rows_of
+
+Array = NDArray[np.float64]
+
+
+def _probit(levels: Any) -> Array:
+    return ndtri(np.clip(levels, 1e-4, 1.0 - 1e-4))
+
+
+@dataclass(frozen=True)
+class Branch:
+    """One side of one scalar: its values outward from the MAP, with the contours there.
+
+    Places along it are fractional row numbers. A `stepped` contour jumps between its points, so its
+    crossings round outward.
+    """
+
+    values: Array
+    columns: Mapping[str, Array]
+    bound: float
+    stepped: bool
+
+    def crossing(self, levels: Array, level: float, stepped: bool = False) -> float:
+        """Return where a contour falls to a level: infinity if later, NaN if before the first point."""
+        above = np.flatnonzero(levels > level)
+        if not levels.size or (above.size and above[-1] == levels.size - 1):
+            return np.inf
+        if not above.size:
+            return np.nan
+        last = above[-1]
+        first, second = _probit(levels[last : last + 2])
+        if stepped or not first > second or level < 1e-4:
+            return last + 1.0
+        return float(last + (first - _probit(level)) / (first - second))
+
+    def place(self, method: str, level: float) -> float:
+        """Return where one method's interval ends."""
+        if method not in self.columns:
+            return np.nan
+        return self.crossing(self.columns[method], level, self.stepped and method == "calibrated")
+
+    def value(self, place: float) -> float:
+        """Return the scalar at a place, or its bound beyond the last point."""
+        if not np.isfinite(place):
+            return self.bound if place > 0 else np.nan
+        low, high = self.values[int(place)], self.values[int(np.ceil(place))]
+        return float(low + (place % 1) * (high - low) if np.isfinite(high) else high)
+
+    def calibrated(self, place: float) -> float:
+        """Return the calibrated contour at a place."""
+        levels = self.columns["calibrated"]
+        if not np.isfinite(place):
+            return np.nan
+        if self.stepped:
+            return float(levels[int(place)])
+        return float(ndtr(np.interp(place, np.arange(levels.size), _probit(levels))))
+
+    def mcse(self, level: float) -> float:
+        """Return the end's Monte Carlo error, from how far two such errors would move it."""
+        levels, errors = self.columns["calibrated"], self.columns["mcse"]
+        inner, middle, outer = (
+            self.value(place) if np.isfinite(place) else np.nan
+            for place in (self.crossing(levels + sign * errors, level) for sign in (-2, 0, 2))
+        )
+        shifts = np.abs([inner - middle, outer - middle]) / 2.0
+        return float(shifts[np.isfinite(shifts)].mean()) if np.isfinite(shifts).any() else np.nan
+
+
+def branches(group: xr.Dataset) -> Iterator[tuple[Parameter, Branch, Branch]]:
+    """Yield each scalar with its lower and its upper branch."""
+    names = [name for name in (*METHODS, "mcse") if name in group]
+    stepped = bool(group.attrs.get("stepped", 0))
+    if "threshold" in group.dims:
+        columns = {name: group[name].values for name in names}
+        for index, parameter in enumerate(parameters_of(group)):
+            lower, upper = (
+                Branch(group[end].values[:, index], columns, bound, stepped)
+                for end, bound in zip(("lower", "upper"), parameter.support, strict=True)
+            )
+            yield parameter, lower, upper
+        return
+    for parameter, row in rows_of(group).items():
+        values = row["value"]
+        sides = (
+            np.flatnonzero(values <= parameter.estimate)[::-1],
+            np.flatnonzero(values >= parameter.estimate),
+        )
+        lower, upper = (
+            Branch(values[side], {name: row[name][side] for name in names}, bound, stepped)
+            for side, bound in zip(sides, parameter.support, strict=True)
+        )
+        yield parameter, lower, upper

@@ -1,0 +1,145 @@
+"""The table of intervals."""
+
+import logging
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.labels import VarNames
+from pymc_calibrate.results.container import default_ci_prob
+from pymc_calibrate.results.groups import METHODS, find_group, select
+from pymc_calibrate.results.intervals import branches
+
+_log = logging.getLogger("pymc.calibrate")
+_COLUMNS = [
+    *("map", "lower", "upper", "lower_mcse", "upper_mcse", "posterior_lower", "posterior_upper"),
+    *("posterior_coverage", "asymptotic_lower", "asymptotic_upper"),
+]
+
+
+def checked_ci_prob(ci_prob: Any) -> float:
+    """Return the probability of an interval, by default ArviZ's."""
+    if ci_prob is None:
+        return default_ci_prob()
+    if not isinstance(ci_prob, Real) or not 0 < float(ci_prob) < 1:
+        raise CalibrationError(
+            f"ci_prob must lie between 0 and 1, such as 0.95, not be {ci_prob!r}."
+        )
+    return float(ci_prob)
+
+
+def column_of(method: str, end: str) -> str:
+    """Name the column that holds one end of one method's interval."""
+    return end if method == "calibrated" else f"{method}_{end}"
+
+
+def interval_table(group: xr.Dataset, ci_prob: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the summary's numbers, and for each interval end whether it is open."""
+    level = round(1.0 - ci_prob, 12)
+    rows, open_ends = {}, {}
+    for parameter, *sides in branches(group):
+        row, opened = {"map": parameter.estimate}, {}
+        constant = parameter.support[0] == parameter.support[1]
+        for end, branch in zip(("lower", "upper"), sides, strict=True):
+            for method in METHODS:
+                place = branch.place(method, level)
+                value = row[column_of(method, end)] = branch.value(place)
+                opened[column_of(method, end)] = not constant and (
+                    place == np.inf or np.isinf(value)
+                )
+            row[f"{end}_mcse"] = branch.mcse(level)
+        vouched = [branch.calibrated(branch.place("posterior", level)) for branch in sides]
+        row["posterior_coverage"] = 1.0 - float(np.max(vouched))
+        rows[parameter.scalar.label], open_ends[parameter.scalar.label] = row, opened
+    table = pd.DataFrame.from_dict(rows, orient="index")[_COLUMNS]
+    return table, pd.DataFrame.from_dict(open_ends, orient="index")
+
+
+def warn_of_gaps(
+    group: xr.Dataset, table: pd.DataFrame, opened: pd.DataFrame, ci_prob: float
+) -> None:
+    """Say which intervals the stored contours cannot give."""
+    percent = f"{100 * ci_prob:g}%"
+    if group.attrs.get("partial"):
+        warn("This calibration was interrupted, so the result is partial. Run it again in full.")
+    if len(labels := table.index[opened.any(axis=1)]):
+        methods = [
+            m
+            for m in METHODS
+            if opened[[column_of(m, "lower"), column_of(m, "upper")]].any(axis=None)
+        ]
+        added = float(group.attrs.get("added_prob", 0.0))
+        remedy = (
+            f"A bounded contour never falls below outside_prob={added:g}, so lower that."
+            if 1.0 - ci_prob < added
+            else "Ask for a lower ci_prob, or calibrate again with a grid that reaches further."
+        )
+        warn(
+            f"The {percent} interval of {listing(labels)} ({', '.join(methods)}) does not close "
+            "within what was computed, and nothing is extrapolated: an open end is given as "
+            f"infinity or the variable's own bound. {remedy}"
+        )
+    if len(labels := table.index[table[["lower", "upper"]].isna().any(axis=1)]):
+        warn(
+            f"The {percent} interval of {listing(labels)} ends nearer the MAP than any point that "
+            "was computed, and nothing is extrapolated, so that end is NaN. Calibrate again with "
+            "the default grid."
+        )
+
+
+def summary(
+    idata: Any,
+    statistic: str | None = None,
+    *,
+    ci_prob: float | None = None,
+    var_names: VarNames = None,
+    filter_vars: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    round_to: int | None = None,
+) -> pd.DataFrame:
+    """Tabulate calibrated, posterior and chi-square intervals at any level.
+
+    Parameters
+    ----------
+    idata
+        A result of `calibrate`, possibly reloaded from a file. No model is needed.
+    statistic
+        The group to read. By default the first present of ``"marginal_pdr"``, ``"marginal_wald"``,
+        ``"pdr"`` and ``"wald"``; the table's corner says which.
+    ci_prob
+        The intervals' level. By default ``az.rcParams["stats.ci_prob"]``.
+    var_names, filter_vars, coords
+        The scalars to list, as in ArviZ. Labels such as ``"beta[1]"`` may stand among the names.
+    round_to
+        Decimals to round to. By default nothing is rounded.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each scalar. ``lower`` and ``upper`` are the calibrated ends, and ``lower_mcse``
+        and ``upper_mcse`` their Monte Carlo errors. ``posterior_coverage`` is the level that
+        calibration can vouch for in the posterior's interval. For a joint statistic the intervals
+        are the region's extents, so they hold simultaneously. An end that does not close is
+        infinity or the variable's own bound, with a warning.
+
+    Examples
+    --------
+    >>> pm_calibrate.summary(idata, ci_prob=0.95)  # doctest: +SKIP
+    """
+    name, group = find_group(idata, statistic)
+    ci_prob = checked_ci_prob(ci_prob)
+    if round_to not in (None, "none") and not isinstance(round_to, Integral):
+        raise CalibrationError(f"round_to must be a number of decimals or None, not {round_to!r}.")
+    group = select(group, var_names, filter_vars, coords)
+    table, opened = interval_table(group, ci_prob)
+    warn_of_gaps(group, table, opened, ci_prob)
+    if statistic is None:
+        _log.info("Summarising the group calibrated_%s at %g%%.", name, 100 * ci_prob)
+    table.columns.name = f"{name}, {100 * ci_prob:g}%"
+    table.attrs = {"statistic": name, "ci_prob": ci_prob}
+    return table.round(int(round_to)) if isinstance(round_to, Integral) else table

@@ -1,0 +1,1 @@
+"""What the entry points share: options, the observed fit, execution and diagnostics."""

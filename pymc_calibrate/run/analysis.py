@@ -1,0 +1,254 @@
+"""From the user's model and data to a checked fit: everything that precedes the long run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_calibrate.core.fit import Fit
+from pymc_calibrate.core.mode import NoModeError, find_mode
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.problem import Problem
+from pymc_calibrate.core.score import check_score
+from pymc_calibrate.core.statistics import MarginalWald, Statistic
+from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.labels import Scalar, VarNames, select_coords, select_names
+from pymc_calibrate.model.compiled import CompiledModel, Program
+from pymc_calibrate.model.observations import as_numbers, read_values
+from pymc_calibrate.model.posterior import Draws, check_draws, other_data, read_draws
+from pymc_calibrate.model.quantities import Quantity
+from pymc_calibrate.model.source import Values
+from pymc_calibrate.results.container import is_result, require_result
+from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator
+
+_COMPILE_DEFAULTS = {
+    "jacobian": True,
+    "information": "observed",
+    "latent": None,
+    "simulator": None,
+    "prior_potentials": None,
+}
+
+
+def as_compiled(model: Any, **options: Any) -> CompiledModel:
+    """Return the model as a `CompiledModel`, refusing options that one was not compiled with."""
+    if not isinstance(model, CompiledModel):
+        return CompiledModel(model, **options)
+    changed = {name: value for name, value in options.items() if value != _COMPILE_DEFAULTS[name]}
+    for name, value in changed.items():
+        if not model._has_option(name, value):
+            raise CalibrationError(
+                f"{name}={value!r} differs from what the model was compiled with "
+                f"({getattr(model, name)!r}). Pass it to compile_model."
+            )
+    return model
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A model bound to data. Nothing is compiled until `fit` is called."""
+
+    program: Program
+    values: Values
+    result: Any
+
+    @classmethod
+    def of(cls, compiled: CompiledModel, data: Any, idata: Any = None) -> "Analysis":
+        """Read `data` in any of its forms, and check that the result belongs to it."""
+        if idata is not None:
+            require_result(idata)
+        if is_result(data):
+            if idata is not None and idata is not data:
+                raise CalibrationError(
+                    "data and idata are both results. Pass the result as data, or pass "
+                    "observations as data and the result to extend as idata."
+                )
+            data, idata = None, data
+        source = compiled._source
+        values = read_values(source, data)
+        mismatch = None if idata is None else other_data(source, values, idata)
+        if mismatch and data is None:  # The model may have been sampled again after set_data.
+            current = compiled._current_values()
+            if other_data(source, current, idata) is None:
+                values, mismatch = current, None
+        if mismatch:
+            raise CalibrationError(
+                f"The result is from other data than those being calibrated: {mismatch}. If you "
+                "called pm.set_data after sampling, set the data back. Otherwise pass the result "
+                "that belongs to these data, or pass its observations as data and it as idata."
+            )
+        return cls(compiled._program(values), values, idata)
+
+    @cached_property
+    def context(self) -> Array:
+        """The fixed inputs, flat."""
+        return self.program.flat.context_of(self.values)
+
+    @cached_property
+    def draws(self) -> Draws | None:
+        """The result's posterior draws."""
+        return read_draws(self.program, self.context, self.result)
+
+    def problem(self, kinds: Sequence[type[Statistic]]) -> Problem:
+        """Compile what these statistics need."""
+        program = self.program
+        wald = any("wald" in kind.name for kind in kinds)
+        if wald and program.owner.information == "expected":
+            expected = program.expected_density
+            return replace(program.problem(self.values), expected_density=expected)
+        return program.problem(self.values)
+
+    def fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
+        """Find the MAP, and check the simulator and the draws against the density."""
+        program, draws = self.program, self.draws
+        problem = self.problem(kinds)
+        # The MAP is the same whatever the call's seed.
+        rng = np.random.default_rng(0)
+        starts = [program.flat.initial_point]
+        starts += list(starts[0] + rng.uniform(-1, 1, (2, problem.size)))
+        if draws is not None:
+            spaced = draws.points[np.linspace(0, len(draws.points) - 1, 200).astype(int)]
+            heights = np.nan_to_num(problem.log_density(spaced)[:, 0], nan=-np.inf)
+            # The draws are in order of chain, so this takes the best of each half of four chains.
+            best = 25 * np.arange(8) + heights.reshape(8, 25).argmax(axis=1)
+            starts = [*spaced[best[np.argsort(-heights[best])]], *starts]
+        try:
+            fit, rivals = find_mode(problem, np.array(starts), rng)
+        except NoModeError as error:
+            raise no_mode_error(error, program, self.values) from None
+        if draws is not None:
+            check_draws(program, fit, draws)
+        refuse_simulator(check_score(fit), program)
+        if rivals:
+            offsets = np.abs(rivals[0][0] - fit.point) / np.linalg.norm(fit.frame.basis, axis=0)
+            names = program.flat.owners(np.flatnonzero(offsets > offsets.max() / 3))
+            warn(
+                f"The posterior has several modes: {len(rivals) + 1} were found, which differ in "
+                f"{listing(names)}, and the second is lower by {fit.log_density - rivals[0][1]:.2f} "
+                "in log density. The regions describe the highest mode alone. If the labels of "
+                "components can switch, order them."
+            )
+        return fit
+
+    def for_statistic(self, fit: Fit, kind: type[Statistic]) -> Fit:
+        """Return the fit with the kernels that this statistic's refits use, and no others."""
+        problem = fit.problem
+        if kind is MarginalWald and problem.expected_density is None:
+            return replace(fit, problem=replace(problem, hessian=self.program.hessian))
+        return fit
+
+    def posterior_of(self, statistic: Statistic) -> Array | None:
+        """Return the observed statistic at each posterior draw."""
+        return None if self.draws is None else statistic.observed(self.draws.points)
+
+    def select(
+        self,
+        var_names: VarNames = None,
+        filter_vars: str | None = None,
+        coords: Mapping[str, Any] | None = None,
+    ) -> list[Scalar]:
+        """Return the chosen scalars. Labels may stand among the names."""
+        program = self.program
+        listed = var_names if isinstance(var_names, list | tuple) else [var_names]
+        labels = [
+            name
+            for name in listed
+            if isinstance(name, str) and "[" in name and not filter_vars
+            if name not in program.names and not name.startswith("~")
+        ]
+        singles = dict(zip(labels, self.labelled(labels), strict=True))
+        names = select_names([*program.names, *singles], program.free_names, var_names, filter_vars)
+        chosen = [
+            scalar
+            for name in names
+            for scalar in ([singles[name]] if name in singles else program.reported(name).scalars)
+        ]
+        return select_coords(list(dict.fromkeys(chosen)), coords)
+
+    def labelled(self, labels: Sequence[Any]) -> list[Scalar]:
+        """Return the scalars that have these labels."""
+        program, found = self.program, []
+        for label in labels:
+            text = str(label)
+            owners = [name for name in program.names if text == name or text.startswith(f"{name}[")]
+            scalars = [scalar for name in owners for scalar in program.reported(name).scalars]
+            matches = [scalar for scalar in scalars if scalar.label == label]
+            matches = matches or [scalar for scalar in scalars if scalar.is_called(text)]
+            if not matches:
+                known = [scalar.label for scalar in scalars] or program.names
+                raise CalibrationError(
+                    f"{label!r} is not the label of a scalar in the model. Write a name with its "
+                    f"coordinates as ArviZ prints them. The model has {listing(known, 12)}."
+                )
+            found.append(matches[0])
+        return found
+
+    def quantities(self, scalars: Sequence[Scalar], fit: Fit) -> list[Quantity]:
+        """Return how each scalar depends on the point."""
+        found = {}
+        for name in dict.fromkeys(scalar.variable for scalar in scalars):
+            own = [scalar for scalar in scalars if scalar.variable == name]
+            found |= dict(zip(own, self.program.reported(name).quantities(own, fit), strict=True))
+        return [found[scalar] for scalar in scalars]
+
+    def read_point(self, point: Any, argument: str, context: Array | None = None) -> Array:
+        """Return the unconstrained point for `{name: value}` on the variables' own scales."""
+        program, context = self.program, self.context if context is None else context
+        free = program.free_names
+        if not isinstance(point, Mapping):
+            raise CalibrationError(
+                f"{argument} must be a dict with a value for each of {listing(free)}, not {point!r}."
+            )
+        # Deterministics and transformed values, which pm.find_MAP also returns, follow from the rest.
+        known = {
+            *program.names,
+            *program.source.missing,
+            *(rv.name for rv in program.source.imputed),
+        }
+        unknown = [name for name in point if name not in known and not str(name).endswith("__")]
+        if unknown or not set(free) <= set(point):
+            fault = (
+                f"has {listing(unknown)}" if unknown else f"lacks {listing(set(free) - set(point))}"
+            )
+            raise CalibrationError(
+                f"{argument} {fault}. Give one value for each free variable: {listing(free, 20)}."
+            )
+        own = {}
+        for name in free:
+            value, shape = as_numbers(name, point[name]), program.reported(name).shape
+            if value.shape not in ((), shape):
+                raise CalibrationError(
+                    f"{argument} has the shape {value.shape} for '{name}', which needs {shape}."
+                )
+            own[name] = np.broadcast_to(value, (1, *shape)).copy()
+        [flat] = program.unconstrain(own, context)
+        invalid = program.flat.owners(np.flatnonzero(~np.isfinite(flat))) or [
+            name
+            for name in free
+            if not np.allclose(
+                program.reported(name).values(flat[None], context), own[name].ravel()
+            )
+        ]
+        if invalid:
+            raise CalibrationError(
+                f"{argument} has a value for {listing(invalid)} that is not strictly inside its "
+                "support. Give values on the variable's own scale, off its bounds."
+            )
+        return flat
+
+    def observed_data(self) -> xr.Dataset:
+        """Return the observations as ArviZ stores them."""
+        source, arrays = self.program.source, {}
+        for rv in source.observed:
+            value = np.atleast_1d(self.values[rv].astype(rv.dtype))
+            axes = source.axes(str(rv.name), value.shape)
+            coords = {dim: _storable(list(labels)) for dim, labels in axes.items()}
+            arrays[rv.name] = xr.DataArray(value, coords, list(axes))
+        return xr.Dataset(arrays)
+
+
+def _storable(labels: list[Any]) -> list[Any]:
+    return [str(label) for label in labels] if isinstance(labels[0], tuple) else labels

@@ -1,0 +1,244 @@
+"""One statistic's part in `calibrate`: its jobs, and the group made of their outcomes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_calibrate.core.fit import Fit
+from pymc_calibrate.core.jobs import LAST_LEVEL, ContourJob, Line, stream
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.paths import ScalarPath
+from pymc_calibrate.core.profile import ProfileCurve
+from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic
+from pymc_calibrate.core.supremum import Anchor, Plan
+from pymc_calibrate.core.table import Table, reach, tabulate, worst_cases
+from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.model.quantities import Quantity
+from pymc_calibrate.results.groups import Parameter, joint_group, marginal_group
+from pymc_calibrate.run.analysis import Analysis
+from pymc_calibrate.run.diagnostics import warn_of_anchors
+
+
+def focus_key(quantity: Quantity) -> object:
+    """Name a scalar's random numbers. Functions of one coordinate share that coordinate's."""
+    assert quantity.focus is not None
+    return quantity.label if quantity.focus.kernel else int(quantity.focus.index)
+
+
+def varying(quantities: Sequence[Quantity], strict: bool = False) -> list[Quantity]:
+    """Leave out constant scalars, such as a correlation matrix's diagonal."""
+    constant = [quantity.label for quantity in quantities if quantity.focus is None]
+    if constant and (strict or len(constant) == len(quantities)):
+        raise CalibrationError(
+            f"{listing(constant)} does not change with the parameters, so it has no interval. "
+            "Choose a scalar that does."
+        )
+    return [quantity for quantity in quantities if quantity.focus is not None]
+
+
+def check_smooth(quantities: Sequence[Quantity], fit: Fit) -> None:
+    """Refuse scalars that have no standard error at the MAP."""
+    for quantity in quantities:
+        assert quantity.focus is not None
+        row = quantity.focus(fit.point, fit.problem.context)[0]
+        if not np.isfinite(row).all() or not row[1:].any():
+            raise CalibrationError(
+                f"'{quantity.label}' has no finite, non-zero gradient at the MAP, so no interval "
+                "can be built around it. Choose a smooth function of the parameters."
+            )
+
+
+def working_values(quantity: Quantity, values: Array) -> Array:
+    """Convert a user's values to the working scale, refusing any outside the support."""
+    low, high = quantity.support
+    if (outside := values[(values <= low) | (values >= high)]).size:
+        raise CalibrationError(
+            f"'{quantity.label}' lies strictly between {low:g} and {high:g}, so it cannot be "
+            f"{outside[0]:g}. Give values on its own scale, off its bounds."
+        )
+    return quantity.to_working(values)
+
+
+@dataclass
+class _Side:
+    """A line, with the user's own points on it by position, if they gave any."""
+
+    name: str
+    line: Line
+    key: tuple[object, ...]
+    posterior: Array | None
+    given: dict[float, float] | None
+    job: ContourJob | None = None
+
+    def tabulate(self) -> tuple[Table, Any, Any] | None:
+        if self.job is None or not self.job.outcome.contour.anchors:
+            return None
+        statistic, path = self.line.build()
+        contour, explicit = self.job.outcome.contour, self.given is not None
+        table = tabulate(contour, statistic, path, self.job.plan, self.posterior, explicit)
+        return table, statistic, path
+
+
+class Contours(ABC):
+    """The contours of one statistic."""
+
+    def __init__(self, kind: type[Statistic], analysis: Analysis, fit: Fit) -> None:
+        self.kind, self.analysis = kind, analysis
+        self.fit = analysis.for_statistic(fit, kind)
+        self.sides: list[_Side] = []
+
+    def jobs(self, plan: Plan, seed: int) -> list[ContourJob]:
+        """Return the work to do under this plan."""
+        for side in self.sides:
+            positions = None if side.given is None else list(side.given)
+            end = reach(side.line.build()[0], side.posterior)
+            rng = stream(seed, self.kind.name, *side.key)
+            side.job = ContourJob(side.line, plan, rng, positions, end)
+        return [side.job for side in self.sides if side.job]
+
+    def expected_refits(self, plan: Plan) -> int:
+        """Guess the jobs' cost before their bound is known."""
+        return sum(ContourJob.cost(plan, side.given) for side in self.sides)
+
+    @abstractmethod
+    def group(self) -> xr.Dataset | None:
+        """Return the finished points, or None if there are none."""
+
+    def warn(self) -> None:
+        """Warn of whatever casts doubt on the values."""
+        anchors: dict[str, list[Anchor]] = {}
+        open_ended, added = {}, 0.0
+        for side in self.sides:
+            if side.job is not None:
+                contour, added = side.job.outcome.contour, side.job.plan.added
+                anchors.setdefault(side.name, []).extend(contour.anchors.values())
+                if side.given is None and side.job.outcome.finished:
+                    last = (
+                        contour.anchors[contour.positions[-1]] if contour.anchors else Anchor(0.0)
+                    )
+                    floor = max(LAST_LEVEL, 2.0 / side.job.plan.draws)
+                    if last.level - (last.tally.failed if last.tally else 0.0) > floor:
+                        open_ended[side.name] = last.level + added
+        warn_of_anchors(anchors, added)
+        if open_ended:
+            warn(
+                f"The calibrated contour of {listing(open_ended)} does not fall to {LAST_LEVEL}: it "
+                f"ends as high as {min(1.0, max(open_ended.values())):.2g}. Regions at levels below "
+                "its end do not close. search='bounded' and the PDR statistics close more often."
+            )
+
+
+def _parameter(quantity: Quantity) -> Parameter:
+    return Parameter(quantity.scalar, quantity.estimate, quantity.support)
+
+
+class JointContours(Contours):
+    """A joint statistic's contour, with the extents of its regions."""
+
+    def __init__(
+        self, kind: type[Statistic], analysis: Analysis, fit: Fit, grid: Array | None
+    ) -> None:
+        super().__init__(kind, analysis, fit)
+        self.quantities = analysis.quantities(analysis.select(), fit)
+        given = None if grid is None else {float(np.sqrt(value)): value for value in grid}
+        posterior = analysis.posterior_of(kind(self.fit))
+        self.sides = [_Side(kind.name, Line(kind, self.fit), (), posterior, given)]
+
+    def group(self) -> xr.Dataset | None:
+        [side] = self.sides
+        if (tabulated := side.tabulate()) is None or side.job is None:
+            return None
+        table, statistic, _ = tabulated
+        thresholds = table.thresholds
+        if side.given is not None:
+            thresholds = np.array([side.given[position] for position in table.positions])
+        worst = worst_cases(side.job.outcome.contour, statistic, side.job.plan, table)
+        found = np.isfinite(worst).all(axis=1)
+        own = np.full((len(worst), len(self.quantities)), np.nan)
+        if found.any():
+            program, context = self.analysis.program, self.analysis.context
+            values = (program.reported(name).values for name in program.free_names)
+            own[found] = np.hstack([function(worst[found], context) for function in values])
+        extents = np.array([_extent(statistic, item, table.positions) for item in self.quantities])
+        return joint_group(
+            [_parameter(quantity) for quantity in self.quantities],
+            thresholds,
+            table.columns,
+            {"lower": extents[:, 0].T, "upper": extents[:, 1].T, "worst_case": own},
+        )
+
+
+def _extent(statistic: JointStatistic, quantity: Quantity, roots: Array) -> Array:
+    """Return the lowest and the highest value of a scalar within each region."""
+    ends = np.repeat(np.array(quantity.support)[:, None], roots.size, axis=1)
+    if quantity.focus is None:
+        return ends
+    profile = statistic.profile((quantity.focus,))
+    if not profile.errors[0] > 0:
+        return ends
+    for row, sign in enumerate((-1, 1) if quantity.increasing else (1, -1)):
+        curve = ProfileCurve(profile, sign)
+        distances = curve.distance(roots)
+        closed = np.isfinite(distances)
+        if closed.any():
+            ends[row, closed] = quantity.to_own(curve.value(distances[closed]))
+    return ends
+
+
+class MarginalContours(Contours):
+    """A marginal statistic's contours, one for each side of each scalar."""
+
+    def __init__(
+        self,
+        kind: type[Statistic],
+        analysis: Analysis,
+        fit: Fit,
+        quantities: Sequence[Quantity],
+        grid: Mapping[str, Array] | None,
+    ) -> None:
+        super().__init__(kind, analysis, fit)
+        self.quantities = quantities
+        for quantity in quantities:
+            assert quantity.focus is not None
+            statistic = kind(self.fit, (quantity.focus,))
+            assert isinstance(statistic, MarginalStatistic)
+            posterior = analysis.posterior_of(statistic)
+            givens = self._positions(statistic, quantity, grid[quantity.label]) if grid else {}
+            for sign in (-1, 1):
+                line, key = Line(kind, self.fit, quantity.focus, sign), (focus_key(quantity), sign)
+                if not grid or givens[sign]:
+                    self.sides.append(_Side(quantity.label, line, key, posterior, givens.get(sign)))
+
+    @staticmethod
+    def _positions(
+        statistic: MarginalStatistic, quantity: Quantity, values: Array
+    ) -> dict[int, dict[float, float]]:
+        profile, sides = statistic.profile, {-1: {}, 1: {}}  # type: ignore[var-annotated]
+        offsets = (working_values(quantity, values) - profile.estimate[0]) / profile.errors[0]
+        for offset, value in zip(offsets, values, strict=True):
+            sides[-1 if offset < 0 else 1][abs(float(offset))] = value
+        return sides
+
+    def group(self) -> xr.Dataset | None:
+        rows: dict[Parameter, dict[str, Array]] = {}
+        for quantity in self.quantities:
+            parts = []
+            for side in self.sides:
+                if side.name == quantity.label and (tabulated := side.tabulate()) is not None:
+                    table, _, path = tabulated
+                    assert isinstance(path, ScalarPath)
+                    if side.given is None:
+                        values = np.array(quantity.to_own(path.curve.value(table.positions)))
+                        values[0] = quantity.estimate
+                    else:
+                        values = np.array([side.given[position] for position in table.positions])
+                    parts.append({"value": values, **table.columns})
+            if parts:
+                joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+                order = np.unique(joined["value"], return_index=True)[1]
+                rows[_parameter(quantity)] = {name: row[order] for name, row in joined.items()}
+        return marginal_group(rows) if rows else None

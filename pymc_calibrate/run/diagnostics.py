@@ -1,0 +1,143 @@
+"""Puts what the numerical code found into words that name variables and remedies."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pymc_calibrate.core.mode import NoModeError
+from pymc_calibrate.core.score import ScoreCheck
+from pymc_calibrate.core.supremum import Anchor, Bound
+from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.model.compiled import Program
+from pymc_calibrate.model.native import interpret
+from pymc_calibrate.model.source import Values, value_ancestors
+
+
+def _random_effects(program: Program) -> list[str]:
+    """Name the free variables whose priors depend on other free variables."""
+    free = program.source.free
+    return [str(rv.name) for rv in free if set(value_ancestors(rv.owner.inputs)) & set(free)]
+
+
+def _impossible_terms(program: Program, values: Values) -> list[str]:
+    flat = program.flat
+    function = interpret(
+        [flat.point, flat.dataset, flat.context], flat.lower(list(program.terms.values()))
+    )
+    try:
+        with np.errstate(all="ignore"):
+            terms = function(
+                flat.initial_point, flat.outcomes.pack(values), flat.context_of(values)
+            )
+    except (ValueError, IndexError, AssertionError, np.linalg.LinAlgError):
+        return []
+    return [
+        str(key.name)
+        for key, term in zip(program.terms, terms, strict=True)
+        if not np.isfinite(term)
+    ]
+
+
+def no_mode_error(error: NoModeError, program: Program, values: Values) -> CalibrationError:
+    """Explain why the observed data have no regular mode."""
+    names = listing(program.flat.owners(error.coordinates) or program.free_names)
+    if error.defect == "invalid":
+        if impossible := _impossible_terms(program, values):
+            return CalibrationError(
+                f"The log density of {listing(impossible)} is not finite at any starting point. "
+                "Check that the data lie within the distribution's support and that its "
+                "parameters are valid, with model.debug(), or pass the result of pm.sample."
+            )
+        return CalibrationError(
+            f"The log density has no finite gradient in {names} at any starting point. Look for a "
+            "log, root or power of zero, also in the unused branch of a switch."
+        )
+    effects = _random_effects(program)
+    hierarchy = f" Integrate the random effects out with latent={effects!r}." if effects else ""
+    messages = {
+        "runaway": f"The posterior has no finite mode: its density keeps rising as {names} runs "
+        f"away, as with separation or a group scale that collapses.{hierarchy} "
+        "A proper prior that rules out the limit also gives it a mode.",
+        "unidentified": f"The parameters {names} are not identified: the Hessian is singular at "
+        f"the best point found from several starts.{hierarchy} Remove the redundant parameter, "
+        "or give it a proper prior.",
+        "rough": f"The posterior has no smooth mode in {names}: its highest point is a kink or "
+        f"lies on a bound, so there is no Hessian to refit with.{hierarchy} Use smooth densities "
+        "(StudentT for Laplace) and bounds that do not depend on the parameters.",
+    }
+    return CalibrationError(messages[error.defect])
+
+
+def refuse_simulator(check: ScoreCheck, program: Program) -> None:
+    """Refuse a simulator whose data do not follow the likelihood."""
+    observed = listing(rv.name for rv in program.source.observed)
+    own = program.owner.simulator is not None
+    remedy = (
+        "Correct the simulator"
+        if own
+        else "Correct its random= or dist=, drop any weights, or pass simulator="
+    )
+    if check.impossible > 0.05:
+        cause = getattr(program.simulator, "last_error", None)
+        said = f" Drawing raised: {str(cause).splitlines()[0]}" if cause else ""
+        raise CalibrationError(
+            f"{check.impossible:.0%} of the data sets simulated for {observed} at the MAP could "
+            f"not be drawn or are impossible under the likelihood. {remedy}. For pm.Truncated, "
+            f"raise max_n_steps.{said}"
+        )
+    if check.biased:
+        raise CalibrationError(
+            f"The data simulated for {observed} do not follow the likelihood: the score of "
+            f"{listing(program.flat.owners(check.biased))} does not average zero. {remedy}."
+        )
+    if check.variance_ratio != 1.0:
+        message = (
+            f"The data simulated for {observed} do not follow the likelihood: the score's variance "
+            f"is {check.variance_ratio:.2g} times what it implies, as with weights or a wrong scale."
+        )
+        if not own:
+            raise CalibrationError(f"{message} {remedy}.")
+        warn(f"{message} The calibration holds for the simulator's process, so check that one.")
+
+
+def warn_of_bound(bound: Bound, wanted: float) -> None:
+    """Say that the search's bound costs more than was asked."""
+    if bound.outside_prob > wanted:
+        warn(
+            f"The calibrated PDR contour does not fall to outside_prob={wanted:g}, so that was "
+            f"raised to {bound.outside_prob:.3g}, which every bounded value includes. More draws "
+            "help if they were few; failed refits or a weakly identified model do not go away so."
+        )
+
+
+def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float) -> None:
+    """Warn of searches that cannot be trusted, naming the contours that they belong to."""
+
+    def moved(anchor: Anchor) -> bool:
+        if anchor.tally is None:
+            return False
+        value = min(anchor.tally.value + added, 0.99)
+        return anchor.tally.failed > np.sqrt(value * (1.0 - value) / anchor.tally.draws)
+
+    if away := [name for name, found in anchors.items() if any(a.ran_away for a in found)]:
+        warn(
+            f"The unbounded search for {listing(away)} ran away, to parameters that the data rule "
+            "out. The supremum may be larger still, and says little. Use search='bounded'."
+        )
+    stuck = [name for name, found in anchors.items() if not all(a.converged for a in found)]
+    if stuck := [name for name in stuck if name not in away]:
+        warn(
+            f"The search for {listing(stuck)} has not converged, so the calibrated values may be "
+            "too small. Raise the iterations or the batch_size in method=SPRSA(...)."
+        )
+    failing = {
+        name: max(a.tally.failed for a in found if a.tally and moved(a))
+        for name, found in anchors.items()
+        if any(map(moved, found))
+    }
+    if failing:
+        warn(
+            f"Up to {max(failing.values()):.2%} of the refits for {listing(failing)} failed, which "
+            "raises the calibrated values by more than their Monte Carlo error. They stay valid, "
+            "but conservative. Those simulated data sets have no mode; a tighter prior gives them one."
+        )

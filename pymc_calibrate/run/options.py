@@ -1,0 +1,144 @@
+"""Validation of the arguments that say how to run."""
+
+import os
+import secrets
+from dataclasses import asdict, dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from pymc_calibrate.core.sprsa import SPRSA
+from pymc_calibrate.core.statistics import PDR, STATISTICS, Statistic
+from pymc_calibrate.core.supremum import Bound, Plan
+from pymc_calibrate.errors import CalibrationError, listing
+
+RandomSeed = int | np.integer | np.random.Generator | None
+
+DEFAULT_METHOD = SPRSA()
+_SEARCHES = ("bounded", "unbounded", "plugin")
+
+
+def statistics_of(statistic: Any) -> list[type[Statistic]]:
+    """Resolve one name or a list of names."""
+    names = list(statistic) if isinstance(statistic, list | tuple) else [statistic]
+    if not names or any(not isinstance(name, str) or name not in STATISTICS for name in names):
+        raise CalibrationError(
+            f"statistic must be one of {listing(STATISTICS)}, not {statistic!r}."
+        )
+    return [STATISTICS[name] for name in dict.fromkeys(names)]
+
+
+def one_statistic(statistic: Any) -> type[Statistic]:
+    """Resolve the name of a single statistic."""
+    kind, *others = statistics_of(statistic)
+    if others:
+        raise CalibrationError(f"Pass one statistic at a time here, not {statistic!r}.")
+    return kind
+
+
+def count_of(name: str, value: Any, least: int = 1) -> int:
+    """Return an argument that must be a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise CalibrationError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _seed(random_seed: Any) -> int:
+    if random_seed is None:
+        return secrets.randbits(63)
+    if isinstance(random_seed, np.random.Generator):
+        return int(random_seed.integers(2**63))
+    if (
+        isinstance(random_seed, bool)
+        or not isinstance(random_seed, Integral)
+        or int(random_seed) < 0
+    ):
+        raise CalibrationError(
+            "random_seed must be a non-negative integer, a numpy Generator or None, "
+            f"not {random_seed!r}."
+        )
+    return int(random_seed)
+
+
+def _available_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked settings of one call."""
+
+    search: str
+    outside_prob: float
+    draws: int
+    method: SPRSA
+    seed: int
+    cores: int
+    executor: Any
+    progressbar: bool
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        draws: Any,
+        random_seed: Any,
+        cores: Any,
+        executor: Any,
+        progressbar: Any,
+        search: Any = "bounded",
+        outside_prob: Any = 0.005,
+        method: Any = DEFAULT_METHOD,
+    ) -> "Options":
+        """Refuse bad values, and resolve the defaults that depend on the machine."""
+        if not isinstance(search, str) or search not in _SEARCHES:
+            raise CalibrationError(f"search must be one of {listing(_SEARCHES)}, not {search!r}.")
+        if not isinstance(outside_prob, Real) or not 0 < float(outside_prob) < 1:
+            raise CalibrationError(
+                f"outside_prob must lie between 0 and 1, not be {outside_prob!r}. "
+                "For no bound at all, pass search='unbounded'."
+            )
+        if not isinstance(method, SPRSA):
+            raise CalibrationError(
+                f"method must be SPRSA(...) or SPRSA.published(...), not {method!r}."
+            )
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise CalibrationError(
+                f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
+            )
+        return cls(
+            search=search,
+            outside_prob=float(outside_prob),
+            draws=count_of("draws", draws),
+            method=method,
+            cores=_available_cores() if cores is None else count_of("cores", cores),
+            seed=_seed(random_seed),
+            executor=executor,
+            progressbar=bool(progressbar),
+        )
+
+    def is_bounded(self, kind: type[Statistic], size: int, held: int = 1) -> bool:
+        """Tell whether this statistic's search has room to run away and is to be confined."""
+        room = size - held if kind.marginal else size - 1
+        return self.search == "bounded" and kind is not PDR and room > 0
+
+    def plan(self, bound: Bound | None = None) -> Plan:
+        """Return how each level is found."""
+        return Plan(self.draws, self.method, self.search == "plugin", bound)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The settings that decide the numbers, in types that netCDF can hold."""
+        method = {
+            f"method_{name}": int(value) if isinstance(value, Integral | np.bool_) else float(value)
+            for name, value in asdict(self.method).items()
+        }
+        return {
+            "search": self.search,
+            "outside_prob": self.outside_prob,
+            "draws": self.draws,
+            "random_seed": self.seed if self.seed < 2**63 else str(self.seed),
+            **method,
+        }

@@ -1,0 +1,71 @@
+"""A Rich progress bar, for terminals and notebooks."""
+
+from time import monotonic
+from types import TracebackType
+from typing import Any
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+
+
+class ProgressBar:
+    """Shows the share of a run that is done, and the time that remains."""
+
+    def __init__(self, description: str, enabled: bool) -> None:
+        console = Console(stderr=True)
+        self._progress = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(bar_width=24),
+            TaskProgressColumn(),
+            TextColumn("{task.fields[refits]:,} refits", markup=False),
+            TimeElapsedColumn(),
+            TextColumn("left"),
+            TimeRemainingColumn(),
+            console=console,
+            auto_refresh=False,
+            redirect_stdout=False,
+            redirect_stderr=False,
+            # In a notebook Rich's own display needs ipywidgets, so the bar is drawn below instead.
+            disable=not enabled or console.is_jupyter,
+        )
+        self._task = self._progress.add_task(description, total=1.0, refits=0)
+        self._in_notebook = enabled and console.is_jupyter
+        self._display: Any = None
+        self._drawn = 0.0
+
+    def __enter__(self) -> "ProgressBar":
+        self._progress.start()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self._draw()
+        if not self._progress.disable:
+            self._progress.stop()
+
+    def update(self, share: float, refits: int) -> None:
+        """Record progress, and redraw a few times a second."""
+        share = max(share, self._progress.tasks[0].completed)
+        self._progress.update(self._task, completed=share, refits=refits)
+        if monotonic() - self._drawn > 0.25:
+            self._draw()
+
+    def _draw(self) -> None:
+        self._drawn = monotonic()
+        self._progress.refresh()
+        if self._in_notebook:
+            from IPython.display import display
+
+            table = self._progress.make_tasks_table(self._progress.tasks)
+            if self._display is None:
+                self._display = display(table, display_id=True)
+            else:
+                self._display.update(table)
