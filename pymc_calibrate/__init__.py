@@ -5,10 +5,14 @@ The method is that of Liu, Williams and Hannig, *Calibrating Bayesian Inference*
 
 from pymc_calibrate.calibration import calibrate, compile_model
 from pymc_calibrate.core.sprsa import SPRSA
+from pymc_calibrate.coverage import check_coverage
 from pymc_calibrate.errors import CalibrationError, CalibrationWarning
 from pymc_calibrate.estimates import Estimate, possibility, pvalue
 from pymc_calibrate.model.compiled import CompiledModel
 from pymc_calibrate.results.container import package_version as _package_version
+from pymc_calibrate.results.coverage import coverage_summary, plot_coverage
+from pymc_calibrate.results.plot_contour import plot_contour
+from pymc_calibrate.results.plot_intervals import plot_intervals
 from pymc_calibrate.results.summary import summary
 
 __version__ = _package_version()
@@ -20,7 +24,12 @@ __all__ = [
     "CompiledModel",
     "Estimate",
     "calibrate",
+    "check_coverage",
     "compile_model",
+    "coverage_summary",
+    "plot_contour",
+    "plot_coverage",
+    "plot_intervals",
     "possibility",
     "pvalue",
     "summary",

@@ -16,8 +16,8 @@ from pymc_calibrate.labels import Scalar, VarNames
 from pymc_calibrate.model.compiled import CompiledModel
 from pymc_calibrate.model.observations import as_numbers
 from pymc_calibrate.model.simulator import UserSimulator
-from pymc_calibrate.results.container import get_group, new_result, provenance
-from pymc_calibrate.results.groups import FORMAT_VERSION, merged
+from pymc_calibrate.results.container import provenance
+from pymc_calibrate.results.groups import FORMAT_VERSION
 from pymc_calibrate.run.analysis import Analysis, as_compiled
 from pymc_calibrate.run.contours import (
     Contours,
@@ -233,14 +233,7 @@ def calibrate(
             "were finished, and its groups have the attribute partial=1."
         )
     named = {f"calibrated_{part.kind.name}": group for part, group in groups.items()}
-    result = analysis.result
-    if result is None or not extend_inferencedata:
-        observed = get_group(result, "observed_data")
-        observed = analysis.observed_data() if observed is None else observed.copy(deep=True)
-        return new_result({**named, "observed_data": observed})
-    for name, group in {n: merged(get_group(result, n), g) for n, g in named.items()}.items():
-        result[name] = group
-    return result
+    return analysis.deliver(named, extend_inferencedata)
 
 
 def _grid_values(name: str, values: Any) -> Array:

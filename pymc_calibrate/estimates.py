@@ -302,9 +302,9 @@ def _estimate(
     threshold, posterior = anchors[0].threshold, analysis.posterior_of(statistic)
     return Estimate(
         value=min(1.0, best.level + added),
-        mcse=best.tally.mcse if best.tally else 0.0,
+        mcse=best.mcse,
         asymptotic=float(chi2.sf(threshold, statistic.degrees_of_freedom)),
         posterior=None if posterior is None else float(survival(posterior, threshold)),
-        failed=best.tally.failed if best.tally else 0.0,
+        failed=best.failed,
         n_refits=n_refits,
     )

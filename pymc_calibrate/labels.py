@@ -1,5 +1,6 @@
 """Names of single scalars, and their selection by `var_names`, `filter_vars` and `coords`."""
 
+import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,18 @@ class Scalar:
 
     variable: str
     coords: tuple[tuple[str, str], ...] = ()
+    position: tuple[int, ...] = ()
+
+    @property
+    def stored(self) -> str:
+        """The scalar as JSON, so that a saved result can be selected from without its model."""
+        return json.dumps([self.variable, self.coords, self.position])
+
+    @classmethod
+    def from_stored(cls, text: str) -> "Scalar":
+        """Invert `stored`."""
+        variable, coords, position = json.loads(text)
+        return cls(variable, tuple((dim, value) for dim, value in coords), tuple(position))
 
     @property
     def label(self) -> str:
@@ -55,7 +68,8 @@ def scalars_of(variable: str, axes: Mapping[str, Iterable[object]]) -> list[Scal
         if len(set(texts)) < len(texts):  # Repeated coordinates would give two scalars one name.
             texts = [str(index) for index in range(len(texts))]
         columns.append([(dim, text) for text in texts])
-    return [Scalar(variable, coords) for coords in product(*columns)]
+    positions = product(*(range(len(column)) for column in columns))
+    return [Scalar(variable, *pair) for pair in zip(product(*columns), positions, strict=True)]
 
 
 def select_names(
@@ -94,6 +108,22 @@ def select_names(
     return chosen
 
 
+def select_scalars(
+    scalars: Sequence[Scalar],
+    var_names: VarNames,
+    filter_vars: str | None,
+    coords: Mapping[str, Any] | None,
+) -> list[Scalar]:
+    """Choose among scalars that are all at hand. Labels may stand among the names."""
+    variables = list(dict.fromkeys(scalar.variable for scalar in scalars))
+    labels = [] if filter_vars else [scalar.label for scalar in scalars]
+    names = select_names(list(dict.fromkeys(variables + labels)), variables, var_names, filter_vars)
+    chosen = [s for name in names for s in scalars if name in (s.variable, s.label)]
+    listed = [var_names] if isinstance(var_names, str) else list(var_names or [])
+    chosen = [scalar for scalar in dict.fromkeys(chosen) if f"~{scalar.label}" not in listed]
+    return select_coords(chosen, coords)
+
+
 def select_coords(scalars: Sequence[Scalar], coords: Mapping[str, Any] | None) -> list[Scalar]:
     """Keep the scalars at these coordinates, and those that lack the dimension."""
     if coords is not None and not isinstance(coords, Mapping):
@@ -111,7 +141,7 @@ def select_coords(scalars: Sequence[Scalar], coords: Mapping[str, Any] | None) -
         chosen = [
             scalar for scalar in chosen if dict(scalar.coords).get(dim, None) in {*kept, None}
         ]
-    if not chosen:
+    if coords and not chosen:
         raise CalibrationError(f"coords={coords!r} selects nothing.")
     return chosen
 

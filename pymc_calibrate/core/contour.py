@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +16,7 @@ LADDER = (0.75, 0.25, 0.05)
 """The levels that the anchors aim for, on the way down to the contour's last level."""
 
 _MOST_ANCHORS = 16
-_MOST_REFINEMENTS = 10
+_MOST_REFINEMENTS = 12
 
 
 @dataclass
@@ -79,9 +80,10 @@ def _tally(roots: Array, statistic: Statistic, threshold: float) -> Tally:
 
 
 def _quantile(roots: Array, level: float) -> float:
-    """Return the root that a share `level` of the successful refits exceed."""
+    """Return the root at which the successful refits give a p-value of `level`."""
     finite = roots[np.isfinite(roots)]
-    return float(finite[int((1.0 - level) * (finite.size - 1))]) if finite.size else 1.0
+    rank = min(finite.size - int(level * (finite.size + 1)), finite.size - 1)
+    return 1.0001 * float(finite[rank]) if finite.size else 1.0
 
 
 def walk(
@@ -169,17 +171,19 @@ def _doubts(contour: Contour, calibrator: Calibrator, path: Path) -> list[tuple[
         mean = np.clip((first + second) / 2.0, 0.01, 0.99)
         return abs(first - second) / np.sqrt(mean * (1.0 - mean) / min(calibrator.plan.draws, 4e4))
 
-    # An anchor that its two neighbours predict well vouches for the gaps on both sides. Halving
-    # a gap quarters the error.
-    misses = {
-        middle: apart(level(middle, (low, high)), contour.anchors[middle].level) / 4.0
+    # How far an anchor lies from the line between its neighbours gives the curvature there.
+    bends = {
+        middle: apart(level(middle, (low, high)), contour.anchors[middle].level)
+        / ((middle - low) * (high - middle))
         for low, middle, high in zip(searched, searched[1:], searched[2:], strict=False)
     }
     doubts = [(0.0, 0.0)]
-    for low, high in zip(searched, searched[1:], strict=False):
+    for low, high in pairwise(searched):
         middle = (low + high) / 2.0
         disagreement = apart(level(middle, (low, low)), level(middle, (high, high))) / 4.0
-        miss = max((misses[end] for end in (low, high) if end in misses), default=np.inf)
+        bend = max((bends[end] for end in (low, high) if end in bends), default=np.inf)
+        # Twice what a parabola would miss by: the worst case can change sides, leaving a kink.
+        miss = bend * (high - low) ** 2 / 2.0
         if high - low > 0.02 * high and middle not in contour.anchors:
             doubts.append((min(disagreement, miss), middle))
     if len(searched) > 1:  # Below the first anchor its own distribution is used.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_calibrate.core import refit
-from pymc_calibrate.core.native import Array, Kernel, raise_interrupt
+from pymc_calibrate.core.native import Array, Kernel, as_rows, raise_interrupt
 from pymc_calibrate.core.problem import Focus, Problem, evaluate_foci
 
 EXACT = 1e-12
@@ -69,15 +69,12 @@ def curvature(density: Kernel, frame: Frame, datasets: Array, context: Array) ->
     """Return minus the Hessian in local coordinates, averaged over the data sets."""
     step, size = 1e-4, frame.origin.size
     points = frame.to_point(step * np.concatenate([np.eye(size), -np.eye(size)]))
-    total, count = np.zeros((size, size)), 0
-    for dataset in np.atleast_2d(datasets):
-        gradients = density(points, dataset, context)[:, 1:]
-        if np.isfinite(gradients).all():
-            total += gradients[size:] - gradients[:size]
-            count += 1
-    if not count:
+    gradients = np.array([density(points, row, context) for row in np.atleast_2d(datasets)])[..., 1:]
+    gradients = gradients[np.isfinite(gradients).all(axis=(1, 2))]
+    if not len(gradients):
         return np.full((size, size), np.nan)
-    local = total @ frame.basis.T / (2.0 * step * count)
+    mean = gradients.mean(axis=0)
+    local = (mean[size:] - mean[:size]) @ frame.basis.T / (2.0 * step)
     return (local + local.T) / 2.0
 
 
@@ -118,12 +115,10 @@ def maximise(
 
     Returns the last point and its log density, which is NaN unless the point is a mode.
     """
-    point = start.origin.copy()
-    basis = np.ascontiguousarray(align(start.basis, evaluate_foci(foci, point, context)[1]))
+    points, value = start.origin[None].copy(), np.empty(1)
+    basis = np.ascontiguousarray(align(start.basis, evaluate_foci(foci, points[0], context)[1]))
     held = np.array([] if targets is None else targets, dtype=np.float64)
-    objective = refit.Objective(
-        density.handle, dataset, context, basis, focus_table(foci), held, np.empty(density.size)
-    )
-    value = refit.maximise(objective, len(foci), point, EXACT)
+    arrays = points, as_rows(dataset), context, basis, basis, focus_table(foci), held
+    refit.refit(refit.MODE, (density.handle, 0, 0), *arrays, EXACT, value)
     raise_interrupt()
-    return point, value
+    return points[0], float(value[0])

@@ -31,6 +31,11 @@ class _Climb:
     regular: bool
 
 
+def scattered(initial_point: Array, rng: np.random.Generator) -> Array:
+    """Return the starts that need no posterior draws: the model's own, and two jittered ones."""
+    return np.vstack([initial_point, initial_point + rng.uniform(-1, 1, (2, initial_point.size))])
+
+
 def find_mode(
     problem: Problem, starts: Array, rng: np.random.Generator
 ) -> tuple[Fit, list[tuple[Array, float]]]:

@@ -31,6 +31,9 @@ entry = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper
 inner = numba.njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
 """Decorates compiled functions that only other compiled functions call."""
 
+leaf = numba.njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=False)
+"""Like `inner`, for functions that allocate nothing and so need not count references."""
+
 
 @intrinsic
 def _call_jitted(_typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
@@ -60,6 +63,18 @@ def _call_python(_typing: Any, address: Any, first: Any, second: Any, third: Any
         return builder.call(builder.inttoptr(values[0], pointer), data)
 
     return types.int64(types.int64, *_ARGUMENTS, _VECTOR), emit
+
+
+@intrinsic
+def keep_small(_typing: Any) -> Any:
+    """Ask LLVM not to unroll, vectorise or inline the calling function, to compile it sooner."""
+
+    def emit(context: Any, builder: Any, _signature: Any, _values: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.none(), emit
 
 
 @inner

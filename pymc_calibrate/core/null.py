@@ -35,7 +35,7 @@ class NullSampler:
         """Return T(Y, θ) for each seed, at one point or at a point for each. NaN is a failure."""
         statistic, problem = self.statistic, self.statistic.fit.problem
         single = points.ndim == 1
-        preconditioner = self._near(points if single else points.mean(axis=0))
+        preconditioner = self._near(points if single else points.mean(axis=0), seeds.size)
         out = np.empty(seeds.size)
 
         def work(rows: slice) -> None:
@@ -57,7 +57,7 @@ class NullSampler:
 
     def refit(self, point: Array, datasets: Array) -> Array:
         """Return T(data set, point) for data sets that are already drawn."""
-        preconditioner = self._near(point)
+        preconditioner = self._near(point, len(datasets))
         out = np.empty(len(datasets))
 
         def work(rows: slice) -> None:
@@ -73,11 +73,12 @@ class NullSampler:
         memory = _CHUNK_NUMBERS / self.statistic.fit.problem.observed.size
         return max(1, int(min(even, _CHUNK_SECONDS / seconds, memory)))
 
-    def _near(self, point: Array) -> Frame:
+    def _near(self, point: Array, count: int) -> Frame:
         """Return a preconditioner made within a few standard errors of the point."""
         last = self._preconditioner
         curved = any(focus.kernel for focus in self.statistic.foci)
-        reach = 0.5 if curved else 0.4 * np.sqrt(point.size)
+        # A new one costs as much as some 30 refits, so a small batch makes do with a worse one.
+        reach = 0.5 if curved else np.sqrt(point.size) * np.clip(15.0 / np.sqrt(count), 0.3, 2.0)
         if last is None or np.linalg.norm(last.to_local(point)) > reach:
             last = self._preconditioner = self.statistic.preconditioner(point)
         return last

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_calibrate.core.native import Array, call, entry, inner
+from pymc_calibrate.core.native import Array, call, entry, inner, keep_small, leaf
 
-PDR, WALD, MARGINAL_WALD, MARGINAL_PDR = range(4)
+PDR, WALD, MARGINAL_WALD, MARGINAL_PDR, MODE = range(5)
 
 _QUICK_STEPS = 60
 _RESCUE_STEPS = 200
@@ -36,7 +36,7 @@ class Objective(NamedTuple):
     raw: Array  # Scratch space for the density's output.
 
 
-@inner
+@leaf
 def _dot(left: Array, right: Array) -> float:
     total = 0.0
     for index in range(left.size):
@@ -44,19 +44,19 @@ def _dot(left: Array, right: Array) -> float:
     return total
 
 
-@inner
+@leaf
 def _add(target: Array, start: Array, scale: float, step: Array) -> None:
     for index in range(target.size):
         target[index] = start[index] + scale * step[index]
 
 
-@inner
+@leaf
 def _copy(target: Array, source: Array) -> None:
     for index in range(target.size):
         target[index] = source[index]
 
 
-@inner
+@leaf
 def _move(target: Array, start: Array, scale: float, step: Array, basis: Array) -> None:
     _copy(target, start)
     for row in range(step.size):
@@ -71,6 +71,7 @@ def _solve(matrix: Array, shift: float, vector: Array) -> bool:
 
     For a symmetric matrix that is the test of positive definiteness.
     """
+    keep_small()
     size = vector.size
     work = np.empty((size, size))
     for row in range(size):
@@ -94,6 +95,7 @@ def _solve(matrix: Array, shift: float, vector: Array) -> bool:
 @inner
 def _foci(objective: Objective, point: Array, values: Array, slopes: Array) -> None:
     """Fill in the scalars' values, and their slopes along each row of the basis."""
+    keep_small()
     basis, raw = objective.basis, objective.raw
     for which in range(values.size):
         handle, index = objective.foci[which, 0], objective.foci[which, 1]
@@ -113,6 +115,7 @@ def _foci(objective: Objective, point: Array, values: Array, slopes: Array) -> N
 @inner
 def _restore(objective: Objective, held: int, point: Array, slopes: Array) -> bool:
     """Move `point` back onto the slice by Newton's method."""
+    keep_small()
     error = np.empty(held)
     for _ in range(30):
         _foci(objective, point, error, slopes)
@@ -132,6 +135,7 @@ def _restore(objective: Objective, held: int, point: Array, slopes: Array) -> bo
 @inner
 def _loss(objective: Objective, held: int, point: Array, gradient: Array) -> float:
     """Return minus the log density, or infinity, and fill in its gradient along the basis."""
+    keep_small()
     basis, raw = objective.basis, objective.raw
     curved = False
     for which in range(held):
@@ -169,6 +173,7 @@ def _loss(objective: Objective, held: int, point: Array, gradient: Array) -> flo
 @inner
 def _quasi_newton(objective: Objective, held: int, point: Array, tolerance: float) -> float:
     """Minimise by BFGS. Return the loss, or NaN if a careful look is needed."""
+    keep_small()
     size = point.size
     memory = np.empty((2 * _QUICK_STEPS + 4, size))
     gradient, new_gradient, direction, trial = memory[-1], memory[-2], memory[-3], memory[-4]
@@ -221,6 +226,7 @@ def _quasi_newton(objective: Objective, held: int, point: Array, tolerance: floa
 @inner
 def _hessian(objective: Objective, held: int, point: Array, gradient: Array, out: Array) -> bool:
     """Difference the gradient along the basis. Held rows get a unit diagonal."""
+    keep_small()
     size = point.size
     trial = np.empty(size)
     for row in range(size):
@@ -239,6 +245,7 @@ def _hessian(objective: Objective, held: int, point: Array, gradient: Array, out
 @inner
 def _trust_region(objective: Objective, held: int, point: Array) -> float:
     """Minimise by Newton steps within a trust region. Return the loss, or NaN without a mode."""
+    keep_small()
     size = point.size
     vectors, hessian = np.empty((5, size)), np.empty((size, size))
     gradient, new_gradient, step = vectors[0], vectors[1], vectors[2]
@@ -290,14 +297,9 @@ def _trust_region(objective: Objective, held: int, point: Array) -> float:
 
 
 @inner
-def _minimise(objective: Objective, held: int, point: Array, tolerance: float) -> float:
-    loss = _quasi_newton(objective, held, point, tolerance)
-    return _trust_region(objective, held, point) if np.isnan(loss) else loss
-
-
-@inner
 def _wald(objective: Objective, free: int, mode: Array, point: Array, unbasis: Array) -> float:
     """Return d'Hd, which needs the curvature along d alone."""
+    keep_small()
     vectors = np.empty((4, point.size))
     offset, local, trial, gradient = vectors[0], vectors[1], vectors[2], vectors[3]
     _add(offset, mode, -1.0, point)
@@ -318,6 +320,7 @@ def _wald(objective: Objective, free: int, mode: Array, point: Array, unbasis: A
 @inner
 def _divide(objective: Objective, free: int, mode: Array, vector: Array, tolerance: float) -> bool:
     """Solve Hx = vector in place, by conjugate gradients on differences of the gradient."""
+    keep_small()
     size = mode.size
     vectors = np.empty((5, size))
     gradient, residual, direction = vectors[0], vectors[1], vectors[2]
@@ -353,6 +356,7 @@ def _marginal_wald(
     objective: Objective, free: int, hessian: int, mode: Array, tolerance: float
 ) -> float:
     """Return the Wald statistic of the scalars, with their covariance by the delta method."""
+    keep_small()
     size, count = mode.size, objective.targets.size
     basis = objective.basis
     error, slopes, covariance = np.empty(count), np.empty((count, size)), np.empty((count, count))
@@ -394,32 +398,44 @@ def refit(
     basis: Array,
     unbasis: Array,
     foci: NDArray[np.int64],
+    targets: Array,
     tolerance: float,
     out: Array,
 ) -> None:
     """Write T(data set, point) for each row into `out`, and NaN where the refit failed.
 
-    `handles` are those of the density, the Hessian and the expected density, or 0 for none.
+    `handles` are those of the density, the Hessian and the expected density, or 0 for none. The
+    kind MODE instead moves the point to the mode on the slice at `targets`, and writes the log
+    density there. It shares this entry because a second one would take as long again to compile.
     """
+    keep_small()
     density, hessian, expected = handles
     size, count = points.shape[1], len(foci)
     free = count - count  # Not a literal 0, for which Numba would compile everything again.
-    raw, mode, targets = np.empty(size + 1), np.empty(size), np.empty(count)
-    slopes = np.empty((count, size))
+    raw, mode, slopes = np.empty(size + 1), np.empty(size), np.empty((count, size))
     for row in range(out.size):
         point, dataset = points[row % len(points)], datasets[row % len(datasets)]
         objective = Objective(density, dataset, context, basis, foci, targets, raw)
-        _foci(objective, point, targets, slopes)
         _copy(mode, point)
-        start = 0.0
-        if kind == PDR:
-            start = -raw[0] if call(density, point, dataset, context, raw) else np.nan
-        elif kind == MARGINAL_PDR:
-            start = _minimise(objective, count, mode, tolerance)
-        loss = _minimise(objective, free, mode, tolerance) if np.isfinite(start) else np.nan
+        loss = 0.0
+        if kind == MODE:
+            loss = 0.0 if _restore(objective, count, mode, slopes) else np.nan
+        elif kind == PDR:
+            loss = -raw[0] if call(density, point, dataset, context, raw) else np.nan
+        else:
+            _foci(objective, point, targets, slopes)
+        start = loss
+        for stage in range(0 if kind >= MARGINAL_PDR else 1, 1 if kind == MODE else 2):
+            start, held = loss, free if stage else count
+            loss = _quasi_newton(objective, held, mode, tolerance) if np.isfinite(start) else np.nan
+            if np.isnan(loss) and np.isfinite(start):
+                loss = _trust_region(objective, held, mode)
         if expected:
             objective = Objective(expected, mode, context, basis, foci, targets, raw)
-        if np.isnan(loss):
+        if kind == MODE:
+            _copy(point, mode)
+            out[row] = -loss
+        elif np.isnan(loss):
             out[row] = np.nan
         elif kind == WALD:
             out[row] = _wald(objective, free, mode, point, unbasis)
@@ -427,11 +443,3 @@ def refit(
             out[row] = _marginal_wald(objective, free, hessian, mode, 10.0 * tolerance)
         else:
             out[row] = max(0.0, 2.0 * (start - loss))
-
-
-@entry
-def maximise(objective: Objective, held: int, point: Array, tolerance: float) -> float:
-    """Move `point` to a mode. Return the log density there, or NaN if none was found."""
-    if held and not _restore(objective, held, point, np.empty((held, point.size))):
-        return np.nan
-    return -_minimise(objective, held, point, tolerance)

@@ -35,6 +35,7 @@ def check_score(fit: Fit) -> ScoreCheck:
     """Test Bartlett's two identities. The seeds are fixed, so a model's verdict never varies."""
     problem, frame, rng = fit.problem, fit.frame, np.random.default_rng(0)
     count = int(np.clip(4_000_000 // problem.observed.size, 200, 1_500))
+    count = count if problem.density.compiled else min(count, 400)
     directions = (2.0 * rng.integers(2, size=(count, problem.size)) - 1.0) @ frame.basis
     scores, bends = np.empty((count, problem.size)), np.empty(count)
     chunks = -(-count * problem.observed.size // 500_000)

@@ -11,7 +11,8 @@ from pymc_calibrate.core.native import Array, Seeds
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.sprsa import SPRSA, State, step
 
-_SCREENING_DRAWS = 64
+_SCREENING_DRAWS = 128
+_JUDGING_DRAWS = 512
 _ROUND_STEPS = 10
 _WARM_STEPS = 6  # A neighbour's solution starts this far down the schedule of step sizes.
 
@@ -31,7 +32,7 @@ class Surface:
 
 @dataclass(frozen=True)
 class Supremum:
-    """The best point found, the ends of the other starts, and whether the best had stopped rising."""
+    """The best point, the ends of other starts, and whether the best had stopped rising."""
 
     point: Array
     others: tuple[Array, ...] = ()
@@ -71,7 +72,7 @@ class _Runner:
     state: State
     best: Array
     draws: Array
-    calm_rounds: int = 0
+    calm: bool = False
 
 
 class _Race:
@@ -87,7 +88,8 @@ class _Race:
     ) -> None:
         self.surface, self.manifold, self.settings = surface, manifold, settings
         self.draws, self.rng = draws, rng
-        self.seeds = new_seeds(rng, max(draws, 2_000))
+        self.seeds = new_seeds(rng, 8 * _JUDGING_DRAWS)
+        self.effort = float(np.clip(draws / 10_000, 0.05, 1.0)) ** 0.8
         self.smoother = _Smoother(0.0, 1.0, 0.5)
 
     def judge(self, point: Array, count: int, known: Array | None = None) -> Array:
@@ -144,10 +146,9 @@ class _Race:
         runner.draws = self.judge(runner.best, count, runner.draws)
 
         gain, error = self.gain(sample, runner.draws)
-        runner.calm_rounds = runner.calm_rounds + 1 if gain < self.negligible else 0
-        if not self.settings.adaptive:
-            runner.calm_rounds = int(gain < self.negligible + 2.0 * error)
-        elif gain > self.negligible + 2.0 * error:
+        climbing = gain > self.negligible + 2.0 * error
+        runner.calm = gain < self.negligible if self.settings.adaptive else not climbing
+        if climbing and self.settings.adaptive:
             state = replace(state, averaged=min(state.averaged, 3))  # That was still burn-in.
         # The later average has seen more, so it wins unless the judging speaks against it.
         if gain > -error or not self.settings.adaptive:
@@ -186,8 +187,9 @@ def find_supremum(
     if not manifold.dimension:
         return _choose(race, warm + cold)
     starts = warm + cold if settings.starts > 1 else (warm + cold)[:1]
+    screening = max(32, int(_SCREENING_DRAWS * race.effort))
     runners = [
-        _Runner(State(start, start), start, race.judge(start, _SCREENING_DRAWS)) for start in starts
+        _Runner(State(start, start), start, race.judge(start, screening)) for start in starts
     ]
     race.refocus([runner.draws for runner in runners])
     if settings.adaptive:
@@ -202,7 +204,9 @@ def find_supremum(
         runners = runners[:1] + (race.rank(others, most) if others else [])
     else:
         runners = race.rank(runners, settings.starts)
-    return _adaptive(race, runners) if settings.adaptive else _fixed(race, runners)
+    return (
+        _adaptive(race, runners, 2 if warm else 3) if settings.adaptive else _fixed(race, runners)
+    )
 
 
 def _choose(race: _Race, points: list[Array]) -> Supremum:
@@ -225,34 +229,34 @@ def _choose(race: _Race, points: list[Array]) -> Supremum:
     return Supremum(runners[np.argmax(counts)].best)
 
 
-def _adaptive(race: _Race, runners: list[_Runner]) -> Supremum:
+def _adaptive(race: _Race, runners: list[_Runner], least_rounds: int) -> Supremum:
     settings = race.settings
     dropped: list[_Runner] = []
-    effort = np.clip(race.draws / 10_000, 0.2, 1.0) ** 0.5
+    # Less effort means both fewer steps and smaller batches.
+    round_steps = max(4, round(_ROUND_STEPS * race.effort**0.4))
+    batch = settings.batch_size * race.effort * _ROUND_STEPS / round_steps
     # A perturbation's signal is shared among the dimensions, so more of them need larger batches.
-    batch = settings.batch_size * effort * max(1.0, race.manifold.dimension / 10) ** 0.5
+    batch *= max(1.0, race.manifold.dimension / 10) ** 0.5
     taken, rounds, converged = 0, 0, False
     while taken < settings.iterations and not converged:
         growth = min(1.6**rounds, 8.0)
-        count = int(min(256 * effort * growth, race.seeds.size))
-        steps = min(_ROUND_STEPS, settings.iterations - taken)
+        count = int(_JUDGING_DRAWS * race.effort * growth)
+        steps = min(round_steps, settings.iterations - taken)
         for runner in runners:
             race.advance(runner, steps, max(1, round(batch * growth)), count)
         taken, rounds = taken + steps, rounds + 1
-        leader, *rest = race.rank(runners, max(1, settings.starts >> rounds, 2 * (rounds < 3)))
+        leader, *rest = race.rank(runners, max(1, settings.starts * (4 - rounds) // 4))
         chasing = []
         for runner in rest:
             lead, error = race.gain(leader.draws, runner.draws)
-            if lead < 2.0 * error + race.negligible:
+            if lead + race.negligible < 2.0 * error:  # It could still win by enough to matter.
                 chasing.append(runner)
         dropped = [runner for runner in runners if runner is not leader] + dropped
         runners = [leader, *chasing]
-        converged = not chasing and rounds >= 2 and leader.calm_rounds >= (1 if rounds > 3 else 2)
+        converged = rounds >= least_rounds and leader.calm and not chasing
     best = runners[0]
     others = [runner.best for runner in dropped if race.apart(runner.best, best.best)]
-    return Supremum(
-        best.best, tuple(others[:1]), converged or (rounds > 1 and best.calm_rounds > 0)
-    )
+    return Supremum(best.best, tuple(others[:1]), rounds > 1 and best.calm)
 
 
 def _fixed(race: _Race, runners: list[_Runner]) -> Supremum:
@@ -262,4 +266,4 @@ def _fixed(race: _Race, runners: list[_Runner]) -> Supremum:
         for runner in runners:
             race.advance(runner, steps, settings.batch_size, 1_000)
     best = race.rank(runners, 1)[0]
-    return Supremum(best.best, converged=best.calm_rounds > 0)
+    return Supremum(best.best, converged=best.calm)

@@ -61,15 +61,15 @@ class SPRSA:
 
     iterations: int = 160
     burn_in: int = 3
-    batch_size: int = 24
+    batch_size: int = 32
     starts: int = 4
     tolerance: float = 0.4
     learning_rate: float = 0.6
     learning_decay: float = 0.5
     marginal_learning_rate: float = 0.6
-    perturbation: float = 0.3
-    perturbation_decay: float = 0.05
-    smoothing: float = 0.35
+    perturbation: float = 0.8
+    perturbation_decay: float = 0.1
+    smoothing: float = 0.6
     whiten: bool = True
     tangent: bool = True
     adaptive: bool = True

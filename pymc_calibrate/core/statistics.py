@@ -68,6 +68,7 @@ class Statistic(ABC):
             preconditioner.basis,
             np.ascontiguousarray(preconditioner.inverse.T),
             focus_table(self.foci),
+            np.empty(len(self.foci)),
             EXACT if problem.discrete else self.tolerance,
             out,
         )

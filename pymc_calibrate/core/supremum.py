@@ -75,6 +75,16 @@ class Anchor:
             return float(self.threshold == 0)
         return self.tally.value
 
+    @property
+    def mcse(self) -> float:
+        """The level's Monte Carlo error."""
+        return self.tally.mcse if self.tally else 0.0
+
+    @property
+    def failed(self) -> float:
+        """The share of its refits that failed."""
+        return self.tally.failed if self.tally else 0.0
+
 
 def local_height(function: Callable[[Array], tuple[Array, Array]], frame: Frame) -> Height:
     """Express a statistic with its gradient in a frame's coordinates."""

@@ -16,6 +16,7 @@ from pymc_calibrate.core.problem import Problem, Simulator
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model import density
 from pymc_calibrate.model.bambi import find_bambi, intercept_shifts
+from pymc_calibrate.model.expected import check_expected, expected_kernel
 from pymc_calibrate.model.flat import FlatModel
 from pymc_calibrate.model.leaks import check_leaks
 from pymc_calibrate.model.observations import read_values
@@ -50,6 +51,11 @@ class Program:
     def hessian(self) -> Kernel | None:
         """The symbolic Hessian, where it is worth having."""
         return density.hessian_kernel(self.flat, self.terms)
+
+    @cached_property
+    def expected_density(self) -> Kernel:
+        """The log density averaged over data, for the expected information."""
+        return expected_kernel(self.flat, self.terms)
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -162,6 +168,8 @@ class CompiledModel:
         if bambi is not None:
             self._source = replace(self._source, shifts=intercept_shifts(bambi))
         check_structure(self._source, self.prior_potentials, simulator is not None)
+        if information == "expected":
+            check_expected(self._source)
         self._programs: dict[tuple[Any, ...], Program] = {}
 
     def __repr__(self) -> str:

@@ -38,9 +38,21 @@ class Packing:
         """Join the arrays."""
         return np.concatenate([[], *(np.ravel(arrays[key]) for key in self.shapes)]).astype(float)
 
-    def unpack(self, vector: Array) -> dict[Any, Array]:
-        """Split a vector into its arrays."""
-        return {key: vector[self.slices[key]].reshape(shape) for key, shape in self.shapes.items()}
+
+class ContextPacking(Packing):
+    """Stores tall matrices by columns, so that products with them run along contiguous memory."""
+
+    def _is_tall(self, key: Any) -> bool:
+        shape = self.shapes[key]
+        return len(shape) == 2 and shape[0] > shape[1]
+
+    def part(self, vector: TensorVariable, key: Any) -> TensorVariable:
+        if not self._is_tall(key):
+            return super().part(vector, key)
+        return vector[self.slices[key]].reshape(self.shapes[key][::-1]).astype(key.type.dtype).T
+
+    def pack(self, arrays: dict[Any, NDArray[Any]]) -> Array:
+        return super().pack({k: arrays[k].T if self._is_tall(k) else arrays[k] for k in self.shapes})
 
 
 def join(parts: Iterable[TensorVariable]) -> TensorVariable:
@@ -83,7 +95,7 @@ class FlatModel:
         used = set(value_ancestors(roots))
         changing = [variable for variable in source.data.values() if variable in used]
         shapes = {variable: values[variable].shape for variable in changing}
-        self.inputs = Packing(
+        self.inputs = ContextPacking(
             shapes | {rv: self.outcomes.shapes[rv] for rv in source.conditioned}, 1
         )
 

@@ -18,6 +18,7 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.native import Kernel, jitted_kernel, python_kernel
+from pymc_calibrate.model.products import with_loop_products
 
 _log = logging.getLogger("pymc.calibrate")
 _INVALID_IS_IMPOSSIBLE = "local_check_parameter_to_ninf_switch"
@@ -32,10 +33,20 @@ if isinstance(FunctionIdentity._unique_ids, itertools.count):
     FunctionIdentity._unique_ids = itertools.count(secrets.randbits(62))
 
 
+def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+    """Return the inputs and outputs of a composite operation, as an ordinary graph."""
+    if not hasattr(op.fgraph, "bind"):
+        return op.inner_inputs, op.inner_outputs
+    inputs = [variable.type() for variable in op.inner_inputs]  # PyTensor 3 freezes the graph.
+    return inputs, op.fgraph.bind(inputs)
+
+
 def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
     """Return a function that NumPy evaluates: slow to call, but with nothing to compile."""
     mode = Mode(linker="py", optimizer="fast_compile").including(_INVALID_IS_IMPOSSIBLE)
-    return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
+    # Without a C compiler, operations with inner graphs are interpreted too.
+    with _compiling, pytensor.config.change_flags(cxx=""):
+        return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
 
 
 def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
@@ -43,9 +54,12 @@ def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
     mode = get_mode("NUMBA").including(_INVALID_IS_IMPOSSIBLE)
     with _compiling, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        output = with_loop_products(output)
         function = pytensor.function(list(inputs), output, mode=mode, on_unused_input="ignore")
     function.trust_input = True
-    return function, any("object mode" in str(warning.message) for warning in caught)
+    slow = [str(item.message) for item in caught if "object mode" in str(item.message)]
+    _log.debug("In Python: %s", slow)
+    return function, bool(slow)
 
 
 class Shipped:
@@ -100,7 +114,7 @@ def _compile(inputs: Sequence[TensorVariable], output: TensorVariable, size: int
             kernel = jitted_kernel(function.vm.jit_fn, size)
         if not calls_python:
             return kernel
-    except Exception:
+    except Exception:  # noqa: BLE001 - whatever Numba cannot do, NumPy is left to try
         _log.debug("Numba could not compile the graph.", exc_info=True)
         function = interpret(inputs, output)
     return python_kernel(function, (first, second, third), size)

@@ -23,8 +23,7 @@ class Variate(ScalarOp):
     __props__ = ("function",)
 
     def __init__(self, function: str) -> None:
-        super().__init__(name=function)
-        self.function = function
+        self.name = self.function = function
 
     def output_types(self, _types: Any) -> list[Any]:
         return [float64]
@@ -45,13 +44,18 @@ class Variate(ScalarOp):
 @register_funcify_and_cache_key(Variate)
 def _compile_variate(op: Variate, **_options: Any) -> tuple[Any, str]:
     draw = getattr(variates, op.function)
-    wrappers = {
-        2: lambda a, b: draw(a, b),
-        3: lambda a, b, c: draw(a, b, c),
-        4: lambda a, b, c, d: draw(a, b, c, d),
-    }
+
+    def two(uniform: float, first: float) -> float:
+        return draw(uniform, first)
+
+    def three(uniform: float, first: float, second: float) -> float:
+        return draw(uniform, first, second)
+
+    def four(uniform: float, first: float, second: float, third: float) -> float:
+        return draw(uniform, first, second, third)
+
     code = inspect.getsource(variates) + inspect.getsource(noise_module) + op.function
-    wrapper = wrappers[len(inspect.signature(draw.py_func).parameters)]
+    wrapper = (two, three, four)[len(inspect.signature(draw.py_func).parameters) - 2]
     return numba_njit(wrapper, fastmath=False), sha256(code.encode()).hexdigest()
 
 

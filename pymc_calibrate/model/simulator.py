@@ -22,10 +22,10 @@ from pymc_calibrate.core.noise import NoiseSimulator, draw_noise
 from pymc_calibrate.core.problem import Simulator
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.flat import FlatModel, Packing, Shape, join
-from pymc_calibrate.model.native import GraphKernel, Shipped, interpret, jit
+from pymc_calibrate.model.native import GraphKernel, Shipped, inner_graph, interpret, jit
 from pymc_calibrate.model.observations import as_numbers
 from pymc_calibrate.model.recipes import COUNTS, RECIPES, Draw, Noise
-from pymc_calibrate.model.source import family_of
+from pymc_calibrate.model.source import Values, family_of
 
 UserSimulator = Callable[[np.random.Generator, dict[str, Any]], Mapping[str, Any]]
 
@@ -71,8 +71,8 @@ class _Rewriter:
             low = pt.maximum(pt.ceil(lower), 0)
             drawn = self._draw(node, inputs, lambda d: d.variate(counts, *parameters, low), [])
             return [rng if isinstance(old.type, RandomType) else drawn for old in node.outputs]
-        inner = dict(zip(op.inner_inputs, inputs, strict=True))
-        return self.rewrite(op.inner_outputs, inner)
+        stand_ins, outputs = inner_graph(op)
+        return self.rewrite(outputs, dict(zip(stand_ins, inputs, strict=True)))
 
     def _draw(self, node: Apply, inputs: list[Any], recipe: Any, parameters: list[Any]) -> Any:
         outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
@@ -171,6 +171,30 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
     return NoiseSimulator(GraphKernel(inputs, output, flat.outcomes.size, "simulator"), *counts)
 
 
+def _with_generators(outputs: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Return inputs to stand for a graph's shared generators, and the graph that reads them."""
+    shared = [item for item in graph_inputs(outputs) if isinstance(item.type, RandomType)]
+    generators = [item.type() for item in shared]
+    return generators, graph_replace(outputs, dict(zip(shared, generators, strict=True)))
+
+
+def prior_sampler(flat: FlatModel, values: Values) -> Callable[[np.random.Generator], Any]:
+    """Return a function that draws `{name: value}` from the prior."""
+    source = flat.source
+    improper = [rv.name for rv in source.free if family_of(rv.owner.op) in ("FlatRV", "HalfFlatRV")]
+    ordered = [rv.name for rv in source.free if "Ordered" in repr(source.transforms.get(rv))]
+    if undrawable := improper + ordered + [potential.name for potential in source.potentials]:
+        raise CalibrationError(
+            f"truth='prior' cannot draw {listing(undrawable)}: flat priors, ordered transforms and "
+            "Potentials give no way to. Pass a point, 'posterior' or a function truth(rng)."
+        )
+    fixed = {variable: pt.constant(values[variable]) for variable in source.values}
+    reported = [rv - source.shifts[rv] if rv in source.shifts else rv for rv in source.free]
+    generators, outputs = _with_generators(graph_replace(reported, fixed, strict=False))
+    function, names = interpret(generators, outputs), [rv.name for rv in source.free]
+    return lambda rng: dict(zip(names, function(*rng.spawn(len(generators))), strict=True))
+
+
 class ReseedingSimulator(Shipped):
     """Simulates a graph that has draws without a recipe, reseeding them for each data set."""
 
@@ -178,9 +202,7 @@ class ReseedingSimulator(Shipped):
         self, inputs: list[Variable], output: TensorVariable, counts: tuple[int, int], size: int
     ) -> None:
         super().__init__(inputs, output, counts, size)
-        shared = [item for item in graph_inputs([output]) if isinstance(item.type, RandomType)]
-        generators = [item.type() for item in shared]
-        [output] = graph_replace([output], dict(zip(shared, generators, strict=True)))
+        generators, [output] = _with_generators([output])
         self._graph = [*inputs, *generators], output
         self._generators, self._counts, self._size = len(generators), counts, size
         self._function: Callable[..., Array] | None = None
@@ -195,7 +217,7 @@ class ReseedingSimulator(Shipped):
                     warnings.simplefilter("ignore")
                     function(*arguments)
                 return function
-        except Exception:  # noqa: BLE001, S110 - whatever Numba cannot do, NumPy is left to try
+        except Exception:  # noqa: BLE001 - whatever Numba cannot do, NumPy is left to try
             pass
         return interpret(*self._graph)
 

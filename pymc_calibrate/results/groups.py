@@ -1,6 +1,5 @@
 """The stored groups, format version 1. `docs/format.md` describes them."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.labels import Scalar, VarNames, select_coords, select_names
+from pymc_calibrate.labels import Scalar, VarNames, select_scalars
 from pymc_calibrate.results.container import get_group, require_result
 
 FORMAT_VERSION = 1
@@ -46,7 +45,7 @@ def _parameters(parameters: Sequence[Parameter]) -> xr.Dataset:
             "map": column([parameter.estimate for parameter in parameters]),
             "support_lower": column([parameter.support[0] for parameter in parameters]),
             "support_upper": column([parameter.support[1] for parameter in parameters]),
-            "element": column([json.dumps([s.variable, s.coords]) for s in scalars], str),
+            "element": column([scalar.stored for scalar in scalars], str),
         },
         {"parameter": column([scalar.label for scalar in scalars], str)},
     )
@@ -83,8 +82,7 @@ def parameters_of(group: xr.Dataset) -> list[Parameter]:
         *(group[name].values for name in ("element", "map", "support_lower", "support_upper")),
         strict=True,
     ):
-        variable, coords = json.loads(str(element))
-        scalar = Scalar(variable, tuple((dim, value) for dim, value in coords))
+        scalar = Scalar.from_stored(str(element))
         found.append(Parameter(scalar, float(numbers[0]), (float(numbers[1]), float(numbers[2]))))
     return found
 
@@ -163,15 +161,5 @@ def select(
 ) -> xr.Dataset:
     """Narrow a group to the chosen scalars. Labels may stand among the names."""
     scalars = [parameter.scalar for parameter in parameters_of(group)]
-    variables = list(dict.fromkeys(scalar.variable for scalar in scalars))
-    labels = [] if filter_vars else [scalar.label for scalar in scalars]
-    names = select_names(list(dict.fromkeys(variables + labels)), variables, var_names, filter_vars)
-    listed = [var_names] if isinstance(var_names, str) else list(var_names or [])
-    chosen = [
-        scalar
-        for name in names
-        for scalar in scalars
-        if name in (scalar.variable, scalar.label) and f"~{scalar.label}" not in listed
-    ]
-    chosen = select_coords(list(dict.fromkeys(chosen)), coords)
+    chosen = select_scalars(scalars, var_names, filter_vars, coords)
     return group.isel(parameter=[scalars.index(scalar) for scalar in chosen])

@@ -60,13 +60,18 @@ def interval_table(group: xr.Dataset, ci_prob: float) -> tuple[pd.DataFrame, pd.
     return table, pd.DataFrame.from_dict(open_ends, orient="index")
 
 
+def warn_if_partial(group: xr.Dataset) -> None:
+    """Say that a group comes from an interrupted run."""
+    if group.attrs.get("partial"):
+        warn("This run was interrupted, so the result is partial. Run it again in full.")
+
+
 def warn_of_gaps(
     group: xr.Dataset, table: pd.DataFrame, opened: pd.DataFrame, ci_prob: float
 ) -> None:
     """Say which intervals the stored contours cannot give."""
     percent = f"{100 * ci_prob:g}%"
-    if group.attrs.get("partial"):
-        warn("This calibration was interrupted, so the result is partial. Run it again in full.")
+    warn_if_partial(group)
     if len(labels := table.index[opened.any(axis=1)]):
         methods = [
             m

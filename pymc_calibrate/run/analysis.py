@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_calibrate.core.fit import Fit
-from pymc_calibrate.core.mode import NoModeError, find_mode
+from pymc_calibrate.core.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.problem import Problem
 from pymc_calibrate.core.score import check_score
@@ -21,7 +21,8 @@ from pymc_calibrate.model.observations import as_numbers, read_values
 from pymc_calibrate.model.posterior import Draws, check_draws, other_data, read_draws
 from pymc_calibrate.model.quantities import Quantity
 from pymc_calibrate.model.source import Values
-from pymc_calibrate.results.container import is_result, require_result
+from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
+from pymc_calibrate.results.groups import merged
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator
 
 _COMPILE_DEFAULTS = {
@@ -107,8 +108,7 @@ class Analysis:
         problem = self.problem(kinds)
         # The MAP is the same whatever the call's seed.
         rng = np.random.default_rng(0)
-        starts = [program.flat.initial_point]
-        starts += list(starts[0] + rng.uniform(-1, 1, (2, problem.size)))
+        starts = list(scattered(program.flat.initial_point, rng))
         if draws is not None:
             spaced = draws.points[np.linspace(0, len(draws.points) - 1, 200).astype(int)]
             heights = np.nan_to_num(problem.log_density(spaced)[:, 0], nan=-np.inf)
@@ -239,7 +239,20 @@ class Analysis:
             )
         return flat
 
-    def observed_data(self) -> xr.Dataset:
+    def deliver(self, groups: dict[str, xr.Dataset], extend: bool) -> Any:
+        """Add groups to the user's result, or return them in a new one with the observations."""
+        result = self.result
+        if result is None or not extend:
+            observed = get_group(result, "observed_data")
+            observed = self._observed_data() if observed is None else observed.copy(deep=True)
+            return new_result({**groups, "observed_data": observed})
+        # All are merged first, so that a warning that is raised as an error leaves the result whole.
+        groups = {name: merged(get_group(result, name), group) for name, group in groups.items()}
+        for name, group in groups.items():
+            result[name] = group
+        return result
+
+    def _observed_data(self) -> xr.Dataset:
         """Return the observations as ArviZ stores them."""
         source, arrays = self.program.source, {}
         for rv in source.observed:

@@ -121,7 +121,7 @@ class Contours(ABC):
                         contour.anchors[contour.positions[-1]] if contour.anchors else Anchor(0.0)
                     )
                     floor = max(LAST_LEVEL, 2.0 / side.job.plan.draws)
-                    if last.level - (last.tally.failed if last.tally else 0.0) > floor:
+                    if last.level - last.failed > floor:
                         open_ended[side.name] = last.level + added
         warn_of_anchors(anchors, added)
         if open_ended:

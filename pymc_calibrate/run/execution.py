@@ -93,7 +93,7 @@ class Session:
             # A job that outlasts its estimate creeps on toward its end.
             share = share if share < 0.8 else 1.0 - 0.16 / share
             done, total = done + expected * (job.outcome.finished or share), total + expected
-        self._bar.update(done / total, self.n_refits)
+        self._bar.update(done / max(total, 1.0), self.n_refits)
 
 
 @contextmanager

@@ -1,0 +1,111 @@
+"""One replication of a coverage study: simulate, analyse as a user would, and score the truth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.stats import chi2
+
+from pymc_calibrate.core.fit import Fit
+from pymc_calibrate.core.hmc import sample_posterior
+from pymc_calibrate.core.hypothesis import pointwise
+from pymc_calibrate.core.jobs import Job, find_bound, stream
+from pymc_calibrate.core.mode import NoModeError, find_mode, scattered
+from pymc_calibrate.core.native import Array, Kernel
+from pymc_calibrate.core.null import NullSampler
+from pymc_calibrate.core.problem import Focus, Problem, new_seeds
+from pymc_calibrate.core.statistics import PDR, MarginalStatistic, Statistic
+from pymc_calibrate.core.supremum import Calibrator, Plan, UnreachableError
+from pymc_calibrate.core.table import survival
+
+
+@dataclass(frozen=True)
+class Target:
+    """A statistic whose coverage is checked, with the Hessian that its refits use."""
+
+    kind: type[Statistic]
+    foci: tuple[Focus, ...]
+    bounded: bool
+    hessian: Kernel | None = None
+
+
+@dataclass(frozen=True)
+class Study:
+    """What all replications share."""
+
+    problem: Problem
+    initial_point: Array
+    targets: tuple[Target, ...]
+    plan: Plan
+    outside_prob: float
+    posterior: bool
+    seed: int
+
+    @property
+    def methods(self) -> list[str]:
+        """The methods that are compared."""
+        return ["calibrated", "asymptotic", "pointwise", *["posterior"] * self.posterior]
+
+
+def replicate(
+    problem: Problem, initial_point: Array, truth: Array, rng: np.random.Generator
+) -> Fit:
+    """Simulate a data set at the truth and fit it from the starts that a user would have."""
+    [observed] = problem.simulate(truth, new_seeds(rng, 1))
+    return find_mode(replace(problem, observed=observed), scattered(initial_point, rng), rng)[0]
+
+
+class ReplicationJob(Job):
+    """Evaluates each method's contour at the truth. Its result is a record of plain lists."""
+
+    def __init__(self, study: Study, index: int, truth: Array, context: Array) -> None:
+        super().__init__()
+        self.study, self.index, self.truth, self.context = study, index, truth, context
+        searches = len(study.targets) + 2 * any(target.bounded for target in study.targets)
+        self.expected_refits = searches * (study.plan.refits_per_point + study.plan.draws)
+
+    def _stream(self, *names: object) -> np.random.Generator:
+        return stream(self.study.seed, "replication", self.index, *names)
+
+    def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
+        study = self.study
+        values, errors = np.full((2, len(study.targets), len(study.methods)), np.nan)
+        failed, converged = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
+        failure = ""
+        try:
+            problem = replace(study.problem, context=self.context)
+            fit = replicate(problem, study.initial_point, self.truth, self._stream("data"))
+            draws = sample_posterior(fit, self._stream("posterior")) if study.posterior else None
+            bound = None
+            if any(target.bounded for target in study.targets):
+                free = Calibrator(sampler(PDR(fit)), study.plan, self._stream("bound"))
+                bound = find_bound(free, study.outside_prob)
+            for row, target in enumerate(study.targets):
+                own = replace(fit, problem=replace(fit.problem, hessian=target.hessian))
+                statistic, rng = target.kind(own, target.foci), self._stream("target", row)
+                plan = replace(study.plan, bound=bound if target.bounded else None)
+                # The search learns of the truth only what a user's question would tell it: the
+                # threshold, or the scalar's value.
+                calibrator = Calibrator(sampler(statistic), plan, rng)
+                if isinstance(statistic, MarginalStatistic):
+                    found = calibrator.at_values(statistic.values(self.truth)[0])
+                else:
+                    found = calibrator.at_threshold(float(statistic.observed(self.truth)[0]))
+                exact = pointwise(sampler(statistic), self.truth, plan.draws, rng)
+                asymptotic = chi2.sf(found.threshold, statistic.degrees_of_freedom)
+                values[row, :3] = min(1.0, found.level + plan.added), asymptotic, exact.level
+                errors[row, :3] = found.mcse, 0.0, exact.mcse
+                failed[row], converged[row] = found.failed, found.converged
+                if draws is not None:
+                    values[row, 3] = survival(statistic.observed(draws), found.threshold)
+        except NoModeError as error:
+            failure = f"no mode: {error.defect}"
+        except UnreachableError:
+            failure, values[:] = "no mode given the true value", np.nan
+        self.outcome.result = {
+            "possibility": values.tolist(),
+            "mcse": errors.tolist(),
+            "failed_refits": failed.tolist(),
+            "converged": converged.tolist(),
+            "failure": failure,
+        }

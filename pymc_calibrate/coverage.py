@@ -1,0 +1,229 @@
+"""`check_coverage`: a simulation study of the user's own model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from hashlib import sha256
+from os import PathLike
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_calibrate.core.fit import Fit
+from pymc_calibrate.core.jobs import Job, stream
+from pymc_calibrate.core.mode import NoModeError
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.replication import ReplicationJob, Study, Target, replicate
+from pymc_calibrate.core.score import check_score
+from pymc_calibrate.core.sprsa import SPRSA
+from pymc_calibrate.core.statistics import Statistic
+from pymc_calibrate.errors import CalibrationError, warn
+from pymc_calibrate.labels import VarNames
+from pymc_calibrate.model.simulator import UserSimulator
+from pymc_calibrate.results.container import provenance
+from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
+from pymc_calibrate.results.groups import FORMAT_VERSION
+from pymc_calibrate.run.analysis import Analysis, as_compiled
+from pymc_calibrate.run.checkpoint import Checkpoint
+from pymc_calibrate.run.contours import varying
+from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator
+from pymc_calibrate.run.execution import one_blas_thread, session
+from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, count_of, statistics_of
+from pymc_calibrate.run.truths import draw_truths
+
+
+def check_coverage(
+    model: Any = None,
+    data: Any = None,
+    statistic: str | Sequence[str] = "pdr",
+    *,
+    truth: Any,
+    replications: int = 512,
+    posterior: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    var_names: VarNames = None,
+    filter_vars: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    search: str = "bounded",
+    outside_prob: float = 0.005,
+    draws: int = 10_000,
+    method: SPRSA = DEFAULT_METHOD,
+    idata: Any = None,
+    extend_inferencedata: bool = True,
+    random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    jacobian: bool = True,
+    information: str = "observed",
+    latent: Sequence[str] | None = None,
+    simulator: UserSimulator | None = None,
+    prior_potentials: Sequence[str] | None = None,
+) -> Any:
+    """Measure by simulation how often each method's regions cover the truth.
+
+    Each replication draws the truth, simulates data, and evaluates each method's contour at the
+    truth. The fit and the search start as they would for a user, never from the truth.
+
+    Parameters
+    ----------
+    model, data, statistic
+        As in `calibrate`. The data give the design; the outcomes are simulated.
+    truth
+        ``{name: value}``, ``"prior"``, ``"posterior"``, or a function ``truth(rng)`` that returns
+        such a dict, which may also hold new values for `pm.Data`.
+    replications
+        The number of simulated data sets.
+    posterior
+        Whether to score the uncalibrated posterior too, by MCMC on each data set.
+    checkpoint
+        A file that keeps each finished replication. Repeating the call resumes from it.
+    var_names, filter_vars, coords, search, outside_prob, draws, method
+        As in `calibrate`. 1,000 draws are enough for most studies, and several times quicker.
+    idata, extend_inferencedata, random_seed, cores, executor, progressbar
+        As in `calibrate`.
+    jacobian, information, latent, simulator, prior_potentials
+        As in `calibrate`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The result with the group ``coverage``, for `coverage_summary` and `plot_coverage`.
+
+    Examples
+    --------
+    >>> pm_calibrate.check_coverage(model, idata, truth="posterior", draws=1000)  # doctest: +SKIP
+    >>> pm_calibrate.coverage_summary(idata, ci_prob=0.95)  # doctest: +SKIP
+    """
+    began = perf_counter()
+    kinds, count = statistics_of(statistic), count_of("replications", replications)
+    saved = Checkpoint(checkpoint)
+    if random_seed is None and saved.settings is not None:
+        random_seed = int(saved.settings["random_seed"])
+    options = Options.checked(
+        search=search,
+        outside_prob=outside_prob,
+        draws=draws,
+        method=method,
+        random_seed=random_seed,
+        cores=cores,
+        executor=executor,
+        progressbar=progressbar,
+    )
+    compiled = as_compiled(
+        model,
+        jacobian=jacobian,
+        information=information,
+        latent=latent,
+        simulator=simulator,
+        prior_potentials=prior_potentials,
+    )
+    if posterior and not compiled.jacobian:
+        raise CalibrationError(
+            "posterior=True samples the compiled density, which is the posterior only with its "
+            "Jacobian. Pass jacobian=True, or leave the posterior out."
+        )
+    analysis = Analysis.of(compiled, data, idata)
+    scalars = analysis.select(var_names, filter_vars, coords)
+    truths = draw_truths(analysis, truth, count, options.seed)
+    program = analysis.program
+
+    with one_blas_thread(), np.errstate(all="ignore"):
+        if isinstance(truth, str) and truth == "posterior":
+            analysis.fit(kinds)  # This checks that the draws belong to the model.
+        fit = _trial_fit(analysis, kinds, truths, options.seed)
+        marginal = any(kind.marginal for kind in kinds)
+        quantities = varying(analysis.quantities(scalars, fit)) if marginal else []
+        pairs = [
+            (kind, item) for kind in kinds for item in (quantities if kind.marginal else [None])
+        ]
+        targets = tuple(
+            Target(
+                kind,
+                (item.focus,) if item and item.focus else (),
+                options.is_bounded(kind, fit.problem.size),
+                analysis.for_statistic(fit, kind).problem.hessian,
+            )
+            for kind, item in pairs
+        )
+        plan, start = options.plan(), program.flat.initial_point
+        study = Study(
+            fit.problem, start, targets, plan, options.outside_prob, bool(posterior), options.seed
+        )
+        names = [(kind.name, item.scalar if item else None) for kind, item in pairs]
+        settings = {
+            "statistic": ", ".join(kind.name for kind in kinds),
+            "replications": count,
+            **options.attrs,
+            **compiled._attrs,
+        }
+        digest = sha256(b"".join(array.tobytes() for pair in truths for array in pair))
+        saved.open(
+            settings
+            | {"model or data": program.fingerprint(analysis.values), "truth": digest.hexdigest()}
+            | {
+                "targets": [scalar and scalar.label for _, scalar in names],
+                "methods": study.methods,
+            }
+        )
+
+        def keep(job: Job) -> None:
+            assert isinstance(job, ReplicationJob)
+            assert isinstance(job.outcome.result, dict)
+            saved.add(job.index, job.outcome.result | {"n_refits": job.outcome.n_refits})
+
+        todo = [at for at in range(count) if at not in saved.records]
+        with session("Checking coverage", options) as running:
+            running.run([ReplicationJob(study, at, *truths[at]) for at in todo], keep)
+    if not saved.records:
+        raise KeyboardInterrupt
+
+    group = coverage_group(names, study.methods, saved.records, _own_scale(analysis, truths))
+    group.attrs = {
+        "format_version": FORMAT_VERSION,
+        **settings,
+        "partial": int(len(saved.records) < count),
+        "n_refits": sum(record["n_refits"] for record in saved.records.values()),
+        "calibration_time": perf_counter() - began,
+        **provenance(),
+    }
+    warn_of_failures(group)
+    if len(saved.records) < count:
+        warn(
+            f"The study was interrupted. The result is partial: it holds {len(saved.records)} of "
+            f"{count} replications, and its group has the attribute partial=1."
+        )
+    return analysis.deliver({"coverage": group}, extend_inferencedata)
+
+
+def _trial_fit(
+    analysis: Analysis,
+    kinds: Sequence[type[Statistic]],
+    truths: list[tuple[Array, Array]],
+    seed: int,
+) -> Fit:
+    """Fit a simulated data set, to check the simulator on: the model's own may be a placeholder."""
+    problem, start = analysis.problem(kinds), analysis.program.flat.initial_point
+    for attempt in range(30):
+        point, context = truths[attempt % len(truths)]
+        try:
+            fit = replicate(
+                replace(problem, context=context), start, point, stream(seed, "trial", attempt)
+            )
+        except NoModeError as error:
+            failure = error
+        else:
+            refuse_simulator(check_score(fit), analysis.program)
+            return fit
+    raise no_mode_error(failure, analysis.program, analysis.values)
+
+
+def _own_scale(analysis: Analysis, truths: list[tuple[Array, Array]]) -> xr.DataArray:
+    variables = [analysis.program.reported(name) for name in analysis.program.free_names]
+    rows = [
+        np.hstack([item.values(at[None], context)[0] for item in variables])
+        for at, context in truths
+    ]
+    labels = [scalar.label for item in variables for scalar in item.scalars]
+    return xr.DataArray(rows, {"parameter": labels}, ("replication", "parameter"))

@@ -1,0 +1,73 @@
+"""A coverage study's finished replications on disk: a line of settings, then one for each."""
+
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pymc_calibrate.errors import CalibrationError, listing
+
+_MARK = {"pymc_calibrate_checkpoint": 1}
+
+
+class Checkpoint:
+    """Reads what an earlier run left, and appends to it. Without a path it keeps nothing."""
+
+    def __init__(self, path: str | PathLike[str] | None) -> None:
+        if path is not None and not isinstance(path, str | PathLike):
+            raise CalibrationError(f"checkpoint must be a path, not {path!r}.")
+        self._path = None if path is None else Path(path).expanduser()
+        self.settings: dict[str, Any] | None = None
+        self.records: dict[int, dict[str, Any]] = {}
+        self._intact = 0
+        if self._path is not None and self._path.exists():
+            self._read(self._path)
+
+    def _read(self, path: Path) -> None:
+        try:
+            content = path.read_bytes()
+            # A run that was killed while writing leaves a last line without its newline.
+            self._intact = content.rfind(b"\n") + 1
+            lines = [json.loads(line) for line in content[: self._intact].splitlines()]
+            if content and not lines[0].items() >= _MARK.items():
+                raise ValueError
+            self.records = {line.pop("replication"): line for line in lines[1:]}
+        except (OSError, ValueError, LookupError, AttributeError, TypeError):
+            raise CalibrationError(
+                f"'{path}' exists but is not a checkpoint of check_coverage, and it was left as "
+                "it is. Choose another path."
+            ) from None
+        self.settings = lines[0] if lines else None
+
+    def open(self, settings: Mapping[str, Any]) -> None:
+        """Refuse a file made with other settings, and make it ready for new lines."""
+        if self._path is None:
+            return
+        header = json.loads(json.dumps(_MARK | dict(settings)))
+        if self.settings is not None and self.settings != header:
+            changed = [name for name in header if self.settings.get(name) != header[name]]
+            raise CalibrationError(
+                f"The checkpoint '{self._path}' is from a run that differs in {listing(changed)}. "
+                "Repeat that call, or choose another path."
+            )
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            with self._path.open("ab") as file:
+                file.truncate(self._intact)
+        except OSError as error:
+            raise CalibrationError(
+                f"The checkpoint '{self._path}' cannot be written ({error}). Choose another path."
+            ) from error
+        if self.settings is None:
+            self._write(header)
+
+    def add(self, index: int, record: dict[str, Any]) -> None:
+        """Keep a finished replication."""
+        self.records[index] = record
+        self._write({"replication": index, **record})
+
+    def _write(self, line: Mapping[str, Any]) -> None:
+        if self._path is not None:
+            with self._path.open("a", encoding="utf-8", newline="\n") as file:
+                file.write(json.dumps(line) + "\n")

@@ -1,0 +1,52 @@
+"""The true parameters of a coverage study's replications."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pymc_calibrate.core.jobs import stream
+from pymc_calibrate.core.native import Array
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.observations import read_values
+from pymc_calibrate.model.simulator import prior_sampler
+from pymc_calibrate.run.analysis import Analysis
+
+
+def draw_truths(analysis: Analysis, truth: Any, count: int, seed: int) -> list[tuple[Array, Array]]:
+    """Return each replication's unconstrained point and its context."""
+    rngs = [stream(seed, "truth", index) for index in range(count)]
+    if isinstance(truth, Mapping):
+        return [_read(analysis, truth)] * count
+    if callable(truth):
+        return [_read(analysis, truth(rng)) for rng in rngs]
+    if isinstance(truth, str) and truth == "prior":
+        draw = prior_sampler(analysis.program.flat, analysis.values)
+        return [_read(analysis, draw(rng)) for rng in rngs]
+    if isinstance(truth, str) and truth == "posterior":
+        if analysis.draws is None:
+            raise CalibrationError(
+                "truth='posterior' needs posterior draws. Pass the result of pm.sample as data."
+            )
+        return [(rng.choice(analysis.draws.points), analysis.context) for rng in rngs]
+    raise CalibrationError(
+        "truth must be {name: value}, 'prior', 'posterior' or a function truth(rng) that returns "
+        f"such a dict, not {truth!r}."
+    )
+
+
+def _read(analysis: Analysis, given: Any) -> tuple[Array, Array]:
+    source, context = analysis.program.source, analysis.context
+    if not isinstance(given, Mapping):
+        return analysis.read_point(given, "truth"), context
+    if data := {name: value for name, value in given.items() if name in source.data}:
+        values = read_values(source, data, analysis.values)
+        shapes = {name: analysis.values[source.data[name]].shape for name in data}
+        if resized := [name for name in data if values[source.data[name]].shape != shapes[name]]:
+            raise CalibrationError(
+                f"truth changes the shape of {listing(resized)}, which must stay "
+                f"{shapes[resized[0]]}. Pass data of the new shape as data."
+            )
+        context = analysis.program.flat.context_of(
+            values | {rv: analysis.values[rv] for rv in source.observed}
+        )
+    point = {name: value for name, value in given.items() if name not in data}
+    return analysis.read_point(point, "truth", context), context

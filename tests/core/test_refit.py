@@ -1,0 +1,147 @@
+"""The compiled optimiser on closed-form densities written in Python."""
+
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+from pymc_calibrate.core.fit import Frame, maximise
+from pymc_calibrate.core.mode import NoModeError, find_mode
+from pymc_calibrate.core.native import python_kernel
+from pymc_calibrate.core.null import Tally
+from pymc_calibrate.core.problem import Focus, Problem
+from pymc_calibrate.core.statistics import PDR, MarginalPDR, MarginalWald, Wald
+
+DESIGN = np.column_stack([np.ones(12), np.linspace(-1, 1, 12), np.cos(np.arange(12))])
+OUTCOME = np.array([0, 0, 1, 0, 0, 1, 0, 1, 1, 0, 1, 1.0])
+
+
+def kernel(function, size, data=1):
+    return python_kernel(lambda x, y, _: np.hstack(function(x, y)), (size, data, 1), size + 1)
+
+
+def logistic(x, y):
+    eta = DESIGN @ x
+    return y @ eta - np.logaddexp(0, eta).sum(), (y - special.expit(eta)) @ DESIGN
+
+
+def fit_of(function, size, data, starts=None):
+    problem = Problem(kernel(function, size, data.size), None, data, np.ones(1), discrete=True)
+    starts = np.zeros((1, size)) if starts is None else starts
+    with np.errstate(all="ignore"):
+        return find_mode(problem, starts, np.random.default_rng(0))
+
+
+def test_every_statistic_matches_scipy():
+    fit, _ = fit_of(logistic, 3, OUTCOME)
+    point, data = np.array([0.2, 0.5, -0.4]), OUTCOME[::-1].copy()
+    best = optimize.minimize(lambda x: -logistic(x, data)[0], point, tol=1e-12)
+    chance = special.expit(DESIGN @ best.x)
+    information = DESIGN.T * (chance * (1 - chance)) @ DESIGN
+    offset = best.x - point
+
+    def curved(x):
+        return x[1] * np.exp(x[0]), [x[1] * np.exp(x[0]), np.exp(x[0]), 0]
+
+    def held(function):
+        constraint = {"type": "eq", "fun": lambda x: function(x) - function(point)}
+        found = optimize.minimize(
+            lambda x: -logistic(x, data)[0], point, constraints=constraint, tol=1e-14
+        )
+        return 2 * (found.fun - best.fun)
+
+    focus, slope = Focus(0, kernel(lambda x, _: curved(x), 3)), np.array(curved(best.x)[1])
+    block = np.linalg.inv(np.linalg.inv(information)[1:, 1:])
+    expected = {
+        PDR(fit): -2 * (logistic(point, data)[0] + best.fun),
+        Wald(fit): offset @ information @ offset,
+        MarginalWald(fit, (Focus(1), Focus(2))): offset[1:] @ block @ offset[1:],
+        MarginalWald(fit, (focus,)): (curved(best.x)[0] - curved(point)[0]) ** 2
+        / (slope @ np.linalg.solve(information, slope)),
+        MarginalPDR(fit, (Focus(1),)): held(lambda x: x[1]),
+        MarginalPDR(fit, (focus,)): held(lambda x: curved(x)[0]),
+    }
+    for statistic, value in expected.items():
+        object.__setattr__(fit.problem, "simulator", lambda *_: data[None])
+        found = statistic.replicated(point, data, statistic.preconditioner(point))
+        assert found[0] == pytest.approx(value, rel=1e-5), type(statistic)
+
+
+def test_a_separated_data_set_fails_and_counts_as_an_exceedance():
+    fit, _ = fit_of(logistic, 3, OUTCOME)
+    datasets = np.array([OUTCOME, DESIGN[:, 1] > 0], dtype=float)
+    found = PDR(fit).replicated(fit.point, datasets, fit.frame)
+    assert found[0] == pytest.approx(0, abs=1e-9)
+    assert np.isnan(found[1])
+    assert Tally.of(found, 1.0) == Tally(exceedances=1, failures=1, draws=2)
+    assert Tally.of(found, 1.0).value == 2 / 3
+
+
+def test_the_trust_region_rescues_a_valley_that_outlasts_bfgs():
+    def valley(x, _):
+        return -optimize.rosen(x), -optimize.rosen_der(x)
+
+    start = Frame(np.full(20, -1.5) * (-1) ** np.arange(1, 21), 0.03 * np.eye(20))
+    point, value = maximise(kernel(valley, 20), np.zeros(1), np.ones(1), start)
+    np.testing.assert_allclose(point, 1, atol=1e-5)
+    assert value == pytest.approx(0, abs=1e-9)
+
+
+def test_a_step_that_raises_is_rejected():
+    def guarded(x, _):
+        if x[0] >= 1:
+            raise ValueError
+        return 9 * x[0] + np.log(1 - x[0]), 9 - 1 / (1 - x[0])
+
+    point, _ = maximise(kernel(guarded, 1), np.zeros(1), np.ones(1), Frame(np.zeros(1), np.eye(1)))
+    assert point[0] == pytest.approx(8 / 9)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
+def test_the_mode_is_found_on_any_scale(scale):
+    scales = np.array([1.0, scale, 1 / scale])
+
+    def rescaled(x, y):
+        value, gradient = logistic(x * scales, y)
+        return value, gradient * scales
+
+    np.testing.assert_allclose(
+        fit_of(rescaled, 3, OUTCOME)[0].point * scales, fit_of(logistic, 3, OUTCOME)[0].point, 1e-5
+    )
+
+
+def test_a_saddle_is_left_and_both_modes_are_reported():
+    def double_well(x, _):
+        return -((x[0] ** 2 - 1) ** 2) - x[1] ** 2, [-4 * x[0] * (x[0] ** 2 - 1), -2 * x[1]]
+
+    fit, rivals = fit_of(double_well, 2, np.zeros(1), np.array([[0, 0], [0.3, 1], [-0.3, 1.0]]))
+    assert abs(fit.point[0]) == pytest.approx(1)
+    np.testing.assert_allclose(rivals[0][0], -fit.point, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("function", "defect", "coordinates"),
+    [
+        (lambda x, _: logistic(x, 1.0 * (DESIGN[:, 1] > 0)), "runaway", {1}),
+        (
+            lambda x, _: (
+                -((x[0] + x[1] - 1) ** 2) - x[2] ** 2,
+                [-2 * (x[0] + x[1] - 1)] * 2 + [-2 * x[2]],
+            ),
+            "unidentified",
+            {0, 1},
+        ),
+        (
+            lambda x, _: (
+                -abs(x[0] - 0.3) - x[1:] @ x[1:],
+                np.append(-np.sign(x[0] - 0.3), -2 * x[1:]),
+            ),
+            "rough",
+            {0},
+        ),
+    ],
+)
+def test_a_missing_mode_is_diagnosed(function, defect, coordinates):
+    with pytest.raises(NoModeError) as caught:
+        fit_of(function, 3, np.zeros(1))
+    assert caught.value.defect == defect
+    assert coordinates <= set(caught.value.coordinates)

@@ -1,0 +1,104 @@
+"""Models that several test files share, each compiled once, and Monte Carlo tolerances."""
+
+from functools import cache
+
+import ginzberg
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import stats
+
+import pymc_calibrate as pc
+from pymc_calibrate.results.container import get_group, new_result
+
+QUIET = {"progressbar": False, "random_seed": 1}
+QUICK = {**QUIET, "draws": 500}
+
+
+def tolerance(p, draws, errors=4.0):
+    """Return how far a Monte Carlo p-value may lie from the exact one, with its added draw."""
+    return errors * np.sqrt(np.clip(p * (1 - p), 1 / draws, None) / draws) + 1 / draws
+
+
+def group(result, statistic):
+    return get_group(result, f"calibrated_{statistic}")
+
+
+def as_result(posterior, observed):
+    """Wrap independent draws as `pm.sample` would."""
+
+    def dataset(arrays, lead):
+        return xr.Dataset(
+            {
+                name: ([*lead, *(f"{name}_dim_{i}" for i in range(value.ndim - len(lead)))], value)
+                for name, value in arrays.items()
+            }
+        )
+
+    draws = {name: np.asarray(value)[None] for name, value in posterior.items()}
+    return new_result(
+        {"posterior": dataset(draws, ["chain", "draw"]), "observed_data": dataset(observed, [])}
+    )
+
+
+@cache
+def shrinkage(size):
+    with pm.Model() as model:
+        theta = pm.Normal("theta", 0, pm.Data("tau", 1.0), shape=size)
+        pm.Normal("y", theta, 1, observed=np.linspace(0.5, 1, size))
+    return pc.compile_model(model)
+
+
+def shrinkage_contour(thresholds, y, tau):
+    weight = tau**2 / (1 + tau**2)
+    distance = weight * np.linalg.norm(y) + np.sqrt(weight * thresholds)
+    return stats.ncx2.sf(thresholds / weight, y.size, ((1 - weight) / weight * distance) ** 2)
+
+
+_rng = np.random.default_rng(10)
+X = np.column_stack([np.ones(10), _rng.normal(size=(10, 2)) @ [[1, 0.5], [0, 1]]])
+Y = X @ [1.0, 0.8, -0.3] + 0.7 * _rng.normal(size=10)
+TERMS = ["const", "age", "dose"]
+
+
+def regression_model():
+    with pm.Model(coords={"term": TERMS}) as model:
+        design = pm.Data("X", X)
+        beta = pm.Flat("beta", dims="term")
+        sigma = pm.HalfFlat("sigma")
+        pm.Deterministic("copy", beta[1])
+        pm.Deterministic("scale", sigma)
+        pm.Deterministic("precision", sigma**-2)
+        pm.Deterministic("contrast", beta[1] - beta[2])
+        pm.Deterministic("ratio", beta[1] / beta[0])
+        pm.Normal("y", design @ beta, sigma, observed=Y, shape=design.shape[0])
+    return model
+
+
+@cache
+def regression():
+    return pc.compile_model(regression_model())
+
+
+def least_squares(design=X, y=Y):
+    """Return the estimates, their covariance, the residual variance and its degrees of freedom."""
+    scale = np.linalg.norm(design, axis=0)
+    inverse = np.linalg.inv((design / scale).T @ (design / scale)) / np.outer(scale, scale)
+    beta, freedom = inverse @ design.T @ y, len(y) - design.shape[1]
+    variance = np.sum((y - design @ beta) ** 2) / freedom
+    return beta, variance * inverse, variance, freedom
+
+
+def regression_result(count=4000):
+    """Return exact posterior draws of the flat-prior regression."""
+    rng = np.random.default_rng(11)
+    beta, covariance, variance, freedom = least_squares()
+    squares = variance * freedom / rng.chisquare(freedom - 1, count)
+    offsets = rng.multivariate_normal(np.zeros(3), covariance / variance, count)
+    draws = {"beta": beta + np.sqrt(squares)[:, None] * offsets, "sigma": np.sqrt(squares)}
+    return as_result(draws, {"y": Y})
+
+
+@cache
+def ginzberg_model():
+    return pc.compile_model(ginzberg.build_model(*ginzberg.load()))
