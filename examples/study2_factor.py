@@ -17,7 +17,9 @@ def build_model(m, prior):
     scale = PRIOR_SCALES[prior]
     with pm.Model() as model:
         first = pm.HalfStudentT("first_loading", nu=5, sigma=scale, initval=0.5)
-        others = pm.StudentT("loadings", nu=5, sigma=scale, shape=m - 1, initval=np.full(m - 1, 0.5))
+        others = pm.StudentT(
+            "loadings", nu=5, sigma=scale, shape=m - 1, initval=np.full(m - 1, 0.5)
+        )
         unique = pm.HalfStudentT("unique_sd", nu=5, sigma=scale, shape=m, initval=np.ones(m))
         loadings = pt.concatenate([first[None], others])
         covariance = pt.outer(loadings, loadings) + unique**2 * np.eye(m)
@@ -30,7 +32,9 @@ def scene(number, m):
     """Return the function that draws a replication's parameters from its communalities."""
 
     def truth(rng):
-        communality = rng.uniform(0.2, 0.8, m) if number == 1 else np.full(m, {2: 0.3, 3: 0.7}[number])
+        communality = (
+            rng.uniform(0.2, 0.8, m) if number == 1 else np.full(m, {2: 0.3, 3: 0.7}[number])
+        )
         first, *others = np.sqrt(communality)
         return {"first_loading": first, "loadings": others, "unique_sd": np.sqrt(1 - communality)}
 

@@ -252,8 +252,9 @@ def _targets(
     scalars = analysis.select(**selection) if marginal or selected else []
     if selected and not marginal:
         warn(
-            f"{listing(selected)} chooses scalars for the marginal statistics only, and is ignored: "
-            "a joint region covers every parameter. Use statistic='marginal_pdr' for single ones."
+            f"{listing(selected)} chooses scalars for the marginal statistics only, and is "
+            "ignored: a joint region covers every parameter. Use statistic='marginal_pdr' for "
+            "single ones."
         )
         scalars = []
     if grid is None:

@@ -93,7 +93,8 @@ def select_names(
         found = [name for name in available if test(name)]
         if not found and not filter_vars:
             raise CalibrationError(
-                f"var_names has '{pattern}', which is unknown. Choose from {listing(available, 20)}."
+                f"var_names has '{pattern}', which is unknown. Choose from "
+                f"{listing(available, 20)}."
             )
         return found
 

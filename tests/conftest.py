@@ -1,6 +1,9 @@
+import matplotlib
 import pytest
 
 from pymc_calibrate.model import native, simulator
+
+matplotlib.use("Agg")
 
 
 @pytest.fixture

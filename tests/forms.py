@@ -173,7 +173,7 @@ regression("python_op", lambda m, s, **k: pm.Normal(mu=Sinh()(m), sigma=s, **k),
            lambda m, s: stats.norm(np.sinh(m), s), s=0.5)
 regression("float32_list",
            lambda m, s, observed, **k: pm.Normal(
-               mu=m + pm.Data("zero", np.zeros(N, "float32")), sigma=s, observed=list(observed), **k),
+               mu=m + pm.Data("z", np.zeros(N, "float32")), sigma=s, observed=list(observed), **k),
            stats.norm, s=0.7)
 # fmt: on
 

@@ -16,7 +16,7 @@ from pymc_calibrate.core.problem import Problem, new_seeds
 
 _POOL_DRAWS = 1_500
 _POOL_POINTS = 12
-_REFITS = 60_000
+_REFITS_PER_DRAW = 3
 
 
 def _outcomes(problem: Problem, frame: Frame, datasets: Array) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ def is_coarse(problem: Problem, frame: Frame) -> bool:
     count = int(np.clip(2_000_000 // problem.observed.size, 100, 600))
     datasets = problem.simulate(frame.origin, new_seeds(np.random.default_rng(0), count))
     counts = _outcomes(problem, frame, datasets)[1]
-    return bool(counts @ (counts - 1) / (count * (count - 1)) > 1 / 400)
+    return bool(counts @ (counts - 1) / (count * (count - 1)) > 1 / 150)
 
 
 def polish(
@@ -49,6 +49,7 @@ def polish(
     manifold: Manifold,
     starts: list[Array],
     cutoff: float,
+    draws: int,
     rng: np.random.Generator,
 ) -> Array:
     """Return the point with the largest hard p-value, by a random search that closes in."""
@@ -65,7 +66,7 @@ def polish(
         return points
 
     sources = frame.to_point(np.array(starts[:1] + scatter(starts, _POOL_POINTS - 1, 0.5)))
-    each = int(np.clip(1_000_000 // problem.observed.size, 100, _POOL_DRAWS))
+    each = max(100, min(1_000_000 // problem.observed.size, draws // 8, _POOL_DRAWS))
     drawn = np.concatenate([problem.simulate(point, new_seeds(rng, each)) for point in sources])
     datasets, counts = _outcomes(problem, fit.frame, drawn)
     mixture = logsumexp([problem.log_likelihood(at, datasets)[:, 0] for at in sources], axis=0)
@@ -77,7 +78,7 @@ def polish(
         kept = weights > 1e-5
         return float(weights[kept] @ (sampler.refit(point, datasets[kept]) >= cutoff))
 
-    count = int(np.clip(_REFITS // len(datasets), 40, 320))
+    count = int(np.clip(_REFITS_PER_DRAW * draws // len(datasets), 24, 320))
     scored = [(p_value(point), point) for point in starts]
     for spread, share, leaders in ((0.6, 2, len(starts)), (0.15, 4, 5), (0.04, 8, 3), (0.01, 8, 2)):
         scored.sort(key=lambda pair: -pair[0])

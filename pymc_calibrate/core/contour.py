@@ -118,7 +118,7 @@ def walk(
             )
             wanted = root + (wanted - root) / (1.0 - np.clip(slope, 0.0, 0.98))
             wanted = min(wanted, root * (8.0 if level > 0.9 else 1.5 if slope > 0.5 else 3.0) + 0.5)
-        wanted = max(wanted, 1.04 * root, 1e-3)
+        wanted = max(wanted, 1.04 * root, root + 0.3 * calibrator.coarse, 1e-3)
         if closed or (target < floor and wanted < reach):
             wanted = 1.001 * reach
         last, position = position, min(path.position(wanted), edge)
@@ -136,7 +136,7 @@ def walk(
         previous = (root, roots) if root else None
         stalled = floor < anchor.level and anchor.level > 0.98 * level and previous is not None
         stalls = stalls + 1 if stalled and (level < 0.9 or slope > 0.99) else 0
-        if edge == np.inf and stalls >= (3 if calibrator.coarse or level < 0.05 else 2):
+        if edge == np.inf and root >= reach and stalls >= (3 if calibrator.coarse or level < 0.05 else 2):
             return
         root, roots = max(np.sqrt(anchor.threshold), 1.001 * root), anchor.roots
         level, failed = anchor.level, anchor.tally.failed

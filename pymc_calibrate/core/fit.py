@@ -69,7 +69,9 @@ def curvature(density: Kernel, frame: Frame, datasets: Array, context: Array) ->
     """Return minus the Hessian in local coordinates, averaged over the data sets."""
     step, size = 1e-4, frame.origin.size
     points = frame.to_point(step * np.concatenate([np.eye(size), -np.eye(size)]))
-    gradients = np.array([density(points, row, context) for row in np.atleast_2d(datasets)])[..., 1:]
+    gradients = np.array([density(points, row, context) for row in np.atleast_2d(datasets)])[
+        ..., 1:
+    ]
     gradients = gradients[np.isfinite(gradients).all(axis=(1, 2))]
     if not len(gradients):
         return np.full((size, size), np.nan)

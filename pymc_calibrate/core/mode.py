@@ -1,5 +1,6 @@
 """The search for the observed data's MAP, from several starts and on any scale."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,6 +13,7 @@ from pymc_calibrate.core.problem import Problem
 Defect = Literal["invalid", "runaway", "unidentified", "rough"]
 
 _ROUNDS = 12
+_MOST_FAILURES = 4
 _RIVAL_GAP = 12.0  # Lower modes than this, in log density, hold no region that anyone reports.
 
 
@@ -44,16 +46,24 @@ def find_mode(
     if not usable:
         row = problem.log_density(starts[0])[0]
         raise NoModeError("invalid", np.flatnonzero(~np.isfinite(row[1:])).tolist())
-    climbs = [_climb(problem, usable[0], [])]
-    for start in usable[1:]:
-        climbs.append(_climb(problem, start, climbs))
-    # Starts scattered about the best climb leave saddles and find modes next door.
+    climbs: list[_Climb] = []
+
+    def climb_from(points: Iterable[Array]) -> None:
+        for point in points:
+            # Climbs that find no mode are slow, and a few of them settle the matter.
+            failed = [climb.frame.origin for climb in climbs if not climb.regular]
+            hopeless = len(failed) >= _MOST_FAILURES or any(
+                _has_collapsed(problem, end) for end in failed
+            )
+            if not hopeless and np.isfinite(problem.log_density(point)).all():
+                climbs.append(_climb(problem, point, climbs))
+
+    climb_from(usable)
     best = max(climbs, key=lambda climb: (climb.regular, climb.log_density))
-    for spread in (1.0, 2.0, 4.0):
-        offset = spread * rng.standard_normal(problem.size)
-        start = best.frame.to_point(offset) if best.regular else usable[0] + offset / 2.0
-        if np.isfinite(problem.log_density(start)).all():
-            climbs.append(_climb(problem, start, climbs))
+    if best.regular:
+        # Modes often lie next door, or differ in sign.
+        offsets = np.array([[1.0], [2.0], [4.0]]) * rng.standard_normal((3, problem.size))
+        climb_from([*best.frame.to_point(offsets), -best.frame.origin])
 
     climbs.sort(key=lambda climb: -climb.log_density)
     modes = [climb for climb in climbs if climb.regular]
@@ -110,7 +120,7 @@ def _climb(problem: Problem, start: Array, earlier: list[_Climb]) -> _Climb:
     """Alternate between maximising and rescaling until both settle."""
     data = problem.observed, problem.context
     basis = next((climb.frame.basis for climb in earlier if climb.regular), None)
-    point = start
+    point, failures = start, 0
     for _ in range(_ROUNDS):
         if basis is None:
             basis = np.diag(_scales(problem, point))
@@ -119,7 +129,9 @@ def _climb(problem: Problem, start: Array, earlier: list[_Climb]) -> _Climb:
         if (known := _known(point, earlier)) is not None:
             return known
         if np.isnan(value):
-            basis = None
+            basis, failures = None, failures + 1
+            if failures > _MOST_FAILURES or _has_collapsed(problem, point):
+                break
             continue
         local = curvature(problem.density, Frame(point, basis), *data)
         basis = whiten(basis, local)
@@ -128,6 +140,11 @@ def _climb(problem: Problem, start: Array, earlier: list[_Climb]) -> _Climb:
             return _Climb(frame, problem.log_density(point)[0, 0], _is_regular(problem, frame))
     last = Frame(point, np.diag(_scales(problem, point)) if basis is None else basis)
     return _Climb(last, np.nan_to_num(problem.log_density(point)[0, 0], nan=-np.inf), False)
+
+
+def _has_collapsed(problem: Problem, point: Array) -> bool:
+    """Tell whether the density has narrowed to a spike, as when a group scale goes to zero."""
+    return bool((_scales(problem, point) < 1e-9 * np.abs(point) + 1e-16).any())
 
 
 def _is_regular(problem: Problem, frame: Frame) -> bool:
@@ -141,7 +158,7 @@ def _is_regular(problem: Problem, frame: Frame) -> bool:
 def _diagnose(problem: Problem, frame: Frame, start: Array) -> NoModeError:
     """Say why a climb found no mode, and along which coordinates."""
     point = frame.origin
-    if not np.isfinite(problem.log_density(point)).all():
+    if not np.isfinite(problem.log_density(point)).all() or _has_collapsed(problem, point):
         return NoModeError("runaway", _largest(point - start))
     scales = _scales(problem, point)
     diagonal = Frame(point, np.diag(scales))
@@ -151,10 +168,6 @@ def _diagnose(problem: Problem, frame: Frame, start: Array) -> NoModeError:
     if not np.isfinite(local).all():
         edges = np.flatnonzero(~np.isfinite(_drops(problem, point, 2 * diagonal.basis)).all(axis=0))
         return NoModeError("rough", edges.tolist())
-    # A scale that collapses leaves the density huge, or some steps below the rounding error.
-    travelled = np.abs(point - start) / _scales(problem, start)
-    if (scales < 1e-9 * _scales(problem, start)).any():
-        return NoModeError("runaway", _largest(travelled))
     values, vectors = np.linalg.eigh(local)
     one_sided = (drops.min(axis=0) < 1e-3) & (drops.max(axis=0) > 0.1)
     if one_sided.any():

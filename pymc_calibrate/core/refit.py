@@ -71,7 +71,6 @@ def _solve(matrix: Array, shift: float, vector: Array) -> bool:
 
     For a symmetric matrix that is the test of positive definiteness.
     """
-    keep_small()
     size = vector.size
     work = np.empty((size, size))
     for row in range(size):
@@ -83,8 +82,8 @@ def _solve(matrix: Array, shift: float, vector: Array) -> bool:
         for row in range(pivot + 1, size):
             factor = work[row, pivot] / work[pivot, pivot]
             vector[row] -= factor * vector[pivot]
-            for column in range(pivot + 1, size):
-                work[row, column] -= factor * work[pivot, column]
+            rest = work[row, pivot:]
+            _add(rest, rest, -factor, work[pivot, pivot:])
     for row in range(size - 1, -1, -1):
         for column in range(row + 1, size):
             vector[row] -= work[row, column] * vector[column]
@@ -252,7 +251,7 @@ def _trust_region(objective: Objective, held: int, point: Array) -> float:
     trial, spare = vectors[3], vectors[4]
     loss = _loss(objective, held, point, gradient)
     radius, moved = 2.0, True
-    for _ in range(_RESCUE_STEPS if loss < np.inf else 0):
+    for _ in range(min(_RESCUE_STEPS, 10 + 5_000 // size) if loss < np.inf else 0):
         if moved and not _hessian(objective, held, point, gradient, hessian):
             return np.nan
         # Moré and Sorensen's iteration for the shift that puts the step on the region's edge.

@@ -31,9 +31,9 @@ class ScoreCheck:
     variance_ratio: float
 
 
-def check_score(fit: Fit) -> ScoreCheck:
-    """Test Bartlett's two identities. The seeds are fixed, so a model's verdict never varies."""
-    problem, frame, rng = fit.problem, fit.frame, np.random.default_rng(0)
+def check_score(fit: Fit, seed: int = 0) -> ScoreCheck:
+    """Test Bartlett's two identities. With one seed for all calls, a verdict never varies."""
+    problem, frame, rng = fit.problem, fit.frame, np.random.default_rng(seed)
     count = int(np.clip(4_000_000 // problem.observed.size, 200, 1_500))
     count = count if problem.density.compiled else min(count, 400)
     directions = (2.0 * rng.integers(2, size=(count, problem.size)) - 1.0) @ frame.basis

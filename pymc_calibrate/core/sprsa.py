@@ -116,7 +116,7 @@ class SPRSA:
             tangent=False,
             adaptive=False,
         )
-        derived = {
+        derived: dict[str, Any] = {
             "burn_in": paper.iterations // 5,
             "marginal_learning_rate": paper.learning_rate / 100,
         }

@@ -267,12 +267,16 @@ class Calibrator:
             cutoff,
             lambda local: statistic.cutoff(statistic.observed(frame.to_point(local))),
         )
-        found = find_supremum(
-            surface, manifold, warm, cold, self._method, self.plan.draws, self._rng
-        )
-        if manifold.dimension and self._method.adaptive and self.coarse:
+        method, draws = self._method, self.plan.draws
+        polished = manifold.dimension > 0 and method.adaptive and self.coarse
+        if polished and manifold.dimension == 1:  # A scatter along a line misses nothing.
+            found = Supremum((warm + cold)[0])
+        else:
+            found = find_supremum(surface, manifold, warm, cold, method, draws, self._rng)
+        if polished:
             spread = [found.point, *found.others, *cold]
-            found = Supremum(atoms.polish(self.sampler, frame, manifold, spread, cutoff, self._rng))
+            best = atoms.polish(self.sampler, frame, manifold, spread, cutoff, draws, self._rng)
+            found = Supremum(best)
         anchor = self._report(threshold, frame.to_point(found.point))
         others = tuple(frame.to_point(point) for point in found.others)
         return replace(anchor, others=others, converged=found.converged)

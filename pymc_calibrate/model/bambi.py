@@ -25,9 +25,11 @@ def find_bambi(model: Any) -> Any:
     # A backend.model has no link to its owner, which alone knows how predictors were centred.
     if isinstance(model, pm.Model) and "__obs__" in model.coords:
         for candidate in gc.get_objects():
-            if type(candidate) is bambi.Model:
-                if getattr(getattr(candidate, "backend", None), "model", None) is model:
-                    return candidate
+            backend = (
+                getattr(candidate, "backend", None) if type(candidate) is bambi.Model else None
+            )
+            if getattr(backend, "model", None) is model:
+                return candidate
     return None
 
 

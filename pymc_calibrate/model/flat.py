@@ -52,7 +52,9 @@ class ContextPacking(Packing):
         return vector[self.slices[key]].reshape(self.shapes[key][::-1]).astype(key.type.dtype).T
 
     def pack(self, arrays: dict[Any, NDArray[Any]]) -> Array:
-        return super().pack({k: arrays[k].T if self._is_tall(k) else arrays[k] for k in self.shapes})
+        return super().pack(
+            {k: arrays[k].T if self._is_tall(k) else arrays[k] for k in self.shapes}
+        )
 
 
 def join(parts: Iterable[TensorVariable]) -> TensorVariable:

@@ -32,7 +32,7 @@ def as_numbers(name: str, value: Any) -> Array:
 
 
 def read_values(source: Source, data: Any = None, base: Values | None = None) -> Values:
-    """Return the value of each shared and observed variable, with `data` in place of the model's."""
+    """Return each shared and observed variable's value, with `data` replacing the model's."""
     values = dict(source.values if base is None else base)
     given = _by_name(source, data)
     rvs = {str(rv.name): rv for rv in source.observed}
@@ -41,7 +41,8 @@ def read_values(source: Source, data: Any = None, base: Values | None = None) ->
         variable, array = source.data[name], given[name]
         if array.ndim != variable.type.ndim:
             raise _wrong_shape(name, array.shape, values[variable].shape)
-        _check_numbers(name, array, variable.type.dtype, finite=False)
+        # Infinity is a usual censoring bound, so it is allowed where the model already had it.
+        _check_numbers(name, array, variable.type.dtype, np.isfinite(values[variable]).all())
         values[variable] = array.astype(variable.type.dtype)
     # Counts are checked before the model's own cast can truncate them.
     graphs = [_uncast(graph) for graph in source.observations.values()]
@@ -85,7 +86,7 @@ def _wrong_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> 
     )
 
 
-def _check_numbers(name: str, array: Array, dtype: str, finite: bool) -> None:
+def _check_numbers(name: str, array: Array, dtype: str, finite: bool | np.bool_) -> None:
     whole = np.dtype(dtype).kind in "iub"
     if not array.size:
         raise CalibrationError(f"The data for '{name}' are empty. Pass at least one value.")

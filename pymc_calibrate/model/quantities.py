@@ -50,8 +50,8 @@ def batched(inputs: Sequence[Any], context: Any, output: Any) -> Callable[..., A
 class Quantity:
     """A scalar with the scale on which it is calibrated.
 
-    A monotone function of one unconstrained coordinate is calibrated on that coordinate, so `sigma`,
-    `sigma**2` and `1 / sigma` get matching intervals. Any other scalar is calibrated as it is.
+    A monotone function of one unconstrained coordinate is calibrated on that coordinate, so
+    `sigma`, `sigma**2` and `1 / sigma` get matching intervals. Any other is calibrated as it is.
 
     Attributes
     ----------

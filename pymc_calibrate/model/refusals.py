@@ -139,7 +139,8 @@ def _check_priors(source: Source) -> None:
         if outcomes := [y.name for y in source.observed if y in set(value_ancestors([rv]))]:
             raise CalibrationError(
                 f"The prior of '{rv.name}' depends on the observed variable {listing(outcomes)}, "
-                "so data cannot be simulated at a fixed parameter. Give it a prior without the data."
+                "so data cannot be simulated at a fixed parameter. Give it a prior without the "
+                "data."
             )
 
 

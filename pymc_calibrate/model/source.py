@@ -45,7 +45,8 @@ def value_ancestors(
 def evaluate(graphs: Sequence[Variable], values: Values) -> list[NDArray[Any]]:
     """Evaluate graphs at the given values of their shared and observed variables."""
     if all(graph in values or hasattr(graph, "data") for graph in graphs):
-        return [np.array(values[graph] if graph in values else graph.data) for graph in graphs]  # type: ignore[attr-defined]
+        arrays: list[Any] = [values.get(graph, getattr(graph, "data", None)) for graph in graphs]
+        return [np.array(array) for array in arrays]
     fixed = {
         variable: constant(value.astype(variable.type.dtype)) for variable, value in values.items()
     }
@@ -135,9 +136,9 @@ class Source:
         found = {}
         for rv in self.observed:
             position = {"AutoRegressiveRV": 2, "RandomWalkRV": 0}.get(family_of(rv.owner.op))
-            if position is not None:
-                if not set(value_ancestors([rv.owner.inputs[position]])) & set(self.free):
-                    found[rv] = position
+            start = [] if position is None else [rv.owner.inputs[position]]
+            if position is not None and not set(value_ancestors(start)) & set(self.free):
+                found[rv] = position
         return found
 
     def axes(self, name: str, shape: Sequence[int]) -> dict[str, Sequence[Any]]:

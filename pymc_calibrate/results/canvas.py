@@ -69,6 +69,7 @@ class Canvas:
         self._data = xr.Dataset({"panel": (dim, np.arange(len(panels)))}, {dim: list(panels)})
         self.count, self._log = len(panels), log
         self.columns = pc_kwargs.get("col_wrap") or _columns(self.count)
+        self._width = panel_size[0] * min(self.columns, self.count)
         self._has_legend = plot_collection is not None and "legend" in plot_collection.viz
         self.collection = plot_collection or self._create(dim, panel_size, dict(pc_kwargs))
 
@@ -197,7 +198,7 @@ class Canvas:
         placement: dict[str, dict[str, Any]] = {
             "matplotlib": {
                 "loc": "outside upper center",
-                "ncols": len(shown) if self.count > 1 else 3,
+                "ncols": len(shown) if 1.4 * len(shown) < self._width else -(-len(shown) // 2),
                 "frameon": False,
                 "handlelength": 2.6,
             },

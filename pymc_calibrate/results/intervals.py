@@ -32,7 +32,7 @@ class Branch:
     stepped: bool
 
     def crossing(self, levels: Array, level: float, stepped: bool = False) -> float:
-        """Return where a contour falls to a level: infinity if later, NaN if before the first point."""
+        """Return where a contour falls to a level: inf past the points, NaN before them."""
         above = np.flatnonzero(levels > level)
         if not levels.size or (above.size and above[-1] == levels.size - 1):
             return np.inf

@@ -117,7 +117,7 @@ def plot_contour(
         plot_collection=plot_collection,
         visuals=visuals,
         known_visuals=_VISUALS,
-        panel_size=(5.6, 3.6) if len(rows) == 1 else (3.6, 2.7) if len(rows) < 5 else (2.7, 2.1),
+        panel_size=(6.0, 3.8) if len(rows) == 1 else (3.6, 2.7) if len(rows) < 5 else (2.7, 2.1),
         log=log,
         pc_kwargs=pc_kwargs,
     )

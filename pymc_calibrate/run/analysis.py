@@ -127,9 +127,9 @@ class Analysis:
             names = program.flat.owners(np.flatnonzero(offsets > offsets.max() / 3))
             warn(
                 f"The posterior has several modes: {len(rivals) + 1} were found, which differ in "
-                f"{listing(names)}, and the second is lower by {fit.log_density - rivals[0][1]:.2f} "
-                "in log density. The regions describe the highest mode alone. If the labels of "
-                "components can switch, order them."
+                f"{listing(names)}, and the second is lower by "
+                f"{fit.log_density - rivals[0][1]:.2f} in log density. The regions describe the "
+                "highest mode alone. If the labels of components can switch, order them."
             )
         return fit
 
@@ -188,7 +188,7 @@ class Analysis:
 
     def quantities(self, scalars: Sequence[Scalar], fit: Fit) -> list[Quantity]:
         """Return how each scalar depends on the point."""
-        found = {}
+        found: dict[Scalar, Quantity] = {}
         for name in dict.fromkeys(scalar.variable for scalar in scalars):
             own = [scalar for scalar in scalars if scalar.variable == name]
             found |= dict(zip(own, self.program.reported(name).quantities(own, fit), strict=True))
@@ -200,9 +200,10 @@ class Analysis:
         free = program.free_names
         if not isinstance(point, Mapping):
             raise CalibrationError(
-                f"{argument} must be a dict with a value for each of {listing(free)}, not {point!r}."
+                f"{argument} must be a dict with a value for each of {listing(free)}, not "
+                f"{point!r}."
             )
-        # Deterministics and transformed values, which pm.find_MAP also returns, follow from the rest.
+        # pm.find_MAP also returns Deterministics and transformed values. They follow from these.
         known = {
             *program.names,
             *program.source.missing,
@@ -246,7 +247,7 @@ class Analysis:
             observed = get_group(result, "observed_data")
             observed = self._observed_data() if observed is None else observed.copy(deep=True)
             return new_result({**groups, "observed_data": observed})
-        # All are merged first, so that a warning that is raised as an error leaves the result whole.
+        # All are merged first, so that a warning raised as an error leaves the result whole.
         groups = {name: merged(get_group(result, name), group) for name, group in groups.items()}
         for name, group in groups.items():
             result[name] = group

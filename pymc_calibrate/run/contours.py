@@ -126,9 +126,10 @@ class Contours(ABC):
         warn_of_anchors(anchors, added)
         if open_ended:
             warn(
-                f"The calibrated contour of {listing(open_ended)} does not fall to {LAST_LEVEL}: it "
-                f"ends as high as {min(1.0, max(open_ended.values())):.2g}. Regions at levels below "
-                "its end do not close. search='bounded' and the PDR statistics close more often."
+                f"The calibrated contour of {listing(open_ended)} does not fall to {LAST_LEVEL}: "
+                f"it ends as high as {min(1.0, max(open_ended.values())):.2g}. Regions at levels "
+                "below its end do not close. search='bounded' and the PDR statistics close more "
+                "often."
             )
 
 

@@ -93,7 +93,8 @@ def refuse_simulator(check: ScoreCheck, program: Program) -> None:
     if check.variance_ratio != 1.0:
         message = (
             f"The data simulated for {observed} do not follow the likelihood: the score's variance "
-            f"is {check.variance_ratio:.2g} times what it implies, as with weights or a wrong scale."
+            f"is {check.variance_ratio:.2g} times what it implies, as with weights or a wrong "
+            "scale."
         )
         if not own:
             raise CalibrationError(f"{message} {remedy}.")
@@ -139,5 +140,6 @@ def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float) -> No
         warn(
             f"Up to {max(failing.values()):.2%} of the refits for {listing(failing)} failed, which "
             "raises the calibrated values by more than their Monte Carlo error. They stay valid, "
-            "but conservative. Those simulated data sets have no mode; a tighter prior gives them one."
+            "but conservative. Those simulated data sets have no mode; a tighter prior gives them "
+            "one."
         )

@@ -106,7 +106,8 @@ class Options:
             )
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise CalibrationError(
-                f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
+                "executor must be a concurrent.futures.Executor or a Dask Client, not "
+                f"{executor!r}."
             )
         return cls(
             search=search,

@@ -26,7 +26,8 @@ def draw_truths(analysis: Analysis, truth: Any, count: int, seed: int) -> list[t
             raise CalibrationError(
                 "truth='posterior' needs posterior draws. Pass the result of pm.sample as data."
             )
-        return [(rng.choice(analysis.draws.points), analysis.context) for rng in rngs]
+        points = analysis.draws.points
+        return [(points[rng.integers(len(points))], analysis.context) for rng in rngs]
     raise CalibrationError(
         "truth must be {name: value}, 'prior', 'posterior' or a function truth(rng) that returns "
         f"such a dict, not {truth!r}."

@@ -1,0 +1,45 @@
+"""The models that the benchmark times."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+
+def location_scale(rows, columns=5):
+    """Ginzberg's model on simulated data of any length."""
+    import ginzberg
+
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(rows), rng.normal(size=(rows, columns - 1))])
+    return ginzberg.build_model(design, rng.normal(design[:, 1], np.exp(0.2 * design[:, 2])))
+
+
+def linear(rows, columns):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(rows, columns))
+    y = design @ rng.normal(0, 0.5, columns) + rng.normal(size=rows)
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, 1, shape=columns)
+        pm.Normal("y", design @ beta, pm.HalfNormal("sigma", 2), observed=y)
+    return model
+
+
+def logistic(rows=200, columns=5):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(rows, columns))
+    y = design @ np.linspace(-1, 1, columns) > rng.logistic(size=rows)
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=design @ pm.Normal("beta", 0, 2.5, shape=columns), observed=y)
+    return model
+
+
+def factor(responses, rows=100):
+    """One factor, with each respondent's row drawn from an `MvNormal`."""
+    rng = np.random.default_rng(0)
+    y = 0.7 * rng.normal(size=(rows, 1)) + 0.7 * rng.normal(size=(rows, responses))
+    with pm.Model() as model:
+        loadings = pm.HalfNormal("loadings", 2, shape=responses)
+        unique = pm.HalfNormal("unique", 2, shape=responses)
+        covariance = pt.outer(loadings, loadings) + unique**2 * np.eye(responses)
+        pm.MvNormal("y", np.zeros(responses), covariance, observed=y)
+    return model

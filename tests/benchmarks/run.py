@@ -1,0 +1,272 @@
+"""Prints the table of speed and memory ratios: `python tests/benchmarks/run.py [PART ...]`.
+
+Both sides of each ratio are measured in this run, in turn, because a machine's speed drifts.
+"""
+
+import argparse
+import json
+import logging
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import pymc as pm
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
+
+import ginzberg
+import models
+import peers
+
+import pymc_calibrate as pc
+from pymc_calibrate.core.null import NullSampler
+from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.statistics import PDR, Wald
+from pymc_calibrate.core.supremum import Calibrator, Plan
+from pymc_calibrate.run.analysis import Analysis
+from pymc_calibrate.run.execution import one_blas_thread
+
+QUIET = {"progressbar": False, "random_seed": 1}
+PARTS = {}
+
+
+def part(function):
+    PARTS[function.__name__] = function
+    return function
+
+
+def row(name, ratio, target, detail):
+    print(f"| {name} | {ratio} | {target} | {detail} |", flush=True)
+
+
+def seconds(function, *arguments, **options):
+    began = perf_counter()
+    function(*arguments, **options)
+    return perf_counter() - began
+
+
+def paper_model():
+    return ginzberg.build_model(*ginzberg.load())
+
+
+@cache
+def compiled(build, *arguments):
+    return pc.compile_model(build(*arguments))
+
+
+@cache
+def fit_of(build, *arguments):
+    return Analysis.of(compiled(build, *arguments), None).fit([PDR])
+
+
+def refit_seconds(statistic, count):
+    sampler, seeds = NullSampler(statistic), new_seeds(np.random.default_rng(0), count)
+    sampler(statistic.fit.point, seeds[:4])
+    return seconds(sampler, statistic.fit.point, seeds) / count
+
+
+def sample(model):
+    return pm.sample(model=model, chains=4, cores=2, nuts_sampler="pymc", **QUIET)
+
+
+def in_new_process(*arguments, **environment):
+    command = [sys.executable, __file__, "--child", *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def child(task, *arguments):
+    """Measure in a process of its own, which has compiled nothing and allocated little."""
+    if task == "call":
+        model = paper_model()
+        return seconds(pc.calibrate, model, **QUIET)
+    rows, draws = map(int, arguments)
+    model = models.linear(rows, 5) if rows else paper_model()
+    pc.calibrate(model, draws=draws, **QUIET)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+@part
+def refits():
+    fit = fit_of(paper_model)
+    baseline = peers.scipy_baseline(*ginzberg.load(), fit.point)
+    for kind, target in ((PDR, 50), (Wald, 35)):
+        times = np.array([(baseline(), refit_seconds(kind(fit), 8_000)) for _ in range(5)])
+        ratio, (theirs, ours) = np.median(times[:, 0] / times[:, 1]), 1e6 * np.median(times, axis=0)
+        name = f"Ginzberg {kind.__name__} refits a second on one core, over SciPy's"
+        row(name, f"{ratio:.0f}×", f"{target}× or more", f"{ours:.0f} µs against {theirs:.0f}")
+
+
+@part
+def others():
+    fit, (design, outcome) = fit_of(paper_model), ginzberg.load()
+    timers = {"a `pm.find_MAP` loop": lambda: peers.find_map(design, outcome, fit.point)}
+    if find_spec("jax"):
+        timers["`jax.vmap` of BFGS"] = lambda: peers.jax_vmap(design, fit.point, fit.frame.basis)
+    for name, timer in timers.items():
+        theirs, ours = 1e6 * timer(), 1e6 * refit_seconds(PDR(fit), 8_000)
+        detail = f"{ours:.0f} µs against {theirs:,.0f}"
+        row(f"Ginzberg PDR refits a second, over {name}", f"{theirs / ours:,.1f}×", "", detail)
+    for name, key in (
+        ("Logistic regression, 200 rows", (models.logistic,)),
+        ("`MvNormal` factor model, m = 15", (models.factor, 15)),
+    ):
+        each, call = (
+            refit_seconds(PDR(fit_of(*key)), 1_000),
+            seconds(pc.calibrate, compiled(*key), **QUIET),
+        )
+        row(f"{name}: default joint call", f"{call:.1f} s", "", f"{1e6 * each:.0f} µs a refit")
+
+
+@part
+def cores():
+    for name, key in (
+        ("Ginzberg", (paper_model,)),
+        ("an `MvNormal` factor model", (models.factor, 5)),
+    ):
+        fit, model, times = fit_of(*key), compiled(*key), []
+        for _ in range(3):
+            one, two = (seconds(pc.calibrate, model, cores=count, **QUIET) for count in (1, 2))
+            # What the hardware allows: two compiled loops that share nothing, against one.
+            datasets = fit.problem.simulate(fit.point, new_seeds(np.random.default_rng(0), 20_000))
+
+            def loop(_=None, problem=fit.problem, point=fit.point, datasets=datasets):
+                for _ in range(4):
+                    problem.log_density(point, datasets)
+
+            with ThreadPoolExecutor(2) as pool:
+                ceiling = 2 * seconds(loop) / seconds(lambda: list(pool.map(loop, range(2))))
+            times.append((one / two, ceiling))
+        ratio, ceiling = np.median(times, axis=0)
+        row(
+            f"Two cores over one, {name}",
+            f"{ratio:.2f}×",
+            "1.6× or more",
+            f"bare gradients: {ceiling:.2f}×",
+        )
+
+
+@part
+def calls():
+    compiled(paper_model), sample(paper_model())  # These fill the disk cache for both sides.
+    model = paper_model()
+    began = perf_counter()
+    idata = sample(model)
+    sampling = perf_counter() - began
+    with tempfile.TemporaryDirectory() as empty:
+        cold = in_new_process(
+            "call", PYTENSOR_FLAGS=f"base_compiledir={empty}", NUMBA_CACHE_DIR=empty
+        )
+    everything = {"statistic": ["pdr", "wald", "marginal_wald"], "var_names": ginzberg.TRENDS}
+    pc.calibrate(model, idata, **everything, search="plugin", draws=100, **QUIET)
+    for name, time, target in (
+        ("Default joint call, warm disk cache", in_new_process("call"), 1.5),
+        ("The same from a cold cache", cold, 4),
+        ("The paper's ten contours", seconds(pc.calibrate, model, idata, **everything, **QUIET), 8),
+    ):
+        detail = f"{time:.1f} s against {sampling:.1f}"
+        row(f"{name}, over `pm.sample`", f"{time / sampling:.2f}×", f"{target}× or less", detail)
+
+
+@part
+def search():
+    """Double each method's budget until the mean of three searches is within 0.01 of the best."""
+    fit, judge = fit_of(paper_model), new_seeds(np.random.default_rng(0), 20_000)
+
+    def climb(kind, method, draws, seed):
+        counts = []
+        sampler = NullSampler(kind(fit), on_refits=counts.append)
+        calibrator = Calibrator(sampler, Plan(draws, method), np.random.default_rng(seed))
+        point = calibrator.at_threshold(18.307).worst
+        return sum(counts) - draws, np.mean(~(NullSampler(kind(fit))(point, judge) < 18.307))
+
+    for kind in (PDR, Wald):
+        best, needs = climb(kind, pc.SPRSA(starts=8, batch_size=100), 10_000, 0)[1], []
+        budgets = (
+            [(pc.SPRSA(), draws) for draws in (500, 1_250, 2_500, 5_000, 10_000)],
+            [(pc.SPRSA.published(iterations=1_600 * 2**power), 100) for power in range(6)],
+        )
+        for ladder in budgets:
+            for method, draws in ladder:
+                refits, level = np.mean(
+                    [climb(kind, method, draws, seed) for seed in (1, 2, 3)], axis=0
+                )
+                if level > best - 0.01:
+                    break
+            needs.append((refits, "" if level > best - 0.01 else "over "))
+        (ours, _), (theirs, over) = needs
+        name = (
+            f"Refits to come within 0.01 of the {kind.__name__} supremum, over `SPRSA.published()`"
+        )
+        row(
+            name,
+            f"{ours / theirs:.2f}×",
+            "0.2× or less",
+            f"{ours:,.0f} against {over}{theirs:,.0f}",
+        )
+
+
+@part
+def size():
+    small, large = (
+        seconds(pc.calibrate, compiled(models.location_scale, rows), **QUIET)
+        for rows in (100, 1_000)
+    )
+    row(
+        "Time at ten times the rows",
+        f"{large / small:.1f}×",
+        "12× or less",
+        f"{large:.1f} s against {small:.1f}",
+    )
+    model = models.linear(500, 99)
+    (
+        pc.compile_model(model),
+        pm.sample(5, tune=5, model=model, chains=1, nuts_sampler="pymc", **QUIET),
+    )
+    sampling, call = seconds(sample, model), seconds(pc.calibrate, model, **QUIET)
+    detail = f"{call:.1f} s against {sampling:.1f}"
+    row(
+        "100 parameters and 500 rows, over `pm.sample`",
+        f"{call / sampling:.1f}×",
+        "20× or less",
+        detail,
+    )
+
+
+@part
+def memory():
+    compiled(paper_model)
+    usual, more = (in_new_process("memory", 0, draws) for draws in (10_000, 100_000))
+    row(
+        "Peak memory at ten times the `draws`",
+        f"{more / usual:.2f}×",
+        "1.1× or less",
+        f"{more:.2f} GB against {usual:.2f}",
+    )
+    peak = in_new_process("memory", 100_000, 10_000)
+    row("Peak memory at 100,000 rows", f"{peak:.2f} GB", "under 1.5 GB", "")
+
+
+if __name__ == "__main__":
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    warnings.simplefilter("ignore")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
+    flags = parser.parse_args()
+    if flags.child:
+        print(json.dumps(child(*flags.child)))
+    else:
+        print(f"PyMC {pm.__version__}\n\n| Measure | Result | Target | Detail |\n|---|---|---|---|")
+        with one_blas_thread():
+            for name in flags.parts or PARTS:
+                PARTS[name]()
