@@ -23,6 +23,7 @@ from support import (
 import pymc_calibrate as pc
 from pymc_calibrate import calibration
 from pymc_calibrate.results.container import get_group, is_result
+from pymc_calibrate.run.analysis import Analysis
 
 PLUGIN = {**QUICK, "search": "plugin", "grid": [5.0]}
 OTHER = Y[::-1].round(1)
@@ -60,11 +61,41 @@ def test_labelled_predictors_are_put_in_the_models_order(interpreted):
         size = pm.Data("size", [1.0, 2, 3], dims="town")
         pm.Normal("y", pm.Flat("slope") * size, 1, observed=[0.0, 1, 5], dims="town")
     shuffled = pd.Series([5.0, 0, 1], index=["c", "a", "b"])
-    assert fitted(model, shuffled, draws=20)["map"].item() == pytest.approx(17 / 14)
+    with pytest.warns(pc.CalibrationWarning, match="labels of 'town' in another order"):
+        assert fitted(model, shuffled, draws=20)["map"].item() == pytest.approx(17 / 14)
     longer = {"size": [1, 2, 3, 4], "y": [0, 1, 5, 4]}
     assert fitted(model, longer, draws=20)["map"].item() == pytest.approx(33 / 30)
     with pytest.raises(pc.CalibrationError, match="'y' have the shape"):
         fitted(model, {"size": [1, 2, 3, 4]})
+
+
+def test_row_numbers_are_no_labels(interpreted):
+    table = pd.DataFrame({"x": [3.0, 1, 2], "y": [6.1, 1.9, 4.0]}).sort_values("x")
+    with pm.Model(coords={"row": np.arange(3)}) as model:
+        pm.Normal("y", pm.Flat("slope") * table.x.to_numpy(), 1, observed=table.y, dims="row")
+    assert fitted(model, table.y, draws=20).equals(fitted(model, draws=20))
+
+
+def test_data_that_only_a_logp_closes_over_can_change(interpreted):
+    with pm.Model() as model:
+        x = pm.Data("x", [1.0, 2.0])
+        pm.CustomDist(
+            "y", pm.Flat("b"), logp=lambda y, b: -((y - b * x) ** 2) / 2, observed=[2.0, 4]
+        )
+    design = np.array([2.0, 4.0])
+    compiled = pc.CompiledModel(
+        model, simulator=lambda rng, at: {"y": rng.normal(at["b"] * design)}
+    )
+    Analysis.of(compiled, None)
+    assert fitted(compiled, {"x": design}, draws=20)["map"].item() == pytest.approx(1)
+
+
+def test_labels_select_and_order_scalars():
+    analysis = Analysis.of(regression(), None)
+    chosen = analysis.select(["~beta[age]", "~sigma"])
+    assert [scalar.label for scalar in chosen] == ["beta[const]", "beta[dose]"]
+    point = {"beta": pd.Series({"dose": 3, "const": 1, "age": 2}), "sigma": 1}
+    np.testing.assert_allclose(analysis.read_point(point, "point"), [1, 2, 3, 0])
 
 
 def test_extra_columns_of_a_table_are_ignored_with_a_warning():

@@ -145,6 +145,27 @@ def test_no_association_in_a_two_by_two_table_matches_berger_and_boos():
     assert_close(found.calibrated.item() - 0.005, exact)
 
 
+@pytest.mark.parametrize("mixed", [False, True], ids=["counts stored as floats", "beside a Normal"])
+def test_ties_count_whatever_the_data_type(mixed, interpreted):
+    with pm.Model() as model:
+        chance = pm.Beta("p", 1, 1)
+        if mixed:
+            pm.Binomial("y", 9, chance, observed=2)
+            pm.Normal("other", pm.Flat("mu"), observed=0.3)
+        else:
+            pm.CustomDist(
+                "y",
+                chance,
+                logp=lambda y, p: y * pm.math.log(p) + (9 - y) * pm.math.log(1 - p),
+                random=lambda p, rng, size: rng.binomial(9, p, size),
+                observed=2.0,
+            )
+    for value in (0.4, 0.45):
+        point = {"p": value} | ({"mu": 0} if mixed else {})
+        found = pc.pvalue(model, None, point, "marginal_pdr", var_names="p", draws=400, **QUIET)
+        assert_close(found.value, binomial_pvalue(value), 400)
+
+
 DOSE = np.linspace(-2, 2, 24)
 RESPONDED = (np.random.default_rng(1).random(24) < special.expit(DOSE)).astype(int)
 

@@ -51,7 +51,9 @@ def test_the_reference_lists_every_public_name():
 def test_notebook(path):
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": path.parent}}).execute()
-    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = [
+        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    ]
     assert any("image/png" in data for data in shown)
     assert any("refits" in data.get("text/html", "") for data in shown)
 
@@ -67,7 +69,11 @@ CONDITIONS = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("study", "flags"), CONDITIONS, ids=lambda value: " ".join(value) if isinstance(value, list) else "")
+@pytest.mark.parametrize(
+    ("study", "flags"),
+    CONDITIONS,
+    ids=lambda value: " ".join(value) if isinstance(value, list) else "",
+)
 def test_study_condition(study, flags, capsys):
     study.main([*flags, "--replications", "2", "--draws", "200", "--mcmc"])
     rows = capsys.readouterr().out.splitlines()[-6:]

@@ -20,6 +20,7 @@ from support import (
 )
 
 import pymc_calibrate as pc
+from pymc_calibrate.run.analysis import Analysis
 
 BOTH = ["marginal_wald", "marginal_pdr"]
 ENDS = ["lower", "upper"]
@@ -201,6 +202,33 @@ def test_an_ordered_a_simplex_and_a_correlation_element_can_each_be_the_focus():
     found = group(result, "marginal_pdr")
     np.testing.assert_array_equal(found.support_lower, [-np.inf, 0, -1, -1])
     np.testing.assert_array_equal(found.support_upper, [np.inf, 1, 1, 1])
+
+
+def test_a_derived_scalar_gets_only_bounds_that_it_has(interpreted):
+    dose = np.linspace(0, 1e5, 20)
+    with pm.Model() as model:
+        a, b = pm.Flat("a"), pm.Flat("b")
+        derived = {
+            "ed50": (-a / b, -np.inf, np.inf),
+            "squared": (a**2, 0, np.inf),
+            "shifted": (2 - pm.math.exp(a), -np.inf, 2),
+            "risk": (pm.math.sigmoid(a + 4e4 * b), 0, 1),
+        }
+        for name, (graph, *_) in derived.items():
+            pm.Deterministic(name, graph)
+        pm.Normal("y", a + b * dose, 0.3, observed=1e-4 * dose - 5 + 0.3 * np.sin(dose))
+    analysis = Analysis.of(pc.CompiledModel(model), None)
+    found = analysis.quantities(analysis.select(list(derived)), analysis.fit([]))
+    assert [item.support for item in found] == [tuple(bounds) for _, *bounds in derived.values()]
+
+
+def test_a_sparse_grid_gives_no_interval():
+    grid = {"rate": [0.001, 6 / 5, 30]}
+    result = pc.calibrate(exponential(), None, "marginal_wald", grid=grid, **QUICK)
+    with pytest.warns(pc.CalibrationWarning) as caught:
+        table = pc.summary(result, ci_prob=0.95)
+    assert "no computed point near" in str(caught[-1].message)
+    assert not np.isfinite(table[["upper", "asymptotic_upper"]]).any(axis=None)
 
 
 def test_later_calls_add_their_scalars_unless_something_changed():

@@ -56,6 +56,12 @@ def one_data_in_two_roles():
     pm.Normal("y", pm.Normal("mu") * both.mean(), observed=both)
 
 
+@refused("pm.Data 'series' holds the observations of 'y' and is also an input")
+def lag_sliced_from_one_data():
+    series = pm.Data("series", y)
+    pm.Normal("y", pm.Normal("b") * series[:-1], observed=series[1:])
+
+
 @refused("equals a shifted copy of the outcome 'y'.*pm.AR")
 def lag_by_hand():
     pm.Normal("y", np.column_stack([x[1:], y[:-1]]) @ pm.Normal("b", shape=2), observed=y[1:])
@@ -188,6 +194,13 @@ def test_the_message(name):
         build()
     with pytest.raises(pc.CalibrationError, match=message):
         pc.calibrate(model, **FEW)
+
+
+def test_one_table_may_hold_the_outcome_and_a_predictor():
+    with pm.Model() as model:
+        table = pm.Data("table", np.column_stack([x, y]))
+        pm.Normal("y", pm.Flat("b") * table[:, 0], observed=table[:, 1])
+    assert group(pc.calibrate(model, **FEW), "pdr")["map"].item() == pytest.approx(x @ y / (x @ x))
 
 
 def test_a_declared_potential_is_part_of_the_prior():

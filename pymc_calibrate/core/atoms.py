@@ -39,8 +39,22 @@ def is_coarse(problem: Problem, frame: Frame) -> bool:
         return False
     count = int(np.clip(2_000_000 // problem.observed.size, 100, 600))
     datasets = problem.simulate(frame.origin, new_seeds(np.random.default_rng(0), count))
-    counts = _outcomes(problem, frame, datasets)[1]
-    return bool(counts @ (counts - 1) / (count * (count - 1)) > 1 / 150)
+    return _often_equal(_outcomes(problem, frame, datasets)[1])
+
+
+def has_ties(sampler: NullSampler) -> bool:
+    """Tell whether a statistic has such atoms, as one of a discrete part of a mixed model does."""
+    fit = sampler.statistic.fit
+    if not fit.problem.discrete or not sampler.statistic.marginal:
+        return False
+    statistics = sampler(fit.point, new_seeds(np.random.default_rng(0), 200))
+    roots = np.round(np.sqrt(statistics[np.isfinite(statistics)]), 4)
+    return _often_equal(np.unique(roots, return_counts=True)[1].astype(float))
+
+
+def _often_equal(counts: Array) -> bool:
+    """Tell whether two draws coincide with a chance that a contour's Monte Carlo error shows."""
+    return bool(counts @ (counts - 1) > counts.sum() * (counts.sum() - 1) / 150)
 
 
 def polish(

@@ -136,7 +136,11 @@ def walk(
         previous = (root, roots) if root else None
         stalled = floor < anchor.level and anchor.level > 0.98 * level and previous is not None
         stalls = stalls + 1 if stalled and (level < 0.9 or slope > 0.99) else 0
-        if edge == np.inf and root >= reach and stalls >= (3 if calibrator.coarse or level < 0.05 else 2):
+        if (
+            edge == np.inf
+            and root >= reach
+            and stalls >= (3 if calibrator.coarse or level < 0.05 else 2)
+        ):
             return
         root, roots = max(np.sqrt(anchor.threshold), 1.001 * root), anchor.roots
         level, failed = anchor.level, anchor.tally.failed

@@ -158,9 +158,13 @@ class Calibrator:
         self._reported: tuple[Array, Array] | None = None
 
     @cached_property
+    def _few_outcomes(self) -> bool:
+        return atoms.is_coarse(self.fit.problem, self.fit.frame)
+
+    @cached_property
     def coarse(self) -> bool:
         """Whether the contour has visible jumps, so that it must not be interpolated."""
-        return atoms.is_coarse(self.fit.problem, self.fit.frame)
+        return self._few_outcomes or atoms.has_ties(self.sampler)
 
     @cached_property
     def far_points(self) -> list[Array]:
@@ -268,7 +272,7 @@ class Calibrator:
             lambda local: statistic.cutoff(statistic.observed(frame.to_point(local))),
         )
         method, draws = self._method, self.plan.draws
-        polished = manifold.dimension > 0 and method.adaptive and self.coarse
+        polished = manifold.dimension > 0 and method.adaptive and self._few_outcomes
         if polished and manifold.dimension == 1:  # A scatter along a line misses nothing.
             found = Supremum((warm + cold)[0])
         else:

@@ -12,7 +12,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_calibrate.core.native import Kernel
-from pymc_calibrate.core.problem import Problem, Simulator
+from pymc_calibrate.core.problem import Problem, Simulator, new_seeds
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model import density
 from pymc_calibrate.model.bambi import find_bambi, intercept_shifts
@@ -98,13 +98,20 @@ class Program:
     def problem(self, values: Values) -> Problem:
         """Bind the kernels to data of these shapes."""
         flat = self.flat
-        return Problem(
-            self.density,
-            self.simulator,
-            flat.outcomes.pack(values),
-            flat.context_of(values),
-            discrete=all(np.dtype(rv.dtype).kind != "f" for rv in self.source.observed),
-        )
+        observed, context = flat.outcomes.pack(values), flat.context_of(values)
+        return Problem(self.density, self.simulator, observed, context, self._can_tie(values))
+
+    def _can_tie(self, values: Values) -> bool:
+        """Tell whether a simulated outcome can equal the observed one, whatever its data type."""
+        flat, seeds = self.flat, new_seeds(np.random.default_rng(0), 8)
+        with np.errstate(all="ignore"):
+            drawn = self.simulator(flat.initial_point, seeds, flat.context_of(values))
+            return any(
+                np.dtype(rv.dtype).kind != "f"
+                or not (drawn[:, where] % 1).any()
+                or np.isin(values[rv], drawn[:, where]).all()  # Every row is censored, say.
+                for rv, where in flat.outcomes.slices.items()
+            )
 
     def fingerprint(self, values: Values) -> str:
         """Digest the model's graph with these data, to tell whether two results belong together."""

@@ -10,6 +10,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.native import Array
@@ -94,8 +95,9 @@ class FlatModel:
         self.outcomes = Packing({rv: values[rv].shape for rv in source.observed})
 
         roots = [*source.free, *source.observed, *source.potentials, *source.deterministics]
-        used = set(value_ancestors(roots))
-        changing = [variable for variable in source.data.values() if variable in used]
+        # A logp may close over data that the graph does not show, so only pure outcomes stay out.
+        outcomes = set(ancestors(source.observations.values())) - set(value_ancestors(roots))
+        changing = [variable for variable in source.data.values() if variable not in outcomes]
         shapes = {variable: values[variable].shape for variable in changing}
         self.inputs = ContextPacking(
             shapes | {rv: self.outcomes.shapes[rv] for rv in source.conditioned}, 1

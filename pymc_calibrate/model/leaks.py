@@ -25,14 +25,15 @@ def check_leaks(source: Source, values: Values) -> None:
     for user in source.observed + source.potentials:
         inputs = list(value_ancestors(user.owner.inputs if user.owner else [], rvs))
         for rv, data in source.observations.items():
-            for holder in set(value_ancestors([data])) & set(inputs) & set(source.values):
-                if holder in source.data.values() and values[holder].size == values[rv].size:
+            for holder in set(value_ancestors([data])) & set(inputs) & set(source.data.values()):
+                if _feeds_both(source, values, holder, data, inputs):
                     raise CalibrationError(
                         f"The pm.Data '{holder.name}' holds the observations of '{rv.name}' and is "
                         f"also an input of '{user.name}'. {_UNKNOWN}. {_remedy(rv, user)}"
                     )
             outcome = values[rv].ravel()
-            for fixed in inputs:
+            holders = set(value_ancestors([data])) & set(source.values)
+            for fixed in (item for item in inputs if item not in holders):
                 for column in _columns(fixed, source, values, outcome.size):
                     if relation := _relation(column, outcome):
                         name = f"'{fixed.name}'" if fixed.name else "A constant"
@@ -42,6 +43,27 @@ def check_leaks(source: Source, values: Values) -> None:
                         )
     for rv in source.observed:
         _check_censoring(source, values, rv)
+
+
+def _feeds_both(
+    source: Source, values: Values, holder: Variable, data: Variable, inputs: list[Variable]
+) -> bool:
+    """Tell whether the entries that are observed also reach the inputs, as other columns may."""
+    array = values[holder]
+    codes = np.arange(array.size).reshape(array.shape).astype(array.dtype)
+    [picked] = evaluate([data], values | {holder: codes})
+    if not np.isin(picked, codes).all():  # More than indexing: any entry may count.
+        return True
+    changed = values | {holder: np.where(np.isin(codes, picked), array + 1, array)}
+    random = {*source.free, *source.observed}
+    fixed = [item for item in inputs if random.isdisjoint(ancestors([item]))]
+    fixed = [item for item in fixed if holder in set(value_ancestors([item]))]
+    # What the model sees of the holder are the fixed graphs that a non-fixed one reads.
+    readers = [item.owner for item in inputs if item.owner and item not in fixed]
+    inner = {part for item in fixed if item.owner for part in item.owner.inputs}
+    seen = [i for i in fixed if i not in inner or any(i in node.inputs for node in readers)]
+    pairs = zip(evaluate(seen, values), evaluate(seen, changed), strict=True)
+    return not all(np.array_equal(before, after) for before, after in pairs)
 
 
 def _remedy(rv: Variable, user: Variable) -> str:

@@ -135,39 +135,53 @@ def _by_name(source: Source, data: Any) -> dict[str, Array]:
             f"data has {listing(unknown)}, which is no observed variable or pm.Data of the model "
             "and is ignored. Predictors that are not in pm.Data keep the model's values."
         )
-    given = _aligned(source, {name: data[name] for name in data if name in known})
-    return {name: as_numbers(name, value) for name, value in given.items()}
+    return _aligned(source, {name: data[name] for name in data if name in known})
 
 
-def _aligned(source: Source, given: dict[str, Any]) -> dict[str, Any]:
-    """Put labelled arrays in the model's order, if all that have a dimension label it."""
-    labelled: dict[str, xr.DataArray] = {}
-    unlabelled: set[str | None] = set()
-    for name, value in given.items():
-        dims = source.dims.get(name, ())
-        if isinstance(value, xr.DataArray) and dims and set(value.dims) == set(dims):
-            labelled[name] = value.transpose(*dims)
-        elif isinstance(value, pd.Series | pd.DataFrame) and len(set(dims) - {None}) == value.ndim:
-            axes = {dim: axis.to_flat_index() for dim, axis in zip(dims, value.axes, strict=True)}
-            labelled[name] = xr.DataArray(as_numbers(name, value), axes, dims)
-        elif np.ndim(value):
-            unlabelled.update(dims or source.coords)
-    for dim, coords in source.coords.items():
-        names = [name for name, value in labelled.items() if dim in value.dims]
-        if (
-            coords is None
-            or dim in unlabelled
-            or any(dim not in labelled[n].indexes for n in names)
-        ):
-            continue
-        wanted = pd.Index(list(coords), tupleize_cols=False)
-        indexes = [labelled[name].indexes[dim] for name in names]
-        if wanted.is_unique and all(
-            len(i) == len(wanted) and wanted.isin(i).all() for i in indexes
-        ):
-            for name, index in zip(names, indexes, strict=True):
-                labelled[name] = labelled[name].isel({dim: index.get_indexer(wanted)})
-    return given | labelled
+def _label_order(index: pd.Index, coords: Any) -> Any:
+    """Return the positions that put an index in the order of coordinates, if it permutes them.
+
+    Row numbers are no labels: a sorted or shuffled table has them in any order by accident.
+    """
+    wanted = pd.Index([] if coords is None else list(coords), tupleize_cols=False)
+    index, numbered = index.to_flat_index(), wanted.equals(pd.RangeIndex(len(wanted)))
+    if numbered or not wanted.is_unique or len(index) != len(wanted) or index.equals(wanted):
+        return None
+    return index.get_indexer(wanted) if wanted.isin(index).all() else None
+
+
+def axis_orders(source: Source, name: str, value: Any) -> tuple[Any, dict[int, Any]]:
+    """Return a value with its axes in the model's order, and how to sort each labelled axis."""
+    dims = source.dims.get(name, ())
+    indexes: list[Any] = []
+    if isinstance(value, xr.DataArray) and dims and set(value.dims) == set(dims):
+        value = value.transpose(*dims)
+        indexes = [value.indexes.get(dim) for dim in dims]
+    elif isinstance(value, pd.Series | pd.DataFrame):
+        indexes = list(value.axes)
+    orders = {
+        axis: _label_order(index, source.coords.get(str(dim)))
+        for axis, (dim, index) in enumerate(zip(dims, indexes, strict=False))
+        if index is not None
+    }
+    return as_numbers(name, value), {axis: at for axis, at in orders.items() if at is not None}
+
+
+def _aligned(source: Source, given: dict[str, Any]) -> dict[str, Array]:
+    """Put labelled arrays in the model's order, unless unlabelled ones came beside them."""
+    read = {name: axis_orders(source, name, value) for name, value in given.items()}
+    arrays = {name: array for name, (array, _) in read.items()}
+    labelled = pd.Series | pd.DataFrame | xr.DataArray
+    if any(arrays[name].ndim and not isinstance(given[name], labelled) for name in given):
+        return arrays
+    for name, (_, orders) in read.items():
+        for axis, order in orders.items():
+            arrays[name] = arrays[name].take(order, axis)
+            warn(
+                f"The data for '{name}' have the labels of '{source.dims[name][axis]}' in another "
+                "order, and were put in the model's. To match by position, pass a plain array."
+            )
+    return arrays
 
 
 def _resize_dims(source: Source, values: Values, given: dict[str, Array]) -> None:

@@ -182,30 +182,40 @@ class Reported:
 
         if coordinates.size == 1:
             [at] = coordinates
-            reach = np.linalg.norm(fit.frame.basis[:, at]) * np.linspace(-12, 12, 241)
-            with np.errstate(invalid="ignore"):
-                changes = np.diff(to_own(fit.point[at] + reach))
-            if changes[120] != 0 and (changes * np.sign(changes[120]) >= 0).all():
-                limits = _limits(to_own(fit.point[at] + np.outer([1e3, 1e9], [-1, 0, 1])))
-                return Quantity(scalar, estimate, Focus(at), to_own, limits, changes[120] > 0)
-        corners = np.random.default_rng(0).standard_normal((200, fit.point.size))
-        corners *= np.random.default_rng(1).choice([1e-3, 1.0], corners.shape)
-        limits = _limits(np.array([element(scale * corners) for scale in (30.0, 300.0)]))
-        return Quantity(scalar, estimate, Focus(index, self.kernel), support=limits)
+            near = fit.point[at] + np.linalg.norm(fit.frame.basis[:, at]) * np.linspace(
+                -12, 12, 241
+            )
+            values = to_own(np.union1d(near, np.sinh(np.linspace(-60, 60, 241))))
+            increasing = bool(values[-1] > values[0])
+            values = values if increasing else values[::-1]
+            if (values[1:] >= values[:-1]).all() and values[0] < estimate < values[-1]:
+                # An end is a bound only if the values have settled on it.
+                low, high = (
+                    float(end) if abs(end - before) < 1e-9 else beyond
+                    for end, before, beyond in ((*values[:2], -np.inf), (*values[:-3:-1], np.inf))
+                )
+                return Quantity(scalar, estimate, Focus(at), to_own, (low, high), increasing)
+        rng, shape = np.random.default_rng(0), (400, fit.point.size)
+        corners = rng.standard_normal(shape) * rng.choice([0.03, 30.0, 300.0], shape)
+        near = fit.frame.to_point(8.0 * rng.standard_normal(shape))
+        support = _natural_bounds(element(np.vstack([corners, near])), estimate)
+        return Quantity(scalar, estimate, Focus(index, self.kernel), support=support)
 
 
-def _limits(values: Array) -> tuple[float, float]:
-    """Return the bounds on which far values (row 0) and farther ones (row 1) agree."""
-    ends = []
-    for sign in (-1.0, 1.0):
-        far, farther = np.where(np.isnan(values), -np.inf, sign * values).max(axis=1)
-        settled = np.isfinite(farther) and abs(farther - far) < 0.01 * max(1.0, abs(far))
-        whole = np.round(farther)
-        end = (
-            whole if settled and abs(farther - whole) < 1e-3 and farther < whole + 1e-9 else farther
-        )
-        ends.append(sign * float(end if settled else np.inf) + 0.0)
-    return ends[0], ends[1]
+def _natural_bounds(values: Array, estimate: float) -> tuple[float, float]:
+    """Recognise the bounds of a share, a correlation or a positive scalar in far-flung values.
+
+    Any other scalar counts as unbounded: a guessed bound would look like a result.
+    """
+    values = values[np.isfinite(values)]
+    for low, high in ((0.0, 1.0), (-1.0, 1.0), (0.0, np.inf)):
+        inside = (values > low - 1e-9).all() and (values < high + 1e-9).all()
+        if not (values.size and inside and low < estimate < high):
+            continue
+        gaps = (values.min() - low) / (estimate - low), 0.0 if high > 1 else high - values.max()
+        if max(gaps) < 1e-3:
+            return low, high
+    return -np.inf, np.inf
 
 
 class Unconstrainer:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor import scan
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.scalar import ScalarOp, float64
 from pytensor.tensor import TensorVariable
@@ -165,6 +166,25 @@ def _cauchy(draw: Draw) -> TensorVariable:
 def _logistic(draw: Draw) -> TensorVariable:
     uniform = draw.uniform()
     return pt.log(uniform / (1.0 - uniform))
+
+
+def autoregression(draw: Draw, rhos: Any, scale: Any, start: Any, op: Any) -> TensorVariable:
+    """Continue a series from its first values."""
+    *batch, length = draw.shape
+    order = op.ar_order
+    shocks = scale * draw.sized((length - order, *batch)).normal()
+    if op.constant_term:
+        shocks, rhos = shocks + rhos[..., 0], rhos[..., 1:]
+    start = pt.specify_shape(pt.broadcast_to(start, (*batch, order)), (*batch, order))
+
+    def advance(shock: Any, recent: Any, weights: Any) -> Any:
+        new = shock + pt.sum(recent * weights, axis=-1)
+        return pt.specify_shape(
+            pt.concatenate([recent[..., 1:], new[..., None]], -1), start.type.shape
+        )
+
+    states = scan(advance, [shocks], [start], [rhos[..., ::-1]], return_updates=False)
+    return pt.concatenate([start, pt.moveaxis(states[..., -1], 0, -1)], axis=-1)
 
 
 COUNTS = {"PoissonRV": "poisson", "BinomialRV": "binomial", "NegBinomialRV": "negative_binomial"}

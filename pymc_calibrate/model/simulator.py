@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.flat import FlatModel, Packing, Shape, join
 from pymc_calibrate.model.native import GraphKernel, Shipped, inner_graph, interpret, jit
 from pymc_calibrate.model.observations import as_numbers
-from pymc_calibrate.model.recipes import COUNTS, RECIPES, Draw, Noise
+from pymc_calibrate.model.recipes import COUNTS, RECIPES, Draw, Noise, autoregression
 from pymc_calibrate.model.source import Values, family_of
 
 UserSimulator = Callable[[np.random.Generator, dict[str, Any]], Mapping[str, Any]]
@@ -64,6 +65,9 @@ class _Rewriter:
             return [rng, self._draw(node, inputs, RECIPES[family_of(op)], parameters)]
         if not isinstance(op, SymbolicRandomVariable):
             return node.clone_with_new_inputs(inputs, strict=False).outputs
+        if family_of(op) == "AutoRegressiveRV":
+            *parameters, _, rng = inputs
+            return [rng, self._draw(node, inputs, partial(autoregression, op=op), parameters)]
         counts = COUNTS.get(family_of(getattr(op, "base_rv_op", None)))
         if counts and _is_unbounded(inputs[-1]):
             # Rejection sampling would lose the common random numbers, and can run out of tries.

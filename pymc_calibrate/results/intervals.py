@@ -28,11 +28,12 @@ class Branch:
 
     values: Array
     columns: Mapping[str, Array]
+    estimate: float
     bound: float
     stepped: bool
 
     def crossing(self, levels: Array, level: float, stepped: bool = False) -> float:
-        """Return where a contour falls to a level: inf past the points, NaN before them."""
+        """Return where a contour falls to a level: inf past the points, NaN if they are few."""
         above = np.flatnonzero(levels > level)
         if not levels.size or (above.size and above[-1] == levels.size - 1):
             return np.inf
@@ -40,7 +41,11 @@ class Branch:
             return np.nan
         last = above[-1]
         first, second = _probit(levels[last : last + 2])
-        if stepped or not first > second or level < 1e-4:
+        inner, outer = np.abs(self.values[last : last + 2] - self.estimate)
+        steep = first - second > 1.5 or levels[last + 1] <= 1e-4
+        if steep and 0.0 < outer - inner < np.inf and inner < 0.85 * outer:
+            return np.nan
+        if stepped or steep or not first > second or level < 1e-4:
             return last + 1.0
         return float(last + (first - _probit(level)) / (first - second))
 
@@ -85,7 +90,7 @@ def branches(group: xr.Dataset) -> Iterator[tuple[Parameter, Branch, Branch]]:
         columns = {name: group[name].values for name in names}
         for index, parameter in enumerate(parameters_of(group)):
             lower, upper = (
-                Branch(group[end].values[:, index], columns, bound, stepped)
+                Branch(group[end].values[:, index], columns, parameter.estimate, bound, stepped)
                 for end, bound in zip(("lower", "upper"), parameter.support, strict=True)
             )
             yield parameter, lower, upper
@@ -97,7 +102,13 @@ def branches(group: xr.Dataset) -> Iterator[tuple[Parameter, Branch, Branch]]:
             np.flatnonzero(values >= parameter.estimate),
         )
         lower, upper = (
-            Branch(values[side], {name: row[name][side] for name in names}, bound, stepped)
+            Branch(
+                values[side],
+                {name: row[name][side] for name in names},
+                parameter.estimate,
+                bound,
+                stepped,
+            )
             for side, bound in zip(sides, parameter.support, strict=True)
         )
         yield parameter, lower, upper

@@ -89,11 +89,12 @@ def warn_of_gaps(
             "within what was computed, and nothing is extrapolated: an open end is given as "
             f"infinity or the variable's own bound. {remedy}"
         )
-    if len(labels := table.index[table[["lower", "upper"]].isna().any(axis=1)]):
+    ends = [column_of(m, end) for m in METHODS if m in group for end in ("lower", "upper")]
+    if len(labels := table.index[table[ends].isna().any(axis=1)]):
         warn(
-            f"The {percent} interval of {listing(labels)} ends nearer the MAP than any point that "
-            "was computed, and nothing is extrapolated, so that end is NaN. Calibrate again with "
-            "the default grid."
+            f"The {percent} interval of {listing(labels)} has an end with no computed point near "
+            "it, and nothing is extrapolated, so that end is NaN. Calibrate again with the "
+            "default grid."
         )
 
 

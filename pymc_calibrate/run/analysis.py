@@ -17,7 +17,7 @@ from pymc_calibrate.core.statistics import MarginalWald, Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, select_coords, select_names
 from pymc_calibrate.model.compiled import CompiledModel, Program
-from pymc_calibrate.model.observations import as_numbers, read_values
+from pymc_calibrate.model.observations import axis_orders, read_values
 from pymc_calibrate.model.posterior import Draws, check_draws, other_data, read_draws
 from pymc_calibrate.model.quantities import Quantity
 from pymc_calibrate.model.source import Values
@@ -153,20 +153,18 @@ class Analysis:
         """Return the chosen scalars. Labels may stand among the names."""
         program = self.program
         listed = var_names if isinstance(var_names, list | tuple) else [var_names]
-        labels = [
-            name
-            for name in listed
-            if isinstance(name, str) and "[" in name and not filter_vars
-            if name not in program.names and not name.startswith("~")
-        ]
+        texts = [name for name in listed if isinstance(name, str) and name not in program.names]
+        stripped = [name.removeprefix("~") for name in texts if "[" in name and not filter_vars]
+        labels = [name for name in stripped if name not in program.names]
         singles = dict(zip(labels, self.labelled(labels), strict=True))
+        excluded = {scalar for label, scalar in singles.items() if f"~{label}" in texts}
         names = select_names([*program.names, *singles], program.free_names, var_names, filter_vars)
         chosen = [
             scalar
             for name in names
             for scalar in ([singles[name]] if name in singles else program.reported(name).scalars)
         ]
-        return select_coords(list(dict.fromkeys(chosen)), coords)
+        return select_coords([s for s in dict.fromkeys(chosen) if s not in excluded], coords)
 
     def labelled(self, labels: Sequence[Any]) -> list[Scalar]:
         """Return the scalars that have these labels."""
@@ -219,7 +217,10 @@ class Analysis:
             )
         own = {}
         for name in free:
-            value, shape = as_numbers(name, point[name]), program.reported(name).shape
+            value, orders = axis_orders(program.source, name, point[name])
+            for axis, order in orders.items():
+                value = value.take(order, axis)
+            shape = program.reported(name).shape
             if value.shape not in ((), shape):
                 raise CalibrationError(
                     f"{argument} has the shape {value.shape} for '{name}', which needs {shape}."

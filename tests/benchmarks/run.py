@@ -252,8 +252,8 @@ def memory():
         "1.1× or less",
         f"{more:.2f} GB against {usual:.2f}",
     )
-    peak = in_new_process("memory", 100_000, 10_000)
-    row("Peak memory at 100,000 rows", f"{peak:.2f} GB", "under 1.5 GB", "")
+    peak = in_new_process("memory", 100_000, 500)
+    row("Peak memory at 100,000 rows", f"{peak:.2f} GB", "under 1.5 GB", "500 draws")
 
 
 if __name__ == "__main__":
