@@ -69,6 +69,13 @@ def test_labelled_predictors_are_put_in_the_models_order(interpreted):
         fitted(model, {"size": [1, 2, 3, 4]})
 
 
+def test_a_variable_may_be_named_like_a_data_type(interpreted):
+    with pm.Model() as model:
+        pm.Normal("long", pm.Flat("short"), 1, observed=[1.0, 2.0])
+    found = pc.pvalue(model, None, {"short": 1.5}, **QUICK | {"draws": 9})
+    assert found.asymptotic == pytest.approx(1, abs=1e-5)
+
+
 def test_row_numbers_are_no_labels(interpreted):
     table = pd.DataFrame({"x": [3.0, 1, 2], "y": [6.1, 1.9, 4.0]}).sort_values("x")
     with pm.Model(coords={"row": np.arange(3)}) as model:

@@ -191,7 +191,9 @@ def test_separated_replicates_are_counted_and_reported():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_form_and_the_order_of_the_rows_do_not_matter(seed):
     def value(data):
-        found = pc.possibility(logistic(), data, {"b": 0.3}, "marginal_pdr", draws=2000, **QUIET)
+        # Under flat priors, separation keeps the PDR contour above the default outside_prob.
+        options = {"draws": 2000, "outside_prob": 0.05, **QUIET}
+        found = pc.possibility(logistic(), data, {"b": 0.3}, "marginal_pdr", **options)
         return found.value, found.asymptotic
 
     order = np.random.default_rng(seed).permutation(24)

@@ -85,7 +85,7 @@ class FlatModel:
         )
         self.value_vars = {rv: rv.type(name=rv.name) for rv in source.observed}
         for rv, start in zip(source.free, initial, strict=True):
-            self.value_vars[rv] = pt.tensor(rv.name, dtype=rv.dtype, shape=start.type.shape)
+            self.value_vars[rv] = pt.tensor(name=rv.name, dtype=rv.dtype, shape=start.type.shape)
         with np.errstate(all="ignore"):
             starts = evaluate(initial, values)
         self.parameters = Packing(
@@ -103,9 +103,9 @@ class FlatModel:
             shapes | {rv: self.outcomes.shapes[rv] for rv in source.conditioned}, 1
         )
 
-        self.point = pt.tensor("point", dtype="float64", shape=(self.parameters.size,))
-        self.dataset = pt.tensor("dataset", dtype="float64", shape=(self.outcomes.size,))
-        self.context = pt.tensor("context", dtype="float64", shape=(self.inputs.size,))
+        self.point = pt.tensor(name="point", dtype="float64", shape=(self.parameters.size,))
+        self.dataset = pt.tensor(name="dataset", dtype="float64", shape=(self.outcomes.size,))
+        self.context = pt.tensor(name="context", dtype="float64", shape=(self.inputs.size,))
 
     def context_of(self, values: Values) -> Array:
         """Return the context that holds these values of the data and the observed variables."""

@@ -7,14 +7,16 @@ import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 from weakref import WeakValueDictionary
 
 import cloudpickle
 import pytensor
+import pytensor.tensor as pt
 from numba.core.bytecode import FunctionIdentity
 from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.native import Kernel, jitted_kernel, python_kernel
@@ -41,9 +43,19 @@ def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
     return inputs, op.fgraph.bind(inputs)
 
 
+@node_rewriter([pt.add, pt.mul])
+def _pairwise(_graph: Any, node: Any) -> list[Any] | None:
+    """Split a sum or product of many arrays, which would be taken one number at a time."""
+    if len(node.inputs) <= 2:
+        return None
+    operation = pt.add if node.op == pt.add else pt.mul
+    return [reduce(operation, (item.astype(node.outputs[0].dtype) for item in node.inputs))]
+
+
 def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
     """Return a function that NumPy evaluates: slow to call, but with nothing to compile."""
     mode = Mode(linker="py", optimizer="fast_compile").including(_INVALID_IS_IMPOSSIBLE)
+    mode = mode.register((in2out(_pairwise), 40))
     # Without a C compiler, operations with inner graphs are interpreted too.
     with _compiling, pytensor.config.change_flags(cxx=""):
         return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")

@@ -132,7 +132,7 @@ class Reported:
     @cached_property
     def kernel(self) -> GraphKernel:
         """Maps (point, [index], context) to one element, followed by its gradient."""
-        flat, selector = self.flat, pt.tensor("selector", dtype="float64", shape=(1,))
+        flat, selector = self.flat, pt.tensor(name="selector", dtype="float64", shape=(1,))
         element = rewrite_pregrad(join([self.graph])[selector[0].astype("int64")])
         return GraphKernel(
             [flat.point, selector, flat.context],
@@ -223,7 +223,7 @@ class Unconstrainer:
 
     def __init__(self, flat: FlatModel) -> None:
         source = flat.source
-        own = {rv: pt.tensor(rv.name, dtype="float64", shape=rv.type.shape) for rv in source.free}
+        own = {rv: pt.tensor(name=rv.name, dtype="float64", shape=rv.type.shape) for rv in source.free}
 
         def of_own(graphs: list[Any], known: dict[Any, Any]) -> list[Any]:
             return replace_rvs_by_values(graphs, rvs_to_values=known)

@@ -165,7 +165,7 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
     normals = Packing({key: shape for key, shape in noise.normals.items() if key in used})
     uniforms = {key: shape for key, shape in noise.uniforms.items() if key in used}
     packing = Packing(normals.shapes | uniforms)
-    vector = pt.tensor("noise", dtype="float64", shape=(packing.size,))
+    vector = pt.tensor(name="noise", dtype="float64", shape=(packing.size,))
     parts = {key: packing.part(vector, key) for key in packing.shapes}
     [output] = graph_replace([output], parts, strict=False)
     inputs = [flat.point, vector, flat.context]
