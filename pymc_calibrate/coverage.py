@@ -1,7 +1,6 @@
 """`check_coverage`: a simulation study of the user's own model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from hashlib import sha256
 from os import PathLike
 from time import perf_counter
@@ -27,7 +26,7 @@ from pymc_calibrate.results.groups import FORMAT_VERSION
 from pymc_calibrate.run.analysis import Analysis, as_compiled
 from pymc_calibrate.run.checkpoint import Checkpoint
 from pymc_calibrate.run.contours import varying
-from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator
+from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
 from pymc_calibrate.run.execution import one_blas_thread, session
 from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, count_of, statistics_of
 from pymc_calibrate.run.truths import draw_truths
@@ -209,12 +208,13 @@ def _trial_fit(
         point, context = truths[attempt % len(truths)]
         try:
             fit = replicate(
-                replace(problem, context=context), start, point, stream(seed, "trial", attempt)
+                problem.with_context(context), start, point, stream(seed, "trial", attempt)
             )
         except NoModeError as error:
             failure = error
         else:
             refuse_simulator(check_score(fit), analysis.program)
+            warn_of_hierarchy(analysis.program.source)
             return fit
     raise no_mode_error(failure, analysis.program, analysis.values)
 

@@ -142,7 +142,7 @@ def test_bokeh_and_plotly_draw_the_same_lines(plot):
 
 
 @pytest.mark.parametrize(
-    ("plot", "call"), zip(PLOTS, ["calibrate"] * 2 + ["check_coverage"], strict=True)
+    ("plot", "call"), list(zip(PLOTS, ["calibrate"] * 2 + ["check_coverage"], strict=True))
 )
 def test_a_missing_group_names_the_call_to_make(plot, call):
     with pytest.raises(pc.CalibrationError, match=rf"pymc_calibrate\.{call}\(model, idata"):

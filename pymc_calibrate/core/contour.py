@@ -1,7 +1,7 @@
 """A calibrated contour along one path: a few searched anchors, and interpolation between them."""
 
 from bisect import bisect_left
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -39,10 +39,31 @@ class Contour:
     def add(self, calibrator: Calibrator, path: Path, position: float) -> Anchor:
         """Search at a position, starting from the nearest anchor's solution."""
         self.coarse = calibrator.coarse
-        nearest = min(self.searched, key=lambda other: abs(other - position), default=None)
-        anchor = path.calibrate(calibrator, position, self.anchors.get(nearest))  # type: ignore[arg-type]
-        self.anchors[position] = anchor
+        nearest = sorted(self.searched, key=lambda other: abs(other - position))
+        near = self.anchors[nearest[0]] if nearest else None
+        beyond = [at for at in nearest if (at > position) != (nearest[0] > position)]
+        if near is not None and beyond:
+            near = replace(near, others=(self.anchors[beyond[0]].worst, *near.others))  # type: ignore[arg-type]
+        self.anchors[position] = anchor = path.calibrate(calibrator, position, near)
+        if anchor.roots is not None and calibrator.plan.method.adaptive and not self.coarse:
+            self._pass_on(calibrator, path, position)
         return anchor
+
+    def _pass_on(self, calibrator: Calibrator, path: Path, position: float) -> None:
+        """Offer a new solution to the anchors on each side, which may sit on a lower peak."""
+        searched = self.searched
+        at = searched.index(position)
+        for side in (searched[at::-1], searched[at:]):
+            for source, target in pairwise(side):
+                rival, own = self.anchors[source], self.anchors[target]
+                assert rival.roots is not None
+                promised = _tally(rival.roots, calibrator.statistic, own.threshold).value
+                if promised < own.level + 2.0 * own.mcse:
+                    break
+                found = path.calibrate(calibrator, target, replace(rival, challenges=own))
+                if found.worst is own.worst:
+                    break
+                self.anchors[target] = found
 
     def null(self, position: float, between: tuple[float, float] | None = None) -> Array:
         """Interpolate the sorted roots of T between two anchors, by default the nearest.
@@ -99,7 +120,7 @@ def walk(
     The walk also passes the root `reach`, so that it spans the contours drawn beside it.
     """
     floor = max(floor, 2.0 / (calibrator.plan.draws + 1))
-    edge = path.edge(calibrator)
+    edge, end = path.edge(calibrator), path.end(calibrator)
     previous: tuple[float, Array] | None = None
     root, roots = 0.0, calibrator.pilot(min(calibrator.plan.draws, 1_000))
     level, failed, position, stalls = 1.0, 0.0, 0.0, 0
@@ -121,7 +142,7 @@ def walk(
         wanted = max(wanted, 1.04 * root, root + 0.3 * calibrator.coarse, 1e-3)
         if closed or (target < floor and wanted < reach):
             wanted = 1.001 * reach
-        last, position = position, min(path.position(wanted), edge)
+        last, position = position, min(path.position(wanted), edge, end)
         if position <= last * (1.0 + 1e-6):
             return
         anchor = contour.add(calibrator, path, position)
@@ -188,8 +209,10 @@ def _doubts(contour: Contour, calibrator: Calibrator, path: Path) -> list[tuple[
         bend = max((bends[end] for end in (low, high) if end in bends), default=np.inf)
         # Twice what a parabola would miss by: the worst case can change sides, leaving a kink.
         miss = bend * (high - low) ** 2 / 2.0
+        # Anchors on either side of a kink may agree with each other, but both of them bend.
+        kink = min(bends.get(end, 0.0) for end in (low, high)) * (high - low) ** 2 / 2.0
         if high - low > 0.02 * high and middle not in contour.anchors:
-            doubts.append((min(disagreement, miss), middle))
+            doubts.append((max(min(disagreement, miss), kink), middle))
     if len(searched) > 1:  # Below the first anchor its own distribution is used.
         first, second = searched[:2]
         for position in (0.5 * first, 0.8 * first):

@@ -120,7 +120,7 @@ def maximise(
     points, value = start.origin[None].copy(), np.empty(1)
     basis = np.ascontiguousarray(align(start.basis, evaluate_foci(foci, points[0], context)[1]))
     held = np.array([] if targets is None else targets, dtype=np.float64)
-    arrays = points, as_rows(dataset), context, basis, basis, focus_table(foci), held
-    refit.refit(refit.MODE, (density.handle, 0, 0), *arrays, EXACT, value)
+    arrays = points, as_rows(dataset), context, basis, None, focus_table(foci), held
+    refit.refit(refit.MODE, (density.handle, 0, 0), density.scratch, *arrays, EXACT, value)
     raise_interrupt()
     return points[0], float(value[0])

@@ -11,13 +11,14 @@ from hashlib import sha256
 
 import numpy as np
 
+from pymc_calibrate.core.bounding import Bounding
 from pymc_calibrate.core.contour import LADDER, Contour, crossing, refine, walk
 from pymc_calibrate.core.fit import Fit
 from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.paths import Path, ScalarPath, ThresholdPath
 from pymc_calibrate.core.problem import Focus
-from pymc_calibrate.core.statistics import PDR, Statistic
-from pymc_calibrate.core.supremum import Bound, Calibrator, Plan
+from pymc_calibrate.core.statistics import Statistic
+from pymc_calibrate.core.supremum import Bound, Calibrator, Plan, farthest_points
 from pymc_calibrate.core.workers import Workers
 
 LAST_LEVEL = 0.01
@@ -133,7 +134,8 @@ def find_bound(calibrator: Calibrator, outside_prob: float) -> Bound:
         if level > outside_prob or min(abs(at / position - 1) for at in contour.searched) < 0.08:
             break
         contour.add(calibrator, path, position)
-    return Bound(*crossing(contour, calibrator.statistic, outside_prob))
+    limit, level = crossing(contour, calibrator.statistic, outside_prob)
+    return Bound(limit, level, farthest_points(calibrator.bounding, limit))
 
 
 class BoundJob(Job):
@@ -145,5 +147,5 @@ class BoundJob(Job):
         self.expected_refits = 2 * plan.refits_per_point
 
     def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
-        calibrator = Calibrator(sampler(PDR(self.fit)), self.plan, self.rng)
+        calibrator = Calibrator(sampler(Bounding(self.fit)), self.plan, self.rng)
         self.outcome.result = find_bound(calibrator, self.outside_prob)

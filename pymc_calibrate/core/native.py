@@ -125,7 +125,11 @@ class Kernel:
         The address: positive for Numba code, negated for a callback into Python.
     size
         The length of the output.
+    scratch
+        How many spare numbers it can use after a data set, to keep a warm start between calls.
     """
+
+    scratch = 0
 
     def __init__(self, handle: int, size: int, owner: object) -> None:
         self.handle = handle
@@ -136,6 +140,10 @@ class Kernel:
     def compiled(self) -> bool:
         """Whether calls stay outside Python."""
         return self.handle > 0
+
+    def for_context(self, dataset: Array, context: Array) -> "Kernel":
+        """Return the kernel to use with another context of the same shape."""
+        return self
 
     def __call__(self, first: ArrayLike, second: ArrayLike, third: Array) -> Array:
         """Evaluate row by row, repeating a single row as needed. Rows that raise are NaN."""

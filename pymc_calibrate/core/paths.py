@@ -3,6 +3,7 @@
 from typing import Protocol
 
 import numpy as np
+from scipy.optimize import brentq
 
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.profile import ProfileCurve
@@ -24,6 +25,9 @@ class Path(Protocol):
     def edge(self, calibrator: Calibrator) -> float:
         """Return the position at which the path leaves the search's bound, or infinity."""
 
+    def end(self, calibrator: Calibrator) -> float:
+        """Return the position at which the contour has settled on a plateau, or infinity."""
+
     def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
         """Search at one position."""
 
@@ -38,9 +42,15 @@ class ThresholdPath:
         return root
 
     def edge(self, calibrator: Calibrator) -> float:
-        if not calibrator.far_points:
+        if not calibrator.far_points or calibrator.open_bound:
             return np.inf
         return _INSIDE * float(np.sqrt(calibrator.statistic.observed(calibrator.far_points[0])[0]))
+
+    def end(self, calibrator: Calibrator) -> float:
+        if not calibrator.bounding.plateaus or self.edge(calibrator) < np.inf:
+            return np.inf
+        shores = calibrator.bounding.shores(further=6.0)
+        return float(np.sqrt(calibrator.statistic.observed(shores).min()))
 
     def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
         return calibrator.at_threshold(position**2, near)
@@ -73,7 +83,32 @@ class ScalarPath:
 
     def edge(self, calibrator: Calibrator) -> float:
         bound = calibrator.plan.bound
-        return _INSIDE * self.curve.exact_distance(np.sqrt(bound.limit)) if bound else np.inf
+        if bound is None:
+            return np.inf
+        distance = self.curve.exact_distance(np.sqrt(bound.limit))
+        if not calibrator.bounding.plateaus or distance == np.inf:
+            return _INSIDE * distance
+
+        # Toward a plateau the bound reaches further than the density ratio's region.
+        def excess(position: float) -> float:
+            solved = self.curve.profile(self.curve.value(position))
+            heights = calibrator.bounding.unwalled(solved[1])[0] if solved else [np.nan]
+            return float(heights[0] - bound.limit)
+
+        inside, end = _INSIDE * distance, self.end(calibrator)
+        while excess(inside) < 0 and inside < end:
+            if excess(1.1 * inside) > 0:
+                return _INSIDE * float(brentq(excess, inside, 1.1 * inside, rtol=1e-5))
+            inside *= 1.1
+        return inside if excess(inside) >= 0 else np.inf
+
+    def end(self, calibrator: Calibrator) -> float:
+        profile = self.curve.profile
+        [focus] = profile.foci
+        for plateau in [] if focus.kernel else calibrator.bounding.plateaus:
+            if (plateau.index, plateau.sign) == (focus.index, self.curve.sign):
+                return float((plateau.depth + 1.0) / profile.errors[0])
+        return np.inf
 
     def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
         return calibrator.at_values(np.atleast_1d(self.curve.value(position)), near)

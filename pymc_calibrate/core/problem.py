@@ -1,6 +1,6 @@
 """What the method needs to know of a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -36,6 +36,8 @@ class Problem:
     expected_density
         Like `density`, averaged over the data sets drawn at a second point, which it takes in
         place of the data set. With it, Wald statistics use the expected information.
+    prior
+        Like `density`, for the prior alone. Models with latent variables have it.
     """
 
     density: Kernel
@@ -45,6 +47,7 @@ class Problem:
     discrete: bool = False
     hessian: Kernel | None = None
     expected_density: Kernel | None = None
+    prior: Kernel | None = None
 
     @property
     def size(self) -> int:
@@ -54,6 +57,13 @@ class Problem:
     @cached_property
     def _without_prior(self) -> Array:
         return np.concatenate([[0.0], self.context[1:]])
+
+    def with_context(self, context: Array) -> "Problem":
+        """Return the problem for other predictors of the same shape."""
+        if np.array_equal(context, self.context):
+            return self
+        density = self.density.for_context(self.observed, context)
+        return replace(self, density=density, context=context)
 
     def log_density(self, points: Array, datasets: Array | None = None) -> Array:
         """Return rows of the log posterior density and its gradient."""

@@ -170,16 +170,17 @@ def _loss(objective: Objective, held: int, point: Array, gradient: Array) -> flo
 
 
 @inner
-def _quasi_newton(objective: Objective, held: int, point: Array, tolerance: float) -> float:
-    """Minimise by BFGS. Return the loss, or NaN if a careful look is needed."""
+def _quasi_newton(
+    objective: Objective, held: int, point: Array, loss: float, gradient: Array, tolerance: float
+) -> float:
+    """Minimise by BFGS from a known loss. Return the least, or NaN if a careful look is needed."""
     keep_small()
     size = point.size
-    memory = np.empty((2 * _QUICK_STEPS + 4, size))
-    gradient, new_gradient, direction, trial = memory[-1], memory[-2], memory[-3], memory[-4]
+    memory = np.empty((2 * _QUICK_STEPS + 3, size))
+    new_gradient, direction, trial = memory[-1], memory[-2], memory[-3]
     weights = np.empty((2, _QUICK_STEPS))
     stored, curvature, reach = 0, 1.0, 6.0 + 2.0 * np.sqrt(size)
-    loss = _loss(objective, held, point, gradient)
-    for _ in range(_QUICK_STEPS if loss < np.inf else 0):
+    for _ in range(_QUICK_STEPS):
         # The two-loop recursion over every past step is BFGS without a matrix to update.
         _copy(direction, gradient)
         for past in range(stored - 1, -1, -1):
@@ -391,11 +392,12 @@ def _marginal_wald(
 def refit(
     kind: int,
     handles: tuple[int, int, int],
+    scratch: int,
     points: Array,
     datasets: Array,
     context: Array,
     basis: Array,
-    unbasis: Array,
+    unbasis: Array | None,
     foci: NDArray[np.int64],
     targets: Array,
     tolerance: float,
@@ -403,8 +405,11 @@ def refit(
 ) -> None:
     """Write T(data set, point) for each row into `out`, and NaN where the refit failed.
 
-    `handles` are those of the density, the Hessian and the expected density, or 0 for none. The
-    kind MODE instead moves the point to the mode on the slice at `targets`, and writes the log
+    `handles` are those of the density, the Hessian and the expected density, or 0 for none.
+    `scratch` is the density's. It is cleared for each row, so that no row affects another.
+    `unbasis` is None but for the Wald statistics, which are then not compiled at all.
+
+    The kind MODE instead moves the point to the mode on the slice at `targets`, and writes the log
     density there. It shares this entry because a second one would take as long again to compile.
     """
     keep_small()
@@ -412,22 +417,31 @@ def refit(
     size, count = points.shape[1], len(foci)
     free = count - count  # Not a literal 0, for which Numba would compile everything again.
     raw, mode, slopes = np.empty(size + 1), np.empty(size), np.empty((count, size))
+    gradient = np.empty(size)
+    padded = np.empty(datasets.shape[1] + scratch if scratch else 0)
     for row in range(out.size):
         point, dataset = points[row % len(points)], datasets[row % len(datasets)]
+        if scratch:
+            _copy(padded[: dataset.size], dataset)
+            padded[dataset.size] = np.nan
+            dataset = padded
         objective = Objective(density, dataset, context, basis, foci, targets, raw)
         _copy(mode, point)
         loss = 0.0
         if kind == MODE:
             loss = 0.0 if _restore(objective, count, mode, slopes) else np.nan
-        elif kind == PDR:
-            loss = -raw[0] if call(density, point, dataset, context, raw) else np.nan
-        else:
+        elif kind != PDR:
             _foci(objective, point, targets, slopes)
         start = loss
         for stage in range(0 if kind >= MARGINAL_PDR else 1, 1 if kind == MODE else 2):
             start, held = loss, free if stage else count
-            loss = _quasi_newton(objective, held, mode, tolerance) if np.isfinite(start) else np.nan
-            if np.isnan(loss) and np.isfinite(start):
+            first = _loss(objective, held, mode, gradient)
+            if np.isnan(start) or first == np.inf:
+                loss = np.nan
+                break
+            start = first if kind == PDR else start
+            loss = _quasi_newton(objective, held, mode, first, gradient, tolerance)
+            if np.isnan(loss):
                 loss = _trust_region(objective, held, mode)
         if expected:
             objective = Objective(expected, mode, context, basis, foci, targets, raw)
@@ -436,9 +450,9 @@ def refit(
             out[row] = -loss
         elif np.isnan(loss):
             out[row] = np.nan
+        elif unbasis is None:
+            out[row] = max(0.0, 2.0 * (start - loss))
         elif kind == WALD:
             out[row] = _wald(objective, free, mode, point, unbasis)
-        elif kind == MARGINAL_WALD:
-            out[row] = _marginal_wald(objective, free, hessian, mode, 10.0 * tolerance)
         else:
-            out[row] = max(0.0, 2.0 * (start - loss))
+            out[row] = _marginal_wald(objective, free, hessian, mode, min(10.0 * tolerance, 1e-3))

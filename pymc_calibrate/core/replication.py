@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import chi2
 
+from pymc_calibrate.core.bounding import Bounding
 from pymc_calibrate.core.fit import Fit
 from pymc_calibrate.core.hmc import sample_posterior
 from pymc_calibrate.core.hypothesis import pointwise
@@ -14,7 +15,7 @@ from pymc_calibrate.core.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.native import Array, Kernel
 from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.problem import Focus, Problem, new_seeds
-from pymc_calibrate.core.statistics import PDR, MarginalStatistic, Statistic
+from pymc_calibrate.core.statistics import MarginalStatistic, Statistic
 from pymc_calibrate.core.supremum import Calibrator, Plan, UnreachableError
 from pymc_calibrate.core.table import survival
 
@@ -73,12 +74,12 @@ class ReplicationJob(Job):
         failed, converged = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
         failure = ""
         try:
-            problem = replace(study.problem, context=self.context)
+            problem = study.problem.with_context(self.context)
             fit = replicate(problem, study.initial_point, self.truth, self._stream("data"))
             draws = sample_posterior(fit, self._stream("posterior")) if study.posterior else None
             bound = None
             if any(target.bounded for target in study.targets):
-                free = Calibrator(sampler(PDR(fit)), study.plan, self._stream("bound"))
+                free = Calibrator(sampler(Bounding(fit)), study.plan, self._stream("bound"))
                 bound = find_bound(free, study.outside_prob)
             for row, target in enumerate(study.targets):
                 own = replace(fit, problem=replace(fit.problem, hessian=target.hessian))

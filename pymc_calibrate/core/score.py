@@ -1,12 +1,14 @@
 """Checks of the simulator and of posterior draws against the compiled density."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pymc_calibrate.core.fit import Fit
-from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.fit import Fit, Frame
+from pymc_calibrate.core.latent import Hierarchy, IntegratedKernel, LatentSimulator
+from pymc_calibrate.core.native import Array, Kernel, as_rows
+from pymc_calibrate.core.problem import Problem, new_seeds
 
 _TRIP = 6.5
 """Standard errors. For Normal scores, a false alarm in 500 directions has a chance of 4e-8."""
@@ -31,18 +33,52 @@ class ScoreCheck:
     variance_ratio: float
 
 
+class _CompleteKernel(Kernel):
+    """The density of the data and the latent values, with a shift of those as a last parameter."""
+
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        super().__init__(hierarchy.joint.handle, hierarchy.point.size + 2, hierarchy)
+        self._hierarchy = hierarchy
+
+    def __call__(self, first: Any, second: Any, third: Array) -> Array:
+        hierarchy, size = self._hierarchy, self.size - 2
+        observed, latent = np.split(as_rows(second), [hierarchy.length], axis=1)
+        points = np.broadcast_to(as_rows(first), (len(latent), size + 1))
+        inputs = np.hstack([points[:, :size], latent + points[:, size:], np.zeros(latent.shape)])
+        rows = hierarchy.joint(inputs, observed, third)[:, : 1 + size + latent.shape[1]]
+        return np.column_stack([rows[:, : 1 + size], rows[:, 1 + size :].sum(axis=1)])
+
+
+def _completed(fit: Fit) -> tuple[Problem, Frame]:
+    """Count drawn latent values as data: the identities do not hold for an approximate density."""
+    problem = fit.problem
+    density, simulator = problem.density, problem.simulator
+    if not (isinstance(density, IntegratedKernel) and isinstance(simulator, LatentSimulator)):
+        return problem, fit.frame
+    complete = Problem(
+        _CompleteKernel(density.hierarchy),
+        lambda points, seeds, context: simulator.complete(points[:-1], seeds, context),
+        np.append(problem.observed, density.hierarchy.latent),
+        problem.context,
+    )
+    origin = np.append(fit.point, 0.0)
+    datasets = complete.simulate(origin, new_seeds(np.random.default_rng(1), 50))
+    spread = np.nan_to_num(complete.log_likelihood(origin, datasets)[:, 1:]).std(axis=0)
+    return complete, Frame(origin, np.diag(1.0 / np.where(spread > 0, spread, 1.0)))
+
+
 def check_score(fit: Fit, seed: int = 0) -> ScoreCheck:
     """Test Bartlett's two identities. With one seed for all calls, a verdict never varies."""
-    problem, frame, rng = fit.problem, fit.frame, np.random.default_rng(seed)
+    (problem, frame), rng = _completed(fit), np.random.default_rng(seed)
     count = int(np.clip(4_000_000 // problem.observed.size, 200, 1_500))
     count = count if problem.density.compiled else min(count, 400)
     directions = (2.0 * rng.integers(2, size=(count, problem.size)) - 1.0) @ frame.basis
     scores, bends = np.empty((count, problem.size)), np.empty(count)
     chunks = -(-count * problem.observed.size // 500_000)
     for rows in np.array_split(np.arange(count), min(chunks, count)):
-        datasets = problem.simulate(fit.point, new_seeds(rng, rows.size))
-        here = problem.log_likelihood(fit.point, datasets)
-        there = problem.log_likelihood(fit.point + 1e-5 * directions[rows], datasets)
+        datasets = problem.simulate(frame.origin, new_seeds(rng, rows.size))
+        here = problem.log_likelihood(frame.origin, datasets)
+        there = problem.log_likelihood(frame.origin + 1e-5 * directions[rows], datasets)
         scores[rows] = np.where(np.isfinite(here[:, :1]), here[:, 1:], np.nan)
         bends[rows] = np.sum((here - there)[:, 1:] * directions[rows], axis=1) / 1e-5
     valid = np.isfinite(scores).all(axis=1) & np.isfinite(bends)

@@ -209,6 +209,24 @@ def find_supremum(
     )
 
 
+def outdoes(
+    surface: Surface,
+    manifold: Manifold,
+    rival: Array,
+    best: Array,
+    settings: SPRSA,
+    draws: int,
+    rng: np.random.Generator,
+) -> bool:
+    """Tell whether a rival lies on another peak than the best point, which may well be higher."""
+    race = _Race(surface, manifold, settings, draws, rng)
+    if not race.apart(best, rival):
+        return False
+    samples = [race.judge(point, int(2 * _JUDGING_DRAWS * race.effort)) for point in (rival, best)]
+    race.refocus(samples)
+    return race.gain(*samples)[0] > race.negligible
+
+
 def _choose(race: _Race, points: list[Array]) -> Supremum:
     """Pick among isolated points, drawing more until the choice is clear or does not matter."""
     runners: list[_Runner] = []

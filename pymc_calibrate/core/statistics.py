@@ -21,8 +21,11 @@ class Statistic(ABC):
     name: ClassVar[str]
     kind: ClassVar[int]
     marginal: ClassVar[bool] = False
-    tolerance: ClassVar[float] = 1e-4
-    """The Newton decrement at which a refit of continuous data stops."""
+    tolerance: ClassVar[float] = 2e-3
+    """The Newton decrement at which a refit of continuous data takes its last step.
+
+    It leaves the root of T a bias under 0.001, far below what a p-value's Monte Carlo error shows.
+    """
 
     def __init__(self, fit: Fit, foci: tuple[Focus, ...] = ()) -> None:
         self.fit, self.foci = fit, foci
@@ -62,11 +65,12 @@ class Statistic(ABC):
         refit.refit(
             self.kind,
             tuple(kernel.handle if kernel else 0 for kernel in kernels),
+            problem.density.scratch,
             points,
             datasets,
             problem.context,
             preconditioner.basis,
-            np.ascontiguousarray(preconditioner.inverse.T),
+            np.ascontiguousarray(preconditioner.inverse.T) if "wald" in self.name else None,
             focus_table(self.foci),
             np.empty(len(self.foci)),
             EXACT if problem.discrete else self.tolerance,
@@ -94,7 +98,7 @@ class JointStatistic(Statistic):
 class PDR(JointStatistic):
     """Twice the fall in log posterior density from the MAP."""
 
-    name, kind, tolerance = "pdr", refit.PDR, 1e-3
+    name, kind, tolerance = "pdr", refit.PDR, 5e-3
 
     def with_gradient(self, points: Array) -> tuple[Array, Array]:
         return self.fit.pdr(points)
@@ -165,7 +169,7 @@ class MarginalWald(MarginalStatistic):
 class MarginalPDR(MarginalStatistic):
     """The density ratio with the other parameters maximised out."""
 
-    name, kind = "marginal_pdr", refit.MARGINAL_PDR
+    name, kind, tolerance = "marginal_pdr", refit.MARGINAL_PDR, 5e-4
 
     def at(self, values: Array) -> float:
         solved = self.profile(values)

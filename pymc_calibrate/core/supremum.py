@@ -2,30 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.stats import chi2
 
 from pymc_calibrate.core import atoms
+from pymc_calibrate.core.bounding import Bounding
 from pymc_calibrate.core.fit import Fit, Frame, curvature
 from pymc_calibrate.core.manifolds import Bounded, Height, LevelSet, Manifold, Slice
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.null import NullSampler, Tally
 from pymc_calibrate.core.problem import evaluate_foci, new_seeds
-from pymc_calibrate.core.search import Supremum, Surface, find_supremum
+from pymc_calibrate.core.search import Supremum, Surface, find_supremum, outdoes
 from pymc_calibrate.core.sprsa import SPRSA
-from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic, Wald
+from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic
 
 _AXES = 6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Bound:
-    """The region {PDR ≤ limit} that confines a search. It misses the truth with `outside_prob`."""
+    """The region {`Bounding` ≤ limit}, which misses the truth with `outside_prob`.
+
+    `far` are its tips. The model is least like it is at the MAP there, so searches start there too.
+    """
 
     limit: float
     outside_prob: float
+    far: list[Array]
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ class Anchor:
 
     `roots` are the sorted roots of the fresh draws of T at `worst`, infinite for failed refits.
     `others` are the ends of other starts. An anchor whose manifold is empty has no `worst`.
+    A neighbour that `challenges` a finished anchor replaces it only from a higher peak.
     """
 
     threshold: float
@@ -67,6 +73,7 @@ class Anchor:
     others: tuple[Array, ...] = ()
     converged: bool = True
     ran_away: bool = False
+    challenges: "Anchor | None" = None
 
     @property
     def level(self) -> float:
@@ -117,10 +124,10 @@ def guesses(fit: Fit) -> Array:
     return np.stack([directions, -directions], axis=1).reshape(-1, size)
 
 
-def farthest_points(statistic: Wald, limit: float) -> list[Array]:
-    """Return the local maxima of the Wald statistic over {PDR ≤ limit}, highest first."""
-    fit, frame = statistic.fit, statistic.fit.wald_frame
-    height = local_height(fit.pdr, frame)
+def farthest_points(bounding: Bounding, limit: float) -> list[Array]:
+    """Return the local maxima of the Wald statistic within the bound, highest first."""
+    fit, frame = bounding.fit, bounding.fit.wald_frame
+    height = local_height(bounding.with_gradient, frame)
     boundary = LevelSet(height, limit, fit.problem.size)
     found: list[Array] = []
     for direction in frame.to_local(fit.frame.to_point(guesses(fit))):
@@ -132,7 +139,7 @@ def farthest_points(statistic: Wald, limit: float) -> list[Array]:
             moved = boundary.retract(point, rate * boundary.project(point, point))
             gain = np.linalg.norm(moved) / np.linalg.norm(point) - 1.0
             point, rate = (moved, 1.5 * rate) if gain > 0 else (point, rate / 3.0)
-            if 0 <= gain < 1e-6 or rate < 1e-3:
+            if 0 <= gain < 1e-5 or rate < 1e-3:
                 break
         if all(np.linalg.norm(point - other) > 0.3 * np.linalg.norm(point) for other in found):
             found.append(point)
@@ -150,6 +157,7 @@ class Calibrator:
         self.sampler, self.plan, self._rng = sampler, plan, rng
         self.statistic: Statistic = sampler.statistic
         self.fit = fit = self.statistic.fit
+        self.bounding = Bounding(fit)
         self._seeds = new_seeds(rng, plan.draws)
         self._frame = fit.frame if plan.method.whiten else Frame(fit.point, np.eye(fit.point.size))
         self._method = plan.method
@@ -166,12 +174,15 @@ class Calibrator:
         """Whether the contour has visible jumps, so that it must not be interpolated."""
         return self._few_outcomes or atoms.has_ties(self.sampler)
 
-    @cached_property
+    @property
     def far_points(self) -> list[Array]:
-        """Where a joint statistic is largest within the bound. Empty if nothing bounds it."""
-        if self.plan.bound is None or not isinstance(self.statistic, Wald):
-            return []
-        return farthest_points(self.statistic, self.plan.bound.limit)
+        """Where the Wald statistic is largest within the bound. Empty if there is no bound."""
+        return self.plan.bound.far if self.plan.bound else []
+
+    @cached_property
+    def open_bound(self) -> bool:
+        """Whether the bound leaves a side open, as toward a group scale of zero."""
+        return self.plan.bound is not None and self.bounding.is_open(self.plan.bound.limit)
 
     @cached_property
     def _guesses(self) -> Array:
@@ -194,7 +205,7 @@ class Calibrator:
         )
         starts = self.fit.point + np.sqrt(threshold) * self._guesses
         if bound is not None:
-            height = local_height(self.fit.pdr, frame)
+            height = local_height(self.bounding.unwalled, frame)
             seeds = [
                 manifold.place(x) for x in frame.to_local(np.vstack([*self.far_points, starts]))
             ]
@@ -212,11 +223,13 @@ class Calibrator:
         threshold, solved = statistic.at(values), statistic.profile(values)
         if threshold < 1e-14:
             return Anchor(0.0, worst=self.fit.point)
-        if solved is None and bound is not None:
+        if solved is None and bound is not None and not self.open_bound:
             return Anchor(threshold)
         if solved is None:
             raise UnreachableError(values)
         lowest, centre = solved
+        if bound is not None and self.bounding.plateaus:
+            lowest = float(self.bounding.unwalled(centre)[0][0])
         if bound is not None and lowest > bound.limit:
             return Anchor(threshold)
         if self.plan.plugin or len(values) == centre.size:
@@ -233,12 +246,17 @@ class Calibrator:
         inside = frame.to_local(centre)
         manifold: Manifold = Slice(constraints, inside, radius)
         if bound is not None:
-            manifold = Bounded(manifold, local_height(self.fit.pdr, frame), bound.limit, inside)
+            height = local_height(partial(self.bounding.with_gradient, inside=centre), frame)
+            manifold = Bounded(manifold, height, bound.limit, inside)
         # Each guess keeps the part that lies within the slice, stretched to the full radius.
         tangents = manifold.project(inside, self._guesses @ frame.inverse) @ frame.basis
         lengths = np.linalg.norm(tangents @ self.fit.frame.inverse, axis=1)
         tangents = tangents[lengths > 0.05] / lengths[lengths > 0.05, None]
-        starts = np.vstack([centre, centre + radius * tangents])
+        tips = [
+            frame.to_point(inside + manifold.project(inside, frame.to_local(tip)))
+            for tip in self.far_points[:3]
+        ]
+        starts = np.vstack([centre, *tips, centre + radius * tangents])
         anchor = self._search(threshold, manifold, starts, neighbour, centre)
         if bound is None and anchor.worst is not None:
             excess = self.fit.pdr(anchor.worst)[0][0] - lowest
@@ -272,6 +290,11 @@ class Calibrator:
             lambda local: statistic.cutoff(statistic.observed(frame.to_point(local))),
         )
         method, draws = self._method, self.plan.draws
+        if neighbour is not None and neighbour.challenges is not None:
+            own = frame.to_local(neighbour.challenges.worst)  # type: ignore[arg-type]
+            if not warm or not outdoes(surface, manifold, warm[0], own, method, draws, self._rng):
+                return neighbour.challenges
+            warm, cold = [warm[0], own], []
         polished = manifold.dimension > 0 and method.adaptive and self._few_outcomes
         if polished and manifold.dimension == 1:  # A scatter along a line misses nothing.
             found = Supremum((warm + cold)[0])

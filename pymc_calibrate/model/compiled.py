@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_calibrate.core.latent import MOST_PROBES, Hierarchy, IntegratedKernel, TooDenseError
 from pymc_calibrate.core.native import Kernel
 from pymc_calibrate.core.problem import Problem, Simulator, new_seeds
 from pymc_calibrate.errors import CalibrationError, listing
@@ -18,6 +19,7 @@ from pymc_calibrate.model import density
 from pymc_calibrate.model.bambi import find_bambi, intercept_shifts
 from pymc_calibrate.model.expected import check_expected, expected_kernel
 from pymc_calibrate.model.flat import FlatModel
+from pymc_calibrate.model.hierarchy import with_latent
 from pymc_calibrate.model.leaks import check_leaks
 from pymc_calibrate.model.observations import read_values
 from pymc_calibrate.model.quantities import Reported, Unconstrainer
@@ -28,7 +30,7 @@ from pymc_calibrate.model.simulator import (
     graph_simulator,
     observed_graphs,
 )
-from pymc_calibrate.model.source import Source, Values
+from pymc_calibrate.model.source import Source, Values, value_ancestors
 
 
 class Program:
@@ -37,7 +39,8 @@ class Program:
     def __init__(self, owner: "CompiledModel", values: Values) -> None:
         self.owner, self.source = owner, owner._source
         self.flat = flat = FlatModel(self.source, values, owner.jacobian)
-        check_size({str(rv.name): int(np.prod(s)) for rv, s in flat.parameters.shapes.items()})
+        sizes = {str(rv.name): int(np.prod(s)) for rv, s in flat.parameters.shapes.items()}
+        check_size(self.source, sizes)
         self._drawn = observed_graphs(flat)
         self.terms = density.log_terms(flat)
         self._reported: dict[str, Reported] = {}
@@ -46,6 +49,11 @@ class Program:
     def density(self) -> Kernel:
         """The log density and its gradient."""
         return density.density_kernel(self.flat, self.terms)
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        """What stands in for `density` in a model with latent variables."""
+        return density.hierarchy_kernels(self.flat, self.terms)
 
     @cached_property
     def hessian(self) -> Kernel | None:
@@ -83,8 +91,13 @@ class Program:
 
     @property
     def names(self) -> list[str]:
-        """The names of the parameters and of the Deterministics."""
-        derived = [str(item.name) for item in self.source.deterministics]
+        """The names of the parameters and of the Deterministics, but for those that are latent."""
+        latent = set(self.source.latent)
+        derived = [
+            str(item.name)
+            for item in self.source.deterministics
+            if not latent or latent.isdisjoint(value_ancestors([item]))
+        ]
         return self.free_names + [name for name in derived if name not in self.source.missing]
 
     def reported(self, name: str) -> Reported:
@@ -99,7 +112,20 @@ class Program:
         """Bind the kernels to data of these shapes."""
         flat = self.flat
         observed, context = flat.outcomes.pack(values), flat.context_of(values)
-        return Problem(self.density, self.simulator, observed, context, self._can_tie(values))
+        if not self.source.latent:
+            return Problem(self.density, self.simulator, observed, context, self._can_tie(values))
+        try:
+            kernel = IntegratedKernel.of(self.hierarchy, observed, context)
+        except TooDenseError:
+            names = listing(rv.name for rv in self.source.latent)
+            raise CalibrationError(
+                f"More than {MOST_PROBES} values of {names} "
+                "depend on one another, as with two large crossed factors or a latent Gaussian "
+                "process, and integrating them out would take too long. Merge levels, or use a "
+                "marginal form such as pm.gp.Marginal."
+            ) from None
+        ties = self._can_tie(values)
+        return Problem(kernel, self.simulator, observed, context, ties, prior=self.hierarchy.prior)
 
     def _can_tie(self, values: Values) -> bool:
         """Tell whether a simulated outcome can equal the observed one, whatever its data type."""
@@ -162,10 +188,10 @@ class CompiledModel:
         self.jacobian, self.information, self.simulator = bool(jacobian), information, simulator
         self.latent = _names("latent", latent)
         self.prior_potentials = _names("prior_potentials", prior_potentials)
-        if self.latent:
+        if self.latent and information == "expected":
             raise CalibrationError(
-                f"latent={list(self.latent)!r} is not available in this release. Write the model "
-                "with its random effects integrated out, for example with pm.MvNormal."
+                f"The expected information has no formula once {listing(self.latent)} is "
+                "integrated out. Use information='observed'."
             )
 
         bambi = find_bambi(model)
@@ -175,6 +201,9 @@ class CompiledModel:
         if bambi is not None:
             self._source = replace(self._source, shifts=intercept_shifts(bambi))
         check_structure(self._source, self.prior_potentials, simulator is not None)
+        self._whole = self._source
+        if self.latent:
+            self._source = with_latent(self._source, self.latent)
         if information == "expected":
             check_expected(self._source)
         self._programs: dict[tuple[Any, ...], Program] = {}
@@ -205,7 +234,7 @@ class CompiledModel:
     def _program(self, values: Values) -> Program:
         """Return the kernels for data of these shapes, after checking the data's roles."""
         if self.simulator is None:
-            check_leaks(self._source, values)
+            check_leaks(self._whole, values)
         data = set(self._source.data.values()) | set(self._source.observed)
         key = tuple(
             values[item].shape if item in data else values[item].tobytes()

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,10 +10,11 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_calibrate.core.latent import Hierarchy
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.flat import FlatModel, join
 from pymc_calibrate.model.native import GraphKernel
@@ -33,16 +35,23 @@ _PLAIN_NUMBERS = 1_000  # Parameters times observations. Beyond that, difference
 def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
     """Return each variable's and each Potential's summed log density, as graphs of the values."""
     source = flat.source
-    rvs = [*source.free, *source.observed]
+    rvs = [*source.free, *source.latent, *source.observed]
+
+    def derive(jacobian: bool) -> list[TensorVariable]:
+        return transformed_conditional_logp(
+            rvs,
+            rvs_to_values={rv: flat.value_vars[rv] for rv in rvs},
+            rvs_to_transforms={rv: source.transforms.get(rv) for rv in rvs},
+            jacobian=jacobian,
+        )
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            logps = transformed_conditional_logp(
-                rvs,
-                rvs_to_values={rv: flat.value_vars[rv] for rv in rvs},
-                rvs_to_transforms={rv: source.transforms.get(rv) for rv in rvs},
-                jacobian=flat.jacobian,
-            )
+            logps = derive(flat.jacobian)
+            if source.latent and not flat.jacobian:  # An integral always needs its Jacobian.
+                pairs = zip(rvs, logps, derive(True), strict=True)
+                logps = [full if rv in source.latent else bare for rv, bare, full in pairs]
     except (NotImplementedError, RuntimeError) as error:
         raise CalibrationError(
             f"PyMC cannot derive the log density of this model ({listing(rv.name for rv in rvs)}), "
@@ -82,6 +91,35 @@ def density_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Gr
     return GraphKernel(inputs, output, flat.parameters.size + 1, "log density")
 
 
+def hierarchy_kernels(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hierarchy:
+    """Compile the two parts of a model with latent variables."""
+    source, size, count = flat.source, flat.parameters.size, flat.effects.size
+    drawn = {key: term for key, term in terms.items() if key in {*source.latent, *source.observed}}
+    total = rewrite_pregrad(flat.lower([pt.add(0.0, *drawn.values())])[0].astype("float64"))
+    unknown, direction = [flat.point, flat.latent], flat.latent.type("direction")
+    try:
+        slopes: Any = grad(total, unknown, disconnected_inputs="ignore")
+        products: Any = grad(pt.sum(slopes[1] * direction), unknown, disconnected_inputs="ignore")
+    except _NO_DERIVATIVE as error:
+        raise CalibrationError(
+            f"The log density of {listing(key.name for key in drawn)} has no second derivative, "
+            "which integrating out latent variables needs. Use other distributions, or leave out "
+            f"latent=. PyTensor said: {error}"
+        ) from error
+    stacked = pt.tensor(name="stacked", dtype="float64", shape=(size + 2 * count,))
+    parts = stacked[:size], stacked[size : size + count], stacked[size + count :]
+    replacements = dict(zip([*unknown, direction], parts, strict=True))
+    [output] = graph_replace([join([total, *slopes, *products])], replacements, strict=False)
+    inputs = [stacked, flat.dataset, flat.context]
+    return Hierarchy(
+        GraphKernel(inputs, output, 1 + 2 * (size + count), "log density"),
+        density_kernel(flat, {key: term for key, term in terms.items() if key not in drawn}),
+        flat.initial_point,
+        flat.initial_latent,
+        flat.outcomes.size,
+    )
+
+
 def _not_differentiable(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Sequence[object]:
     names = []
     for key, term in terms.items():
@@ -95,7 +133,7 @@ def _not_differentiable(flat: FlatModel, terms: dict[Variable, TensorVariable]) 
 def hessian_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> GraphKernel | None:
     """Compile the flattened Hessian, or return None where differencing the gradient is better."""
     size = flat.parameters.size
-    if size * flat.outcomes.size > _PLAIN_NUMBERS:
+    if flat.source.latent or size * flat.outcomes.size > _PLAIN_NUMBERS:
         return None
     total = log_density(flat, terms)
     nodes = {variable.owner for variable in ancestors([total]) if variable.owner}

@@ -11,7 +11,7 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorType, TensorVariable
 
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.model.source import Source, Values, evaluate, value_ancestors
@@ -73,28 +73,29 @@ class FlatModel:
 
     def __init__(self, source: Source, values: Values, jacobian: bool) -> None:
         self.source, self.values, self.jacobian = source, values, jacobian
+        unknown = source.free + source.latent
         strategies = {
             rv: None if isinstance(value := source.initial_values.get(rv), str) else value
-            for rv in source.free
+            for rv in unknown
         }
         initial = make_initial_point_expression(
-            free_rvs=source.free,
+            free_rvs=unknown,
             rvs_to_transforms=source.transforms,
             initval_strategies=strategies,
             return_transformed=True,
         )
         self.value_vars = {rv: rv.type(name=rv.name) for rv in source.observed}
-        for rv, start in zip(source.free, initial, strict=True):
-            self.value_vars[rv] = pt.tensor(name=rv.name, dtype=rv.dtype, shape=start.type.shape)
+        for rv, start in zip(unknown, initial, strict=True):
+            self.value_vars[rv] = TensorType(rv.dtype, start.type.shape)(name=rv.name)
         with np.errstate(all="ignore"):
-            starts = evaluate(initial, values)
-        self.parameters = Packing(
-            {rv: start.shape for rv, start in zip(source.free, starts, strict=True)}
-        )
-        self.initial_point = self.parameters.pack(dict(zip(source.free, starts, strict=True)))
+            starts = dict(zip(unknown, evaluate(initial, values), strict=True))
+        self.parameters = Packing({rv: starts[rv].shape for rv in source.free})
+        self.effects = Packing({rv: starts[rv].shape for rv in source.latent})
+        self.initial_point = self.parameters.pack(starts)
+        self.initial_latent = self.effects.pack(starts)
         self.outcomes = Packing({rv: values[rv].shape for rv in source.observed})
 
-        roots = [*source.free, *source.observed, *source.potentials, *source.deterministics]
+        roots = [*unknown, *source.observed, *source.potentials, *source.deterministics]
         # A logp may close over data that the graph does not show, so only pure outcomes stay out.
         outcomes = set(ancestors(source.observations.values())) - set(value_ancestors(roots))
         changing = [variable for variable in source.data.values() if variable not in outcomes]
@@ -104,6 +105,7 @@ class FlatModel:
         )
 
         self.point = pt.tensor(name="point", dtype="float64", shape=(self.parameters.size,))
+        self.latent = pt.tensor(name="latent", dtype="float64", shape=(self.effects.size,))
         self.dataset = pt.tensor(name="dataset", dtype="float64", shape=(self.outcomes.size,))
         self.context = pt.tensor(name="context", dtype="float64", shape=(self.inputs.size,))
 
@@ -129,7 +131,8 @@ class FlatModel:
             else pt.constant(self.values[variable])
             for variable in self.source.values
         }
-        for packing, vector in ((self.parameters, self.point), (self.outcomes, self.dataset)):
+        packings = self.parameters, self.effects, self.outcomes
+        for packing, vector in zip(packings, (self.point, self.latent, self.dataset), strict=True):
             replacements |= {self.value_vars[rv]: packing.part(vector, rv) for rv in packing.shapes}
         # The clone shares no node with the user's model, so it may be rewritten in place.
         return clone_replace(graph_replace(list(graphs), replacements, strict=False))

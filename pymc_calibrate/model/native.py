@@ -12,11 +12,13 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import cloudpickle
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numba.core.bytecode import FunctionIdentity
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.native import Kernel, jitted_kernel, python_kernel
@@ -52,6 +54,27 @@ def _pairwise(_graph: Any, node: Any) -> list[Any] | None:
     return [reduce(operation, (item.astype(node.outputs[0].dtype) for item in node.inputs))]
 
 
+_SIGN = {"Exp": -745.0, "Sigmoid": -709.0, "Softplus": -745.0}  # Below these they round to 0.
+
+
+@node_rewriter([pt.gt, pt.ge, pt.lt, pt.le])
+def _known_range(_graph: Any, node: Any) -> list[Any] | None:
+    """Check a link function's range on its argument, which spares a second pass of `exp`."""
+    larger, smaller = node.inputs if node.op in (pt.gt, pt.ge) else node.inputs[::-1]
+    strict = node.op in (pt.gt, pt.lt)
+    for link, bound, limit in ((larger, smaller, 0), (smaller, larger, 1)):
+        name = type(getattr(link.owner and link.owner.op, "scalar_op", None)).__name__
+        if name not in _SIGN or link.dtype != "float64" or not all(bound.type.broadcastable):
+            continue
+        if np.all(getattr(bound, "data", np.nan) == limit):
+            [argument] = link.owner.inputs
+            if limit == 0:
+                return [argument > _SIGN[name] if strict else argument >= -np.inf]
+            if name == "Sigmoid" and not strict:
+                return [argument <= np.inf]
+    return None
+
+
 def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
     """Return a function that NumPy evaluates: slow to call, but with nothing to compile."""
     mode = Mode(linker="py", optimizer="fast_compile").including(_INVALID_IS_IMPOSSIBLE)
@@ -66,7 +89,7 @@ def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
     mode = get_mode("NUMBA").including(_INVALID_IS_IMPOSSIBLE)
     with _compiling, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        output = with_loop_products(output)
+        output = rewrite_graph(with_loop_products(output), (), in2out(_known_range))
         function = pytensor.function(list(inputs), output, mode=mode, on_unused_input="ignore")
     function.trust_input = True
     slow = [str(item.message) for item in caught if "object mode" in str(item.message)]

@@ -90,7 +90,8 @@ def read_draws(program: Program, context: Array, result: Any) -> Draws | None:
             f"The posterior has draws of {listing(names)} that the model rules out. {_RESAMPLE}"
         )
     recorded = _recorded_density(get_group(result, "sample_stats"), posterior, sample_dims)
-    comparable = recorded is not None and program.owner.jacobian and not source.imputed
+    whole = not source.imputed and not source.latent
+    comparable = recorded is not None and program.owner.jacobian and whole
     return Draws(points[finite], recorded[finite] if comparable else None)  # type: ignore[index]
 
 

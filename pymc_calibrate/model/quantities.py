@@ -191,7 +191,7 @@ class Reported:
             if (values[1:] >= values[:-1]).all() and values[0] < estimate < values[-1]:
                 # An end is a bound only if the values have settled on it.
                 low, high = (
-                    float(end) if abs(end - before) < 1e-9 else beyond
+                    float(end) if np.isfinite(end) and abs(end - before) < 1e-9 else beyond
                     for end, before, beyond in ((*values[:2], -np.inf), (*values[:-3:-1], np.inf))
                 )
                 return Quantity(scalar, estimate, Focus(at), to_own, (low, high), increasing)
@@ -223,7 +223,7 @@ class Unconstrainer:
 
     def __init__(self, flat: FlatModel) -> None:
         source = flat.source
-        own = {rv: pt.tensor(name=rv.name, dtype="float64", shape=rv.type.shape) for rv in source.free}
+        own = {rv: rv.type(name=rv.name) for rv in source.free}
 
         def of_own(graphs: list[Any], known: dict[Any, Any]) -> list[Any]:
             return replace_rvs_by_values(graphs, rvs_to_values=known)

@@ -8,6 +8,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.hierarchy import latent_argument
 from pymc_calibrate.model.source import Source, value_ancestors
 
 MOST_PARAMETERS = 500
@@ -58,14 +59,15 @@ def check_structure(source: Source, prior_potentials: Sequence[str], simulated: 
         _check_random(source)
 
 
-def check_size(sizes: dict[str, int]) -> None:
+def check_size(source: Source, sizes: dict[str, int]) -> None:
     """Refuse a model with too many free scalars."""
     if (total := sum(sizes.values())) > MOST_PARAMETERS:
         largest = max(sizes, key=sizes.__getitem__)
+        argument = latent_argument(source) or f"latent=['{largest}']"
         raise CalibrationError(
             f"The model has {total} free scalars, of which '{largest}' has {sizes[largest]}, and "
             f"the limit is {MOST_PARAMETERS}. If those are random effects, integrate them out "
-            f"with latent=['{largest}']."
+            f"with {argument}."
         )
 
 

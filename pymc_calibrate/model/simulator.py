@@ -18,6 +18,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_calibrate.core.latent import LatentSimulator
 from pymc_calibrate.core.native import Array, Seeds
 from pymc_calibrate.core.noise import NoiseSimulator, draw_noise
 from pymc_calibrate.core.problem import Simulator
@@ -154,13 +155,17 @@ def _rebuilt(graph: Variable, known: dict[Variable, Variable]) -> Variable:
 
 
 def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable]) -> Simulator:
-    """Compile the observed variables' graphs, drawing them jointly."""
+    """Compile the observed variables' graphs, drawing them and any latent variables jointly."""
     source, rewriter, done = flat.source, _Rewriter(flat), _inputs(flat)
     for rv, graph in graphs.items():
         [done[rv]] = rewriter.rewrite([graph], done)
 
-    noise = rewriter.noise
-    output = join(done[rv] for rv in source.observed)  # type: ignore[misc]
+    latent = [
+        transform.forward(rv, *rv.owner.inputs) if (transform := source.transforms.get(rv)) else rv
+        for rv in source.latent
+    ]
+    output = join([*(done[rv] for rv in source.observed), *rewriter.rewrite(latent, done)])
+    noise, size = rewriter.noise, flat.outcomes.size + flat.effects.size
     used = set(ancestors([output]))
     normals = Packing({key: shape for key, shape in noise.normals.items() if key in used})
     uniforms = {key: shape for key, shape in noise.uniforms.items() if key in used}
@@ -170,9 +175,12 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
     [output] = graph_replace([output], parts, strict=False)
     inputs = [flat.point, vector, flat.context]
     counts = normals.size, packing.size - normals.size
+    simulator: Simulator
     if any(isinstance(variable.type, RandomType) for variable in used):
-        return ReseedingSimulator(inputs, output, counts, flat.outcomes.size)
-    return NoiseSimulator(GraphKernel(inputs, output, flat.outcomes.size, "simulator"), *counts)
+        simulator = ReseedingSimulator(inputs, output, counts, size)
+    else:
+        simulator = NoiseSimulator(GraphKernel(inputs, output, size, "simulator"), *counts)
+    return LatentSimulator(simulator, flat.outcomes.size) if latent else simulator
 
 
 def _with_generators(outputs: list[Any]) -> tuple[list[Any], list[Any]]:

@@ -60,7 +60,9 @@ class Source:
     Attributes
     ----------
     free
-        The parameters. Imputed values are left out.
+        The parameters. Imputed values and latent variables are left out.
+    latent
+        The free variables that are drawn with the data and integrated out of the fit.
     observations
         Each observed variable's data, as a graph of constants and `pm.Data`.
     missing
@@ -85,6 +87,7 @@ class Source:
     data: dict[str, Variable]
     values: Values
     shifts: dict[TensorVariable, TensorVariable] = field(default_factory=dict)
+    latent: list[TensorVariable] = field(default_factory=list)
 
     @classmethod
     def of(cls, model: pm.Model) -> "Source":
@@ -137,7 +140,8 @@ class Source:
         for rv in self.observed:
             position = {"AutoRegressiveRV": 2, "RandomWalkRV": 0}.get(family_of(rv.owner.op))
             start = [] if position is None else [rv.owner.inputs[position]]
-            if position is not None and not set(value_ancestors(start)) & set(self.free):
+            random = {*self.free, *self.latent}
+            if position is not None and random.isdisjoint(value_ancestors(start)):
                 found[rv] = position
         return found
 

@@ -17,13 +17,14 @@ from pymc_calibrate.core.statistics import MarginalWald, Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, select_coords, select_names
 from pymc_calibrate.model.compiled import CompiledModel, Program
+from pymc_calibrate.model.hierarchy import explain_latent
 from pymc_calibrate.model.observations import axis_orders, read_values
 from pymc_calibrate.model.posterior import Draws, check_draws, other_data, read_draws
 from pymc_calibrate.model.quantities import Quantity
 from pymc_calibrate.model.source import Values
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
 from pymc_calibrate.results.groups import merged
-from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator
+from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
 
 _COMPILE_DEFAULTS = {
     "jacobian": True,
@@ -122,6 +123,7 @@ class Analysis:
         if draws is not None:
             check_draws(program, fit, draws)
         refuse_simulator(check_score(fit), program)
+        warn_of_hierarchy(program.source)
         if rivals:
             offsets = np.abs(rivals[0][0] - fit.point) / np.linalg.norm(fit.frame.basis, axis=0)
             names = program.flat.owners(np.flatnonzero(offsets > offsets.max() / 3))
@@ -154,6 +156,8 @@ class Analysis:
         program = self.program
         listed = var_names if isinstance(var_names, list | tuple) else [var_names]
         texts = [name for name in listed if isinstance(name, str) and name not in program.names]
+        for text in texts:
+            explain_latent(program.source, text)
         stripped = [name.removeprefix("~") for name in texts if "[" in name and not filter_vars]
         labels = [name for name in stripped if name not in program.names]
         singles = dict(zip(labels, self.labelled(labels), strict=True))
@@ -171,6 +175,7 @@ class Analysis:
         program, found = self.program, []
         for label in labels:
             text = str(label)
+            explain_latent(program.source, text)
             owners = [name for name in program.names if text == name or text.startswith(f"{name}[")]
             scalars = [scalar for name in owners for scalar in program.reported(name).scalars]
             matches = [scalar for scalar in scalars if scalar.label == label]
@@ -201,6 +206,8 @@ class Analysis:
                 f"{argument} must be a dict with a value for each of {listing(free)}, not "
                 f"{point!r}."
             )
+        for name in point:
+            explain_latent(program.source, str(name))
         # pm.find_MAP also returns Deterministics and transformed values. They follow from these.
         known = {
             *program.names,

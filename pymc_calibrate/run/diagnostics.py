@@ -9,26 +9,19 @@ from pymc_calibrate.core.score import ScoreCheck
 from pymc_calibrate.core.supremum import Anchor, Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.compiled import Program
+from pymc_calibrate.model.hierarchy import latent_argument
 from pymc_calibrate.model.native import interpret
-from pymc_calibrate.model.source import Values, value_ancestors
-
-
-def _random_effects(program: Program) -> list[str]:
-    """Name the free variables whose priors depend on other free variables."""
-    free = program.source.free
-    return [str(rv.name) for rv in free if set(value_ancestors(rv.owner.inputs)) & set(free)]
+from pymc_calibrate.model.source import Source, Values
 
 
 def _impossible_terms(program: Program, values: Values) -> list[str]:
     flat = program.flat
-    function = interpret(
-        [flat.point, flat.dataset, flat.context], flat.lower(list(program.terms.values()))
-    )
+    inputs = [flat.point, flat.latent, flat.dataset, flat.context]
+    function = interpret(inputs, flat.lower(list(program.terms.values())))
+    data = flat.outcomes.pack(values), flat.context_of(values)
     try:
         with np.errstate(all="ignore"):
-            terms = function(
-                flat.initial_point, flat.outcomes.pack(values), flat.context_of(values)
-            )
+            terms = function(flat.initial_point, flat.initial_latent, *data)
     except (ValueError, IndexError, AssertionError, np.linalg.LinAlgError):
         return []
     return [
@@ -48,12 +41,19 @@ def no_mode_error(error: NoModeError, program: Program, values: Values) -> Calib
                 "Check that the data lie within the distribution's support and that its "
                 "parameters are valid, with model.debug(), or pass the result of pm.sample."
             )
+        if latent := listing(rv.name for rv in program.source.latent):
+            return CalibrationError(
+                f"The latent variables {latent} have no smooth mode at any starting point, so they "
+                "cannot be integrated out. Give them a smooth distribution, such as Normal."
+            )
         return CalibrationError(
             f"The log density has no finite gradient in {names} at any starting point. Look for a "
             "log, root or power of zero, also in the unused branch of a switch."
         )
-    effects = _random_effects(program)
-    hierarchy = f" Integrate the random effects out with latent={effects!r}." if effects else ""
+    argument = latent_argument(program.source)
+    hierarchy = f" Integrate the random effects out with {argument}." if argument else ""
+    if program.source.latent and not program.owner.jacobian:
+        hierarchy += " With jacobian=True a group scale's mode stays above zero."
     messages = {
         "runaway": f"The posterior has no finite mode: its density keeps rising as {names} runs "
         f"away, as with separation or a group scale that collapses.{hierarchy} "
@@ -68,6 +68,16 @@ def no_mode_error(error: NoModeError, program: Program, values: Values) -> Calib
     return CalibrationError(messages[error.defect])
 
 
+def warn_of_hierarchy(source: Source) -> None:
+    """Say which argument a model that looks hierarchical lacks."""
+    if argument := latent_argument(source):
+        warn(
+            "This model looks hierarchical, but its random effects are being calibrated as fixed "
+            f"parameters, so the intervals will be very wide. Pass {argument} to integrate them "
+            "out."
+        )
+
+
 def refuse_simulator(check: ScoreCheck, program: Program) -> None:
     """Refuse a simulator whose data do not follow the likelihood."""
     observed = listing(rv.name for rv in program.source.observed)
@@ -78,7 +88,9 @@ def refuse_simulator(check: ScoreCheck, program: Program) -> None:
         else "Correct its random= or dist=, drop any weights, or pass simulator="
     )
     if check.impossible > 0.05:
-        cause = getattr(program.simulator, "last_error", None)
+        cause = getattr(
+            getattr(program.simulator, "complete", program.simulator), "last_error", None
+        )
         said = f" Drawing raised: {str(cause).splitlines()[0]}" if cause else ""
         raise CalibrationError(
             f"{check.impossible:.0%} of the data sets simulated for {observed} at the MAP could "
@@ -86,11 +98,15 @@ def refuse_simulator(check: ScoreCheck, program: Program) -> None:
             f"raise max_n_steps.{said}"
         )
     if check.biased:
-        raise CalibrationError(
+        names = program.flat.owners(check.biased) or [rv.name for rv in program.source.latent]
+        message = (
             f"The data simulated for {observed} do not follow the likelihood: the score of "
-            f"{listing(program.flat.owners(check.biased))} does not average zero. {remedy}."
+            f"{listing(names)} does not average zero."
         )
-    if check.variance_ratio != 1.0:
+        if not (own and program.source.latent):
+            raise CalibrationError(f"{message} {remedy}.")
+        warn(f"{message} Either the simulator is wrong or the Laplace approximation is poor.")
+    elif check.variance_ratio != 1.0:
         message = (
             f"The data simulated for {observed} do not follow the likelihood: the score's variance "
             f"is {check.variance_ratio:.2g} times what it implies, as with weights or a wrong "

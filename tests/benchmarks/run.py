@@ -7,7 +7,7 @@ import argparse
 import json
 import logging
 import os
-import resource
+import re
 import subprocess
 import sys
 import tempfile
@@ -78,6 +78,14 @@ def sample(model):
     return pm.sample(model=model, chains=4, cores=2, nuts_sampler="pymc", **QUIET)
 
 
+def compare(name, timer, build, target):
+    """Print the median of three ratios to `pm.sample`, each on a newly built model."""
+    times = np.array([(timer(), seconds(sample, build())) for _ in range(3)])
+    ratio, (ours, theirs) = np.median(times[:, 0] / times[:, 1]), np.median(times, axis=0)
+    detail = f"{ours:.1f} s against {theirs:.1f}"
+    row(f"{name}, over `pm.sample`", f"{ratio:.2f}×", f"{target}× or less", detail)
+
+
 def in_new_process(*arguments, **environment):
     command = [sys.executable, __file__, "--child", *map(str, arguments)]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
@@ -92,7 +100,8 @@ def child(task, *arguments):
     rows, draws = map(int, arguments)
     model = models.linear(rows, 5) if rows else paper_model()
     pc.calibrate(model, draws=draws, **QUIET)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # Linux alone reports a peak that a new process does not inherit from its parent.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-9
 
 
 @part
@@ -100,7 +109,7 @@ def refits():
     fit = fit_of(paper_model)
     baseline = peers.scipy_baseline(*ginzberg.load(), fit.point)
     for kind, target in ((PDR, 50), (Wald, 35)):
-        times = np.array([(baseline(), refit_seconds(kind(fit), 8_000)) for _ in range(5)])
+        times = np.array([(baseline(), refit_seconds(kind(fit), 5_000)) for _ in range(21)])
         ratio, (theirs, ours) = np.median(times[:, 0] / times[:, 1]), 1e6 * np.median(times, axis=0)
         name = f"Ginzberg {kind.__name__} refits a second on one core, over SciPy's"
         row(name, f"{ratio:.0f}×", f"{target}× or more", f"{ours:.0f} µs against {theirs:.0f}")
@@ -134,7 +143,7 @@ def cores():
         ("an `MvNormal` factor model", (models.factor, 5)),
     ):
         fit, model, times = fit_of(*key), compiled(*key), []
-        for _ in range(3):
+        for _ in range(7):
             one, two = (seconds(pc.calibrate, model, cores=count, **QUIET) for count in (1, 2))
             # What the hardware allows: two compiled loops that share nothing, against one.
             datasets = fit.problem.simulate(fit.point, new_seeds(np.random.default_rng(0), 20_000))
@@ -159,22 +168,52 @@ def cores():
 def calls():
     compiled(paper_model), sample(paper_model())  # These fill the disk cache for both sides.
     model = paper_model()
-    began = perf_counter()
-    idata = sample(model)
-    sampling = perf_counter() - began
-    with tempfile.TemporaryDirectory() as empty:
-        cold = in_new_process(
-            "call", PYTENSOR_FLAGS=f"base_compiledir={empty}", NUMBA_CACHE_DIR=empty
-        )
     everything = {"statistic": ["pdr", "wald", "marginal_wald"], "var_names": ginzberg.TRENDS}
+    idata = sample(model)
     pc.calibrate(model, idata, **everything, search="plugin", draws=100, **QUIET)
-    for name, time, target in (
-        ("Default joint call, warm disk cache", in_new_process("call"), 1.5),
+
+    def cold():
+        with tempfile.TemporaryDirectory() as empty:
+            flags = f"base_compiledir={empty}"
+            return in_new_process("call", PYTENSOR_FLAGS=flags, NUMBA_CACHE_DIR=empty)
+
+    def ten():
+        return seconds(pc.calibrate, model, idata, **everything, **QUIET)
+
+    for name, timer, target in (
+        ("Default joint call, warm disk cache", lambda: in_new_process("call"), 1.5),
         ("The same from a cold cache", cold, 4),
-        ("The paper's ten contours", seconds(pc.calibrate, model, idata, **everything, **QUIET), 8),
+        ("The paper's ten contours", ten, 8),
     ):
-        detail = f"{time:.1f} s against {sampling:.1f}"
-        row(f"{name}, over `pm.sample`", f"{time / sampling:.2f}×", f"{target}× or less", detail)
+        compare(name, timer, paper_model, target)
+
+
+@part
+def latent():
+    from statsmodels.api import MixedLM
+
+    def call():
+        options = {"var_names": "mu", "latent": ["batch"], **QUIET}
+        return seconds(pc.calibrate, models.dyestuff(), None, "marginal_pdr", **options)
+
+    call(), sample(models.dyestuff())
+    compare("One marginal interval on Dyestuff", call, models.dyestuff, 5)
+
+    def fitted(model):
+        return Analysis.of(pc.CompiledModel(model, latent=["batch"]), None).fit([PDR])
+
+    fit, times = fitted(models.dyestuff()), []
+    for y in fit.problem.simulate(fit.point, new_seeds(np.random.default_rng(0), 21)):
+        peer = MixedLM(y, np.ones(30), np.repeat(np.arange(6), 5))
+        times.append((seconds(peer.fit, reml=False), refit_seconds(PDR(fit), 500)))
+    theirs, ours = 1e6 * np.median(times, axis=0)
+    name = "Dyestuff refits a second, over statsmodels' `MixedLM`"
+    row(name, f"{theirs / ours:.0f}×", "20× or more", f"{ours:.0f} µs against {theirs:,.0f}")
+    fits = [fitted(models.grouped_logistic(groups)) for groups in (100, 1_000)]
+    times = [[refit_seconds(PDR(fit), 50) for fit in fits] for _ in range(5)]
+    few, many = 1e3 * np.median(times, axis=0)
+    name = "A logistic refit at ten times the groups"
+    row(name, f"{many / few:.1f}×", "Linear", f"{many:.1f} ms against {few:.2f}")
 
 
 @part

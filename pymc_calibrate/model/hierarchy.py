@@ -1,0 +1,132 @@
+"""Recognises random effects, and checks the variables that a user declares latent."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.source import Source, evaluate, family_of, value_ancestors
+
+_VIEWS = ("DimShuffle", "Subtensor", "Reshape", "SpecifyShape", "JoinDims")
+_PRODUCTS = ("Mul", "Dot")
+_SCALES = ("LogTransform", "CholeskyCovPacked", "Interval")
+
+
+def _name(op: Any) -> str:
+    return type(getattr(op, "scalar_op", None) or getattr(op, "core_op", None) or op).__name__
+
+
+def _parents(graphs: Sequence[Variable], among: Sequence[Variable]) -> set[Variable]:
+    return set(value_ancestors(graphs, among)) & set(among)
+
+
+def _is_standard(source: Source, rv: Variable) -> bool:
+    family, parameters = family_of(rv.owner.op), rv.owner.inputs[2:]
+    if family != "NormalRV" or set(ancestors(parameters)) & {*source.free, *source.observed}:
+        return family == "ZeroSumNormalRV"
+    mean, scale = evaluate(parameters, source.values)
+    return bool(np.all(mean == 0) and np.all(scale == 1))
+
+
+def _scaled(source: Source) -> set[Variable]:
+    """Return the variables that are multiplied by a scale parameter or a Cholesky factor."""
+    found = set()
+    for product in value_ancestors(source.observed):
+        if product.owner is None or _name(product.owner.op) not in _PRODUCTS:
+            continue
+        for factor in product.owner.inputs:
+            others = [item for item in product.owner.inputs if item is not factor]
+            transforms = (source.transforms.get(rv) for rv in _parents(others, source.free))
+            while factor.owner and any(view in _name(factor.owner.op) for view in _VIEWS):
+                factor = factor.owner.inputs[0]
+            if any(type(transform).__name__ in _SCALES for transform in transforms):
+                found.add(factor)
+    return found
+
+
+def random_effects(source: Source) -> list[str]:
+    """Name the parameters that look like random effects, centred or not."""
+    direct, scaled = _parents(source.observed, source.free), _scaled(source)
+    return [
+        str(rv.name)
+        for rv in source.free
+        if rv.ndim
+        and rv.type.shape != (1,) * rv.ndim
+        and (
+            _parents(rv.owner.inputs, source.free) - direct
+            or (rv in scaled and _is_standard(source, rv))
+        )
+    ]
+
+
+def latent_argument(source: Source) -> str | None:
+    """Return the argument that would integrate out the random effects, if any are left."""
+    effects = random_effects(source)
+    return f"latent={[*(rv.name for rv in source.latent), *effects]!r}" if effects else None
+
+
+def _find(source: Source, name: str) -> Variable:
+    free = {str(rv.name): rv for rv in source.free}
+    derived = {str(item.name): item for item in source.deterministics}
+    # Bambi's posterior shows a term, and hides the offsets that it is made of.
+    if name in free or ("|" in name and f"{name}_offset" in free):
+        return free[name if name in free else f"{name}_offset"]
+    suggested = latent_argument(source)
+    remedy = f"Pass {suggested}." if suggested else f"Its free variables are {listing(free, 12)}."
+    kind = "a Deterministic and no" if name in derived else "no"
+    raise CalibrationError(
+        f"latent has '{name}', which is {kind} free variable of the model. {remedy}"
+    )
+
+
+def with_latent(source: Source, names: Sequence[str]) -> Source:
+    """Move these free variables into the process that generates the data."""
+    chosen = {_find(source, name) for name in names}
+    latent = [rv for rv in source.free if rv in chosen]
+    free = [rv for rv in source.free if rv not in chosen]
+    if not free:
+        raise CalibrationError(
+            f"latent has every free variable ({listing(names)}), so no parameter is left to "
+            "calibrate. List the random effects alone."
+        )
+    feeding = set(value_ancestors(source.observed))
+    for rv in latent:
+        below = [item for item in free + source.potentials if rv in set(value_ancestors([item]))]
+        if below:
+            raise CalibrationError(
+                f"'{below[0].name}' depends on the latent variable '{rv.name}', which is drawn "
+                "afresh in each simulation. Declare the random effects latent, and not the "
+                "parameters of their distribution; a Potential cannot act on them."
+            )
+        if rv not in feeding:
+            raise CalibrationError(
+                f"The latent variable '{rv.name}' does not affect any observed variable. Remove it "
+                "from the model, or from latent."
+            )
+        ordered = "Ordered" in repr(getattr(t := source.transforms.get(rv), "transform_list", t))
+        if ordered or family_of(rv.owner.op) in ("FlatRV", "HalfFlatRV", "ICARRV"):
+            raise CalibrationError(
+                f"The latent variable '{rv.name}' is improper or ordered, so it cannot be drawn "
+                "with the data. Give it a proper distribution, or leave it among the parameters."
+            )
+    return replace(source, free=free, latent=latent)
+
+
+def explain_latent(source: Source, name: str) -> None:
+    """Refuse a variable, or one of its elements, that changes with the random effects."""
+    for variable in [*source.latent, *source.deterministics]:
+        named = name == variable.name or name.startswith(f"{variable.name}[")
+        if named and (effects := _parents([variable], source.latent)):
+            cause = (
+                "is" if variable in effects else f"depends on {listing(e.name for e in effects)},"
+            )
+            raise CalibrationError(
+                f"'{variable.name}' {cause} a latent variable: it is drawn afresh with each data "
+                "set, so it has no fixed true value to test or for an interval to cover. Choose "
+                f"among the parameters ({listing(rv.name for rv in source.free)}), and report the "
+                "posterior for single groups."
+            )
