@@ -16,7 +16,7 @@ def parser(description):
     """Return the flags that every study has."""
     flags = argparse.ArgumentParser(description=description)
     flags.add_argument("--replications", type=int, default=512)
-    flags.add_argument("--draws", type=int, default=1000, help="simulations behind each value")
+    flags.add_argument("--draws", type=int, default=500, help="simulations behind each value")
     flags.add_argument("--statistic", nargs="+", default=["wald", "pdr", "marginal_wald"])
     flags.add_argument("--scalars", nargs="+", help="labels for the marginal statistics")
     flags.add_argument("--mcmc", action="store_true", help="also score the posterior")

@@ -9,13 +9,19 @@ import sys
 import ginzberg
 import numpy as np
 import pytest
-from support import QUIET, ginzberg_model, group
+from scipy import stats
+from support import QUIET, ginzberg_model, group, tolerance
 
 import pymc_calibrate as pc
 
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]
 THRESHOLDS = [9.342, 15.987, 18.307, 23.209]
 AT_ZERO = {label: [0.0] for label in ginzberg.TRENDS}
+# Points on the slices beta[3] = 0 and beta[4] = 0 that lie higher than the prototype's suprema.
+PEAKS = {
+    3: (0.709, [0.958, 0.278, -0.042, 0, 0.122, -0.713, 0.413, 0.226, 0.252, -0.305]),
+    4: (0.176, [0.949, 0.259, -0.053, -0.121, 0, -0.758, 0.311, 0.098, 0.464, -0.264]),
+}
 
 
 def calibrated(statistic, seed, **options):
@@ -53,9 +59,53 @@ def test_unbounded_wald(seed):
 )
 def test_trends(search, reference, seed):
     found = calibrated("marginal_wald", seed, grid=AT_ZERO, search=search)
-    np.testing.assert_allclose(found.calibrated[:, 0], reference, atol=0.015)
+    highest = list(reference)
+    for index, (value, _) in PEAKS.items() if search == "bounded" else []:
+        highest[index - 1] = value
+    assert (found.calibrated[:, 0] > np.subtract(reference, 0.015)).all()
+    assert (found.calibrated[:, 0] < np.add(highest, 0.015)).all()
     chi_square = [0.000, 0.960, 0.585, 0.057, 0.017, 0.031, 0.046, 0.365]
     np.testing.assert_allclose(found.asymptotic[:, 0], chi_square, atol=1e-3)
+
+
+def fit_by_hand(design, outcomes, start):
+    """Return each row's MAP and Hessian, by Fisher scoring with formulas for this model."""
+    points, squares = np.tile(start, (len(outcomes), 1)), np.einsum("ni,nj->nij", design, design)
+    for step in range(61):
+        precision = np.exp(-2 * points[:, 5:] @ design.T)
+        residuals = outcomes - points[:, :5] @ design.T
+        pulls = precision * residuals
+        score = np.hstack([pulls @ design, (pulls * residuals - 1) @ design])
+        score -= 6 * points / (3125 + points**2)
+        if step < 60:
+            means = np.linalg.solve(np.tensordot(precision, squares, 1), score[:, :5, None])
+            scales = score[:, 5:] @ np.linalg.inv(2 * design.T @ design)
+            points += 0.7 * np.hstack([means[..., 0], np.clip(scales, -0.2, 0.2)])
+    blocks = [np.tensordot(w, squares, 1) for w in (precision, 2 * pulls, 2 * pulls * residuals)]
+    return points, np.block([blocks[:2], blocks[1:]]) + 6 / 3125 * np.eye(10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("index", "reference"), [(3, 0.690), (4, 0.160)])
+def test_two_reference_suprema_are_too_low(index, reference):
+    (design, y), (value, point), draws = ginzberg.load(), PEAKS[index], 40_000
+    point = np.array(point)
+
+    def wald(outcomes):
+        modes, hessians = fit_by_hand(design, outcomes, point)
+        return modes[:, index] ** 2 / np.linalg.inv(hessians)[:, index, index]
+
+    def log_density(at):
+        likelihood = stats.norm.logpdf(y, design @ at[:5], np.exp(design @ at[5:]))
+        return likelihood.sum() + stats.t.logpdf(at, 5, scale=25).sum()
+
+    [mode], _ = fit_by_hand(design, y[None], point)
+    assert 2 * (log_density(mode) - log_density(point)) < 38.5  # The reference's own bound.
+    noise = np.random.default_rng(0).normal(size=(draws, y.size))
+    simulated = wald(design @ point[:5] + np.exp(design @ point[5:]) * noise)
+    found = np.mean(simulated >= wald(y[None])) + 0.005
+    assert found == pytest.approx(value, abs=tolerance(value, draws))
+    assert found > reference + tolerance(value, draws)
 
 
 def test_bounded_wald_gives_a_finite_region():

@@ -206,13 +206,12 @@ def _doubts(contour: Contour, calibrator: Calibrator, path: Path) -> list[tuple[
     for low, high in pairwise(searched):
         middle = (low + high) / 2.0
         disagreement = apart(level(middle, (low, low)), level(middle, (high, high))) / 4.0
-        bend = max((bends[end] for end in (low, high) if end in bends), default=np.inf)
         # Twice what a parabola would miss by: the worst case can change sides, leaving a kink.
-        miss = bend * (high - low) ** 2 / 2.0
+        misses = [bends[end] * (high - low) ** 2 / 2.0 for end in (low, high) if end in bends]
         # Anchors on either side of a kink may agree with each other, but both of them bend.
-        kink = min(bends.get(end, 0.0) for end in (low, high)) * (high - low) ** 2 / 2.0
+        doubt = max(min(disagreement, max(misses, default=np.inf)), min(misses, default=0.0))
         if high - low > 0.02 * high and middle not in contour.anchors:
-            doubts.append((max(min(disagreement, miss), kink), middle))
+            doubts.append((doubt, middle))
     if len(searched) > 1:  # Below the first anchor its own distribution is used.
         first, second = searched[:2]
         for position in (0.5 * first, 0.8 * first):
