@@ -264,3 +264,14 @@ def test_a_level_beyond_the_grid_is_never_extrapolated():
     with pytest.warns(pc.CalibrationWarning, match="outside_prob=0.005"):
         table = pc.summary(calibrated_regression(), ci_prob=0.999, var_names="beta[age]")
     assert list(table.iloc[0][ENDS]) == [-np.inf, np.inf]
+
+
+def test_a_ratio_is_refitted_across_its_pole():
+    """The denominator's sign differs among the data sets, and Fieller's test is exact."""
+    point = {"beta": [0.02, 0.05, 0.0], "sigma": 1.0}
+    found = pc.pvalue(regression(), None, point, "marginal_pdr", var_names="ratio", **QUIET)
+    beta, covariance, _, freedom = least_squares()
+    contrast = np.array([-2.5, 1, 0])
+    exact = stats.f.sf((contrast @ beta) ** 2 / (contrast @ covariance @ contrast), 1, freedom)
+    assert found.failed < 0.001
+    assert found.value == pytest.approx(exact, abs=tolerance(exact, 10_000))

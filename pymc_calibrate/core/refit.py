@@ -92,6 +92,21 @@ def _solve(matrix: Array, shift: float, vector: Array) -> bool:
 
 
 @inner
+def _solve_across(slopes: Array, transposed: bool, vector: Array) -> bool:
+    """Solve with the scalars' slopes along the held rows. A ratio's change sign across its pole."""
+    keep_small()
+    square = np.empty((vector.size, vector.size))
+    for row in range(vector.size):
+        sign = -1.0 if slopes[row, row] < 0.0 else 1.0
+        vector[row] *= sign
+        for column in range(vector.size):
+            square[row, column] = sign * (
+                slopes[column, row] if transposed else slopes[row, column]
+            )
+    return _solve(square, 0.0, vector)
+
+
+@inner
 def _foci(objective: Objective, point: Array, values: Array, slopes: Array) -> None:
     """Fill in the scalars' values, and their slopes along each row of the basis."""
     keep_small()
@@ -119,10 +134,7 @@ def _restore(objective: Objective, held: int, point: Array, slopes: Array) -> bo
     for _ in range(30):
         _foci(objective, point, error, slopes)
         _add(error, error, -1.0, objective.targets)
-        square = np.empty((held, held))
-        for row in range(held):
-            _copy(square[row], slopes[row])
-        if not _solve(square, 0.0, error):
+        if not _solve_across(slopes, held < 0, error):  # A literal False would compile it again.
             return False
         length = np.sqrt(_dot(error, error))
         _move(point, point, -1.0 / max(1.0, length / 4.0), error, objective.basis)
@@ -156,12 +168,9 @@ def _loss(objective: Objective, held: int, point: Array, gradient: Array) -> flo
     if not np.isfinite(check):
         return np.inf
     if curved:
-        square, multipliers = np.empty((held, held)), np.empty(held)
-        for row in range(held):
-            multipliers[row] = gradient[row]
-            for column in range(held):
-                square[row, column] = slopes[column, row]
-        if not _solve(square, 0.0, multipliers):
+        multipliers = np.empty(held)
+        _copy(multipliers, gradient)
+        if not _solve_across(slopes, curved, multipliers):
             return np.inf
         _move(gradient, gradient, -1.0, multipliers, slopes)
     for row in range(held):

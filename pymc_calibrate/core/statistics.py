@@ -26,6 +26,8 @@ class Statistic(ABC):
 
     It leaves the root of T a bias under 0.001, far below what a p-value's Monte Carlo error shows.
     """
+    tied_tolerance: ClassVar[float] = EXACT
+    """The same for data that can tie, where the error must stay within what `cutoff` allows."""
 
     def __init__(self, fit: Fit, foci: tuple[Focus, ...] = ()) -> None:
         self.fit, self.foci = fit, foci
@@ -73,7 +75,7 @@ class Statistic(ABC):
             np.ascontiguousarray(preconditioner.inverse.T) if "wald" in self.name else None,
             focus_table(self.foci),
             np.empty(len(self.foci)),
-            EXACT if problem.discrete else self.tolerance,
+            self.tied_tolerance if problem.discrete else self.tolerance,
             out,
         )
         raise_interrupt()
@@ -99,6 +101,7 @@ class PDR(JointStatistic):
     """Twice the fall in log posterior density from the MAP."""
 
     name, kind, tolerance = "pdr", refit.PDR, 5e-3
+    tied_tolerance = 1e-8
 
     def with_gradient(self, points: Array) -> tuple[Array, Array]:
         return self.fit.pdr(points)
@@ -170,6 +173,7 @@ class MarginalPDR(MarginalStatistic):
     """The density ratio with the other parameters maximised out."""
 
     name, kind, tolerance = "marginal_pdr", refit.MARGINAL_PDR, 5e-4
+    tied_tolerance = 1e-8
 
     def at(self, values: Array) -> float:
         solved = self.profile(values)

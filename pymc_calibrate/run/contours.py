@@ -125,11 +125,16 @@ class Contours(ABC):
                         open_ended[side.name] = last.level + added
         warn_of_anchors(anchors, added)
         if open_ended:
+            remedy = "search='bounded' and the PDR statistics close more often."
+            if self.analysis.program.source.latent:
+                remedy = (
+                    "That is expected of a group scale that the data cannot tell from zero, and of "
+                    "a joint region that holds one."
+                )
             warn(
                 f"The calibrated contour of {listing(open_ended)} does not fall to {LAST_LEVEL}: "
                 f"it ends as high as {min(1.0, max(open_ended.values())):.2g}. Regions at levels "
-                "below its end do not close. search='bounded' and the PDR statistics close more "
-                "often."
+                f"below its end do not close. {remedy}"
             )
 
 

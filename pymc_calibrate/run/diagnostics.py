@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pymc_calibrate.core.jobs import LAST_LEVEL
 from pymc_calibrate.core.mode import NoModeError
 from pymc_calibrate.core.score import ScoreCheck
 from pymc_calibrate.core.supremum import Anchor, Bound
@@ -133,7 +134,7 @@ def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float) -> No
     def moved(anchor: Anchor) -> bool:
         if anchor.tally is None:
             return False
-        value = min(anchor.tally.value + added, 0.99)
+        value = np.clip(anchor.tally.value + added, LAST_LEVEL, 0.99)
         return anchor.tally.failed > np.sqrt(value * (1.0 - value) / anchor.tally.draws)
 
     if away := [name for name, found in anchors.items() if any(a.ran_away for a in found)]:
