@@ -21,6 +21,9 @@ from scipy import stats
 from support import QUICK, QUIET, as_result, group, tolerance
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.null import NullSampler
+from pymc_calibrate.core.problem import Focus, new_seeds
+from pymc_calibrate.core.statistics import MarginalWald
 
 ORDERED = pm.distributions.transforms.ordered
 ALL = ["pdr", "wald", "marginal_wald", "marginal_pdr"]
@@ -89,6 +92,14 @@ def test_the_bound_does_not_rule_out_a_tiny_group_scale(statistic, tau):
     hypothesis = {"tau": tau} if own else point
     found = pc.possibility(schools(), None, hypothesis, statistic, **options).value
     assert found > pointwise - tolerance(pointwise, 1000)
+
+
+def test_refits_are_as_exact_after_a_visit_to_the_plateau():
+    fit, seeds = fitted(schools())[1], new_seeds(np.random.default_rng(0), 300)
+    used, fresh = (NullSampler(MarginalWald(fit, (Focus(0),))) for _ in range(2))
+    used(np.array([0.0, -6.0]), seeds)
+    wide = np.array([0.0, 5.0])
+    np.testing.assert_allclose(used(wide, seeds) ** 0.5, fresh(wide, seeds) ** 0.5, atol=1e-3)
 
 
 def test_the_posterior_contour_comes_from_the_parameters_draws():

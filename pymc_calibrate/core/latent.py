@@ -6,12 +6,15 @@ from typing import Any
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_calibrate.core import laplace
 from pymc_calibrate.core.native import Array, Kernel, Seeds, call, jitted_kernel
 from pymc_calibrate.core.problem import Simulator
+
+Indices = NDArray[np.int64]
 
 MOST_PROBES = 200
 """The largest block and the border together. Time grows with their square."""
@@ -64,7 +67,7 @@ class Hierarchy:
         return found + found.T
 
 
-def arrange(pattern: Any) -> tuple[Array, Array]:
+def arrange(pattern: Any) -> tuple[Indices, Indices]:
     """Sort latent values into blocks and a border. Return each block's start, and the order.
 
     The border takes the best-connected values, as many as make the probes fewest: the smaller of
@@ -80,7 +83,7 @@ def arrange(pattern: Any) -> tuple[Array, Array]:
         sizes = np.bincount(labels)
         if sizes.max() + border < fewest:
             order = np.concatenate([rest[np.argsort(labels, kind="stable")], ranked[:border]])
-            fewest, best = sizes.max() + border, (np.cumsum([0, *sizes]), order)
+            fewest, best = int(sizes.max()) + border, (np.cumsum([0, *sizes]), order)
     if best is None:
         raise TooDenseError
     return best
@@ -112,13 +115,13 @@ def _bound_to(_joint: Kernel, _prior: Kernel, layout: bytes, size: int) -> Kerne
 class IntegratedKernel(Kernel):
     """The log posterior density of the parameters alone, followed by its gradient."""
 
-    def __init__(self, hierarchy: Hierarchy, edges: Array, order: Array) -> None:
+    def __init__(self, hierarchy: Hierarchy, edges: Indices, order: Indices) -> None:
         self.hierarchy, self._layout = hierarchy, (edges, order)
         joint, prior, size = hierarchy.joint, hierarchy.prior, hierarchy.point.size
         width = np.diff(edges).max()
         header = [joint.handle, prior.handle, hierarchy.length, size, order.size, width]
         header += [edges.size - 1, width + order.size - edges[-1]]
-        layout = np.concatenate([header, edges, order, hierarchy.latent[order]], dtype=float)
+        layout = np.concatenate([header, edges, order, hierarchy.latent[order]])
         bound = _bound_to(joint, prior, layout.tobytes(), size)
         super().__init__(bound.handle, bound.size, bound)
         self.scratch = order.size

@@ -79,9 +79,14 @@ class NullSampler:
         curved = any(focus.kernel for focus in self.statistic.foci)
         # A new one costs as much as some 30 refits, so a small batch makes do with a worse one.
         reach = 0.5 if curved else np.sqrt(point.size) * np.clip(15.0 / np.sqrt(count), 0.3, 2.0)
-        if last is None or np.linalg.norm(last.to_local(point)) > reach:
-            last = self._preconditioner = self.statistic.preconditioner(point)
-        return last
+        # One made where the density is flat would think every point near, so the MAP's metric
+        # counts too. A stale one stops refits early, which makes p-values too small.
+        if last is not None:
+            metrics = last.inverse, self.statistic.fit.frame.inverse / 2.0
+            if max(np.linalg.norm((point - last.origin) @ metric) for metric in metrics) <= reach:
+                return last
+        self._preconditioner = self.statistic.preconditioner(point)
+        return self._preconditioner
 
 
 @dataclass(frozen=True)
