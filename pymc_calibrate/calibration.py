@@ -206,8 +206,14 @@ def calibrate(
         ]
         bound, interrupted = _run(parts, options)
         groups = {part: group for part in parts if (group := part.group()) is not None}
-    if not groups:
+    if not groups and interrupted:
         raise KeyboardInterrupt
+    if not groups:
+        raise CalibrationError(
+            f"The posterior cannot be followed away from its mode in "
+            f"{listing(item.label for item in quantities)}, so there is no contour. Check that the "
+            "log density is smooth and finite there."
+        )
 
     fingerprint = analysis.program.fingerprint(analysis.values)
     for part, group in groups.items():

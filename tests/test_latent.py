@@ -21,9 +21,12 @@ from scipy import stats
 from support import QUICK, QUIET, as_result, group, tolerance
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.bounding import find_plateaus
 from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.problem import Focus, new_seeds
 from pymc_calibrate.core.statistics import MarginalWald
+from pymc_calibrate.model.hierarchy import random_effects
+from pymc_calibrate.model.source import Source
 
 ORDERED = pm.distributions.transforms.ordered
 ALL = ["pdr", "wald", "marginal_wald", "marginal_pdr"]
@@ -194,6 +197,78 @@ def test_variables_that_cannot_be_latent(interpreted):
         ):
             with pytest.raises(pc.CalibrationError, match=f"'{name}'.*{message}"):
                 pc.compile_model(latent=[name])
+
+
+T, ARM = np.linspace(0.1, 2, 12), np.arange(12) % 3
+MEANS = {
+    "scale": (lambda z, s, v: s * z[ARM], True),
+    "log scale": (lambda z, s, v: pm.math.exp(v) * z[ARM], True),
+    "design": (lambda z, s, v: s * (np.eye(3)[ARM] @ z), True),
+    "walk": (lambda z, s, v: (s * z.cumsum())[ARM], True),
+    "decay": (lambda z, s, v: z[ARM] * pm.math.exp(-s * T), False),
+    "power": (lambda z, s, v: z[0] + z[1] * T**s, False),
+    "saturation": (lambda z, s, v: (np.eye(3)[ARM] / (T[:, None] + s)) @ z, False),
+    "one element": (lambda z, s, v: z[0] + z[1] * s * T, False),
+}
+
+
+@pytest.mark.parametrize("name", MEANS)
+def test_what_looks_hierarchical(name):
+    mean, expected = MEANS[name]
+    with pm.Model() as model:
+        z, sigma = pm.Normal("z", shape=3), pm.HalfNormal("sigma")
+        effect_sizes = sigma * pm.Normal("d", shape=3)[ARM]
+        mu = mean(z, pm.HalfNormal("s"), pm.Normal("v")) + effect_sizes
+        pm.Normal("y", mu, sigma, observed=T)
+    assert random_effects(Source.of(model)) == ["z"] * expected
+
+
+@pytest.mark.parametrize("latent", [None, ["u"]])
+def test_a_group_that_the_model_lacks_is_refused(latent, interpreted):
+    with pm.Model() as model:
+        u = pm.Normal("u", pm.Normal("mu") if latent else 0, shape=3)
+        pm.Normal("y", u[pm.Data("arm", ARM)], observed=T)
+    with pytest.raises(pc.CalibrationError, match="An index in 'arm' is out of range"):
+        pc.calibrate(model, {"arm": ARM + 1}, latent=latent)
+    truth = {"mu" if latent else "u": 0, "arm": 1000 * ARM}
+    with pytest.raises(pc.CalibrationError, match="An index in 'arm' is out of range"):
+        pc.check_coverage(model, truth=truth, latent=latent)
+
+
+def test_large_units_are_no_plateau(interpreted):
+    with pm.Model() as model:
+        u = pm.Normal("u", pm.Normal("mu", 8e6, 5e7), pm.HalfCauchy("tau", 2.5e7), shape=8)
+        pm.Normal("y", u, 1e6 * ERRORS, observed=1e6 * SCHOOLS)
+    found = find_plateaus(fitted(pc.CompiledModel(model, latent="u"))[1])
+    assert [(plateau.index, plateau.sign) for plateau in found] == [(1, -1)]
+
+
+def test_a_share_near_zero_is_interpolated_along_its_statistic():
+    batch, y = dyestuff_data()
+    alike = y - 0.7 * (np.bincount(batch, y)[batch] / 5 - y.mean())
+    options = {"search": "plugin", "draws": 2000, **QUIET}
+    with pytest.warns(pc.CalibrationWarning, match="does not fall"):
+        result = pc.calibrate(dyestuff(), alike, "marginal_pdr", var_names="share", **options)
+    found = group(result, "marginal_pdr").isel(parameter=0)
+    point = found.isel(point=np.abs(found.value - 0.01).argmin().item())
+    asked = pc.possibility(
+        dyestuff(), alike, {"share": point.value.item()}, "marginal_pdr", **options
+    )
+    assert point.calibrated == pytest.approx(asked.value, abs=tolerance(asked.value, 1000))
+
+
+def test_a_simulator_must_draw_the_effects_itself():
+    def simulate(rng, point):
+        return {"y": rng.normal(point["u"], ERRORS)}
+
+    with pytest.raises(pc.CalibrationError, match="must draw the random effects itself"):
+        pc.compile_model(schools_model(), latent="u", simulator=simulate)
+
+
+def test_excluding_a_latent_variable_changes_nothing():
+    analysis = fitted(dyestuff())[0]
+    assert analysis.select(["~u"]) == analysis.select()
+    assert analysis.select(["~means", "~mu"]) == analysis.select(["~mu"])
 
 
 def test_a_wrong_random_is_caught_beside_latent_variables(interpreted):

@@ -39,13 +39,15 @@ def find_plateaus(fit: Fit) -> list[Plateau]:
     """Follow each coordinate both ways. Only models with latent variables are examined."""
     problem, found = fit.problem, []
     for index in range(problem.size if problem.prior else 0):
+        # In large units any likelihood would look flat over so short a way.
+        depths = _DEPTHS * max(1.0, float(np.linalg.norm(fit.frame.basis[:, index])) / 3.0)
         for sign in (-1, 1):
             points = np.tile(fit.point, (_DEPTHS.size, 1))
-            points[:, index] += sign * _DEPTHS
+            points[:, index] += sign * depths
             heights = problem.log_likelihood(points, problem.observed)[:, 0]
             changes = np.abs(np.diff(heights))[-4:]
             if (changes[1:] < 0.6 * changes[:-1] + 1e-9).all() and changes[-1] < _SETTLED:
-                depth = _DEPTHS[np.argmax(np.abs(heights - heights[-1]) < _SETTLED)]
+                depth = depths[np.argmax(np.abs(heights - heights[-1]) < _SETTLED)]
                 found.append(Plateau(index, sign, float(depth)))
     return found
 

@@ -45,7 +45,9 @@ class Contour:
         if near is not None and beyond:
             near = replace(near, others=(self.anchors[beyond[0]].worst, *near.others))  # type: ignore[arg-type]
         self.anchors[position] = anchor = path.calibrate(calibrator, position, near)
-        if anchor.roots is not None and calibrator.plan.method.adaptive and not self.coarse:
+        plan, free = calibrator.plan, calibrator.fit.problem.size - len(calibrator.statistic.foci)
+        raced = free and plan.method.adaptive and not plan.plugin and not self.coarse
+        if raced and anchor.roots is not None:
             self._pass_on(calibrator, path, position)
         return anchor
 
@@ -65,11 +67,14 @@ class Contour:
                     break
                 self.anchors[target] = found
 
-    def null(self, position: float, between: tuple[float, float] | None = None) -> Array:
+    def null(
+        self, position: float, threshold: float, between: tuple[float, float] | None = None
+    ) -> Array:
         """Interpolate the sorted roots of T between two anchors, by default the nearest.
 
         Quantiles are interpolated, not probabilities: a null distribution that slides along the
-        path, as under a strong prior, is then followed exactly.
+        path, as under a strong prior, is then followed exactly. It slides with the observed
+        root, which near a scalar's bound grows much faster than the position.
         """
         if between is None:
             searched = self.searched
@@ -80,6 +85,9 @@ class Contour:
         assert first is not None
         assert second is not None
         weight = (position - low) / (high - low) if high > low else 0.0
+        start, stop = np.sqrt([self.anchors[low].threshold, self.anchors[high].threshold])
+        if stop > start and 0.0 < weight < 1.0:
+            weight = float(np.clip((np.sqrt(threshold) - start) / (stop - start), 0.0, 1.0))
         if weight in (0.0, 1.0):
             return second if weight else first
         failed = np.isinf(first) | np.isinf(second)
@@ -92,7 +100,7 @@ class Contour:
             return self.anchors[position].tally
         if position == 0 or not self.searched or position > self.searched[-1]:
             return None
-        return _tally(self.null(position), statistic, threshold)
+        return _tally(self.null(position, threshold), statistic, threshold)
 
 
 def _tally(roots: Array, statistic: Statistic, threshold: float) -> Tally:
@@ -190,7 +198,9 @@ def _doubts(contour: Contour, calibrator: Calibrator, path: Path) -> list[tuple[
 
     def level(position: float, between: tuple[float, float]) -> float:
         threshold = float(path.roots(np.array([position]))[0] ** 2)
-        return _tally(contour.null(position, between), calibrator.statistic, threshold).value
+        return _tally(
+            contour.null(position, threshold, between), calibrator.statistic, threshold
+        ).value
 
     def apart(first: float, second: float) -> float:
         mean = np.clip((first + second) / 2.0, 0.01, 0.99)

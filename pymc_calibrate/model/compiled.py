@@ -1,9 +1,10 @@
 """`CompiledModel`: a model's kernels, built once and bound to any data."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from hashlib import sha256
 from typing import Any
 
@@ -12,15 +13,16 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_calibrate.core.latent import MOST_PROBES, Hierarchy, IntegratedKernel, TooDenseError
-from pymc_calibrate.core.native import Kernel
+from pymc_calibrate.core.native import Array, Kernel
 from pymc_calibrate.core.problem import Problem, Simulator, new_seeds
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model import density
 from pymc_calibrate.model.bambi import find_bambi, intercept_shifts
 from pymc_calibrate.model.expected import check_expected, expected_kernel
 from pymc_calibrate.model.flat import FlatModel
-from pymc_calibrate.model.hierarchy import with_latent
+from pymc_calibrate.model.hierarchy import latent_names, with_latent
 from pymc_calibrate.model.leaks import check_leaks
+from pymc_calibrate.model.native import interpret
 from pymc_calibrate.model.observations import read_values
 from pymc_calibrate.model.quantities import Reported, Unconstrainer
 from pymc_calibrate.model.refusals import check_size, check_structure
@@ -30,7 +32,7 @@ from pymc_calibrate.model.simulator import (
     graph_simulator,
     observed_graphs,
 )
-from pymc_calibrate.model.source import Source, Values, value_ancestors
+from pymc_calibrate.model.source import Source, Values
 
 
 class Program:
@@ -77,6 +79,7 @@ class Program:
             {name: self.reported(name).graph for name in self.free_names},
             {str(rv.name): shape for rv, shape in flat.outcomes.shapes.items()},
             {name: (str(rv.name), mask) for name, (rv, mask) in source.missing.items()},
+            latent_names(source),
         )
 
     @cached_property
@@ -92,12 +95,8 @@ class Program:
     @property
     def names(self) -> list[str]:
         """The names of the parameters and of the Deterministics, but for those that are latent."""
-        latent = set(self.source.latent)
-        derived = [
-            str(item.name)
-            for item in self.source.deterministics
-            if not latent or latent.isdisjoint(value_ancestors([item]))
-        ]
+        latent = latent_names(self.source)
+        derived = [str(item.name) for item in self.source.deterministics if item.name not in latent]
         return self.free_names + [name for name in derived if name not in self.source.missing]
 
     def reported(self, name: str) -> Reported:
@@ -108,10 +107,37 @@ class Program:
             self._reported[name] = Reported(self.flat, variable)
         return self._reported[name]
 
+    @cached_property
+    def evaluate_terms(self) -> Callable[[Array, Array], list[Array]]:
+        """Maps a data set and a context to each term at the initial point, through NumPy."""
+        flat = self.flat
+        inputs = [flat.point, flat.latent, flat.dataset, flat.context]
+        function = interpret(inputs, flat.lower(list(self.terms.values())))
+        return partial(function, flat.initial_point, flat.initial_latent)
+
+    @cached_property
+    def _is_indexed(self) -> bool:
+        return any("Advanced" in type(node.op).__name__ for node in toposort(self.terms.values()))
+
+    def check_indices(self, dataset: Array, context: Array) -> None:
+        """Refuse an index beyond its array, which compiled code would follow without looking."""
+        try:
+            with np.errstate(all="ignore"), suppress(ValueError, AssertionError):
+                if self._is_indexed:
+                    self.evaluate_terms(dataset, context)
+        except IndexError as error:
+            whole = [name for name, item in self.source.data.items() if "int" in item.type.dtype]
+            raise CalibrationError(
+                f"An index in {listing(whole) or 'the model'} is out of range: "
+                f"{str(error).splitlines()[0]}. Number the groups from 0. For more groups than the "
+                "model has, build it on these data."
+            ) from None
+
     def problem(self, values: Values) -> Problem:
         """Bind the kernels to data of these shapes."""
         flat = self.flat
         observed, context = flat.outcomes.pack(values), flat.context_of(values)
+        self.check_indices(observed, context)
         if not self.source.latent:
             return Problem(self.density, self.simulator, observed, context, self._can_tie(values))
         try:

@@ -9,11 +9,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.cholesky import ScalesAndAngles
 from pymc_calibrate.model.source import Source, evaluate, family_of, value_ancestors
 
-_VIEWS = ("DimShuffle", "Subtensor", "Reshape", "SpecifyShape", "JoinDims")
-_PRODUCTS = ("Mul", "Dot")
-_SCALES = ("LogTransform", "CholeskyCovPacked", "Interval")
+_VIEWS = ("DimShuffle", "Subtensor", "Reshape", "SpecifyShape", "JoinDims", "CumOp")
+_KINKED = ("LaplaceRV", "AsymmetricLaplaceRV", "TriangularRV")
 
 
 def _name(op: Any) -> str:
@@ -24,28 +24,53 @@ def _parents(graphs: Sequence[Variable], among: Sequence[Variable]) -> set[Varia
     return set(value_ancestors(graphs, among)) & set(among)
 
 
+def _is_cholesky(source: Source, rv: Variable) -> bool:
+    return type(source.transforms.get(rv)).__name__ in ("CholeskyCovPacked", "ScalesAndAngles")
+
+
 def _is_standard(source: Source, rv: Variable) -> bool:
-    family, parameters = family_of(rv.owner.op), rv.owner.inputs[2:]
-    if family != "NormalRV" or set(ancestors(parameters)) & {*source.free, *source.observed}:
+    family, parameters = family_of(rv.owner.op), rv.owner.inputs[-2:]
+    if family not in ("NormalRV", "StudentTRV"):
         return family == "ZeroSumNormalRV"
+    if set(ancestors(parameters)) & {*source.free, *source.latent, *source.observed}:
+        return False
     mean, scale = evaluate(parameters, source.values)
     return bool(np.all(mean == 0) and np.all(scale == 1))
 
 
+def _origin(source: Source, graph: Any, whole: bool) -> Any:
+    """Look through indexing and fixed matrices. If `whole`, stop at a single picked element."""
+    while graph.owner and (graph.ndim or not whole):
+        name = _name(graph.owner.op)
+        varying = [item for item in graph.owner.inputs if _parents([item], source.free)]
+        if len(varying) != 1 or not (name == "Dot" or any(view in name for view in _VIEWS)):
+            break
+        [graph] = varying
+    return graph
+
+
+def _is_scale(source: Source, graph: Any) -> bool:
+    origin, parents = _origin(source, graph, False), _parents([graph], source.free)
+    if origin in parents:
+        return type(source.transforms.get(origin)).__name__ in ("LogTransform", "Interval")
+    if origin.owner and _name(origin.owner.op) == "Exp":
+        return not origin.ndim and _origin(source, origin.owner.inputs[0], False) in parents
+    return bool(parents) and all(_is_cholesky(source, rv) for rv in parents)
+
+
 def _scaled(source: Source) -> set[Variable]:
-    """Return the variables that are multiplied by a scale parameter or a Cholesky factor."""
-    found = set()
+    """Return the variables that are multiplied by a scale which does nothing else."""
+    products = {}
     for product in value_ancestors(source.observed):
-        if product.owner is None or _name(product.owner.op) not in _PRODUCTS:
-            continue
-        for factor in product.owner.inputs:
-            others = [item for item in product.owner.inputs if item is not factor]
-            transforms = (source.transforms.get(rv) for rv in _parents(others, source.free))
-            while factor.owner and any(view in _name(factor.owner.op) for view in _VIEWS):
-                factor = factor.owner.inputs[0]
-            if any(type(transform).__name__ in _SCALES for transform in transforms):
-                found.add(factor)
-    return found
+        node = product.owner
+        if node and _name(node.op) in ("Mul", "Dot") and len(node.inputs) == 2:
+            for factor, scale in (node.inputs, node.inputs[::-1]):
+                if (rv := _origin(source, factor, True)) in source.free and _is_scale(
+                    source, scale
+                ):
+                    products[product, rv] = _parents([scale], source.free)
+    elsewhere = _parents(source.observed, [*source.free, *(product for product, _ in products)])
+    return {rv for (_, rv), scales in products.items() if not scales & elsewhere}
 
 
 def random_effects(source: Source) -> list[str]:
@@ -113,7 +138,23 @@ def with_latent(source: Source, names: Sequence[str]) -> Source:
                 f"The latent variable '{rv.name}' is improper or ordered, so it cannot be drawn "
                 "with the data. Give it a proper distribution, or leave it among the parameters."
             )
-    return replace(source, free=free, latent=latent)
+        if family_of(rv.owner.op) in _KINKED:
+            raise CalibrationError(
+                f"The density of the latent variable '{rv.name}' has a kink, so the Laplace "
+                "approximation cannot integrate it out. Use a smooth one, such as StudentT."
+            )
+    transforms = dict(source.transforms)
+    for rv in free:
+        if _is_cholesky(source, rv):
+            length = rv.type.shape[-1] or evaluate([rv.shape[-1]], source.values)[0]
+            transforms[rv] = ScalesAndAngles(int(length))
+    return replace(source, free=free, latent=latent, transforms=transforms)
+
+
+def latent_names(source: Source) -> list[str]:
+    """Name the latent variables and the Deterministics that change with them."""
+    variables = [*source.latent, *source.deterministics] if source.latent else []
+    return [str(item.name) for item in variables if _parents([item], source.latent)]
 
 
 def explain_latent(source: Source, name: str) -> None:

@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_calibrate.core.fit import Fit
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.score import misfit_coordinates
-from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.bambi import dropped_offset
 from pymc_calibrate.model.compiled import Program
 from pymc_calibrate.model.source import Source, Values, value_ancestors
@@ -143,7 +143,14 @@ def check_draws(program: Program, fit: Fit, draws: Draws) -> None:
                 f"predictor or the likelihood has changed since. {_RESAMPLE}"
             )
     elif program.owner.jacobian and (misfit := misfit_coordinates(fit, draws.points[rows])):
-        raise CalibrationError(
-            f"The draws of {listing(program.flat.owners(misfit))} come from another model or other "
-            f"data: they lie away from this model's posterior. {_RESAMPLE}"
+        names = listing(program.flat.owners(misfit))
+        if not program.source.latent:
+            raise CalibrationError(
+                f"The draws of {names} come from another model or other data: they lie away from "
+                f"this model's posterior. {_RESAMPLE}"
+            )
+        warn(
+            f"The draws of {names} lie away from the approximate posterior. If they are this "
+            "model's, the Laplace approximation is poor: the calibrated intervals stay valid, but "
+            "the MAP is biased, and the posterior and chi-square intervals around it mean little."
         )

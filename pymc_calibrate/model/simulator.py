@@ -260,11 +260,12 @@ class CallbackSimulator(Shipped):
         parameters: dict[str, TensorVariable],
         shapes: dict[str, Shape],
         missing: dict[str, tuple[str, Any]],
+        latent: list[str],
     ) -> None:
-        super().__init__(simulate, inputs, parameters, shapes, missing)
+        super().__init__(simulate, inputs, parameters, shapes, missing, latent)
         self._simulate, self._names, self._missing = simulate, list(parameters), missing
         self._values = interpret(inputs, list(parameters.values()))
-        self._packing = Packing(shapes)
+        self._packing, self._latent = Packing(shapes), latent
         self._lock = threading.Lock()
 
     def __call__(self, points: Array, seeds: Seeds, context: Array) -> Array:
@@ -275,7 +276,15 @@ class CallbackSimulator(Shipped):
                 if row < len(points):
                     values = self._values(points[row], context)
                 point = {name: np.array(v) for name, v in zip(self._names, values, strict=True)}
-                out[row] = self._pack(self._simulate(np.random.default_rng(seed), point))
+                try:
+                    out[row] = self._pack(self._simulate(np.random.default_rng(seed), point))
+                except KeyError as error:
+                    if error.args and error.args[0] in self._latent:
+                        raise CalibrationError(
+                            f"simulator reads point[{error}], which is latent. It gets "
+                            f"{listing(point)}, and must draw the random effects itself."
+                        ) from error
+                    raise
         return out
 
     def _pack(self, drawn: Any) -> Array:

@@ -17,7 +17,7 @@ from pymc_calibrate.core.statistics import MarginalWald, Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, select_coords, select_names
 from pymc_calibrate.model.compiled import CompiledModel, Program
-from pymc_calibrate.model.hierarchy import explain_latent
+from pymc_calibrate.model.hierarchy import explain_latent, latent_names
 from pymc_calibrate.model.observations import axis_orders, read_values
 from pymc_calibrate.model.posterior import Draws, check_draws, other_data, read_draws
 from pymc_calibrate.model.quantities import Quantity
@@ -155,6 +155,11 @@ class Analysis:
         """Return the chosen scalars. Labels may stand among the names."""
         program = self.program
         listed = var_names if isinstance(var_names, list | tuple) else [var_names]
+        needless = [f"~{name}" for name in latent_names(program.source)]
+        if kept := [name for name in listed if not (isinstance(name, str) and name in needless)]:
+            var_names = kept if len(kept) < len(listed) else var_names
+        elif listed:
+            var_names = None
         texts = [name for name in listed if isinstance(name, str) and name not in program.names]
         for text in texts:
             explain_latent(program.source, text)

@@ -11,18 +11,14 @@ from pymc_calibrate.core.supremum import Anchor, Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.compiled import Program
 from pymc_calibrate.model.hierarchy import latent_argument
-from pymc_calibrate.model.native import interpret
 from pymc_calibrate.model.source import Source, Values
 
 
 def _impossible_terms(program: Program, values: Values) -> list[str]:
     flat = program.flat
-    inputs = [flat.point, flat.latent, flat.dataset, flat.context]
-    function = interpret(inputs, flat.lower(list(program.terms.values())))
-    data = flat.outcomes.pack(values), flat.context_of(values)
     try:
         with np.errstate(all="ignore"):
-            terms = function(flat.initial_point, flat.initial_latent, *data)
+            terms = program.evaluate_terms(flat.outcomes.pack(values), flat.context_of(values))
     except (ValueError, IndexError, AssertionError, np.linalg.LinAlgError):
         return []
     return [

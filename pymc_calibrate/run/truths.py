@@ -49,5 +49,8 @@ def _read(analysis: Analysis, given: Any) -> tuple[Array, Array]:
         context = analysis.program.flat.context_of(
             values | {rv: analysis.values[rv] for rv in source.observed}
         )
+        analysis.program.check_indices(
+            analysis.program.flat.outcomes.pack(analysis.values), context
+        )
     point = {name: value for name, value in given.items() if name not in data}
     return analysis.read_point(point, "truth", context), context
