@@ -69,6 +69,7 @@ CONDITIONS = [
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("default::pymc_calibrate.CalibrationWarning")  # So few draws warn.
 @pytest.mark.parametrize(
     ("study", "flags"),
     CONDITIONS,
