@@ -250,7 +250,7 @@ def test_a_share_near_zero_is_interpolated_along_its_statistic():
     with pytest.warns(pc.CalibrationWarning, match="does not fall"):
         result = pc.calibrate(dyestuff(), alike, "marginal_pdr", var_names="share", **options)
     found = group(result, "marginal_pdr").isel(parameter=0)
-    point = found.isel(point=np.abs(found.value - 0.01).argmin().item())
+    point = found.isel(point=np.abs(found.value.data - 0.01).argmin())
     asked = pc.possibility(
         dyestuff(), alike, {"share": point.value.item()}, "marginal_pdr", **options
     )

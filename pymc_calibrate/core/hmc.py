@@ -27,12 +27,17 @@ def _kick(momentum: Array, basis: Array, raw: Array, time: float) -> float:
 
 @entry
 def _chain(
-    density: int, data: tuple[Array, Array], basis: Array, step: float, noise: Array, out: Array
+    density: int,
+    data: tuple[Array, Array],
+    basis: Array,
+    step: float,
+    noise: Array,
+    raw: Array,
+    out: Array,
 ) -> float:
     """Fill the rows after the first with draws, and return the mean chance of acceptance."""
     keep_small()
     size, accepted = out.shape[1], 0.0
-    raw = np.empty(size + 1)
     for draw in range(1, len(out)):
         point, momentum = out[draw], noise[draw, :size]
         for index in range(size):
@@ -59,7 +64,7 @@ def _chain(
 def sample_posterior(fit: Fit, rng: np.random.Generator) -> Array | None:
     """Return draws from several chains, or None if their split R-hat is above 1.1."""
     problem, frame, step = fit.problem, fit.frame, 0.5
-    size = problem.size
+    size, raw = problem.size, np.empty(problem.size + 1)
 
     def run(starts: Array, count: int) -> tuple[Array, float]:
         chains, rates = np.empty((_CHAINS, count + 1, size)), []
@@ -67,7 +72,7 @@ def sample_posterior(fit: Fit, rng: np.random.Generator) -> Array | None:
             chain[0] = start
             noise = np.hstack([rng.standard_normal((count + 1, size)), rng.random((count + 1, 3))])
             data, basis = (problem.observed, problem.context), np.ascontiguousarray(frame.basis)
-            rates.append(_chain(problem.density.handle, data, basis, step, noise, chain))
+            rates.append(_chain(problem.density.handle, data, basis, step, noise, raw, chain))
         raise_interrupt()
         return chains[:, 1:], float(np.mean(rates))
 

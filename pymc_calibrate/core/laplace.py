@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_calibrate.core.native import Array, call, inner, keep_small, leaf
+from pymc_calibrate.core.native import Array, call, keep_small, leaf
 
 HEADER = 8
 """The numbers that precede a layout's edges, order and initial values."""
@@ -51,7 +51,7 @@ def _add(target: Array, scale: float, step: Array, start: int, stop: int) -> Non
         target[index] += scale * step[index]
 
 
-@inner
+@leaf
 def _evaluate(joint: Joint, latent: Array, step: float, direction: Array) -> bool:
     """Evaluate at `latent + step * direction`, with the Hessian applied to that direction."""
     count = latent.size
@@ -84,8 +84,10 @@ def _probe(joint: Joint, which: int, out: Array) -> None:
             out[edges[block] + which] = 1.0
 
 
-@inner
-def _orthonormalise(joint: Joint, directions: Array, products: Array) -> tuple[float, bool]:
+@leaf
+def _orthonormalise(
+    joint: Joint, directions: Array, products: Array, weights: Array
+) -> tuple[float, bool]:
     """Run Gram-Schmidt under H, in place. Return log det H, and whether H is positive definite.
 
     A negative pivot is replaced by its size, so that the Newton step still climbs.
@@ -93,7 +95,7 @@ def _orthonormalise(joint: Joint, directions: Array, products: Array) -> tuple[f
     keep_small()
     edges, width = joint.edges, joint.width
     probes, count = directions.shape
-    border, weights = edges[-1], np.empty(probes)
+    border = edges[-1]
     log_determinant, positive = 0.0, True
     for block in range(edges.size):
         last = block == edges.size - 1
@@ -121,7 +123,7 @@ def _orthonormalise(joint: Joint, directions: Array, products: Array) -> tuple[f
     return log_determinant, positive
 
 
-@inner
+@leaf
 def _divide(joint: Joint, directions: Array, vector: Array, out: Array) -> None:
     """Write H⁻¹ times the vector into `out`."""
     keep_small()
@@ -135,12 +137,12 @@ def _divide(joint: Joint, directions: Array, vector: Array, out: Array) -> None:
             _add(out, _dot(direction, vector, start, stop), direction, start, stop)
 
 
-@inner
-def _climb(joint: Joint, latent: Array, directions: Array, gradient: Array, out: Array) -> bool:
+@leaf
+def _climb(joint: Joint, latent: Array, directions: Array, work: Array, out: Array) -> bool:
     """Move to û by Newton's method. `out` gets f − log det H / 2 and f's parameter gradient."""
     keep_small()
     count, size, raw = latent.size, out.size - 1, joint.raw
-    products, step, trial = np.empty(directions.shape), np.empty(count), np.empty(count)
+    gradient, step, trial, products = work[0], work[1], work[2], work[3:]
     _probe(joint, count - count, directions[0])  # A literal 0 would be compiled separately.
     if not _evaluate(joint, latent, 0.0, directions[0]):
         return False
@@ -155,7 +157,7 @@ def _climb(joint: Joint, latent: Array, directions: Array, gradient: Array, out:
                 if not _evaluate(joint, latent, 0.0, directions[row]):
                     return False
             _gather(joint, 1 + 2 * size + count, -1.0, products[row])
-        log_determinant, positive = _orthonormalise(joint, directions, products)
+        log_determinant, positive = _orthonormalise(joint, directions, products, trial)
         _divide(joint, directions, gradient, step)
         decrement = _dot(gradient, step, count - count, count)
         if not np.isfinite(decrement):
@@ -180,14 +182,12 @@ def _climb(joint: Joint, latent: Array, directions: Array, gradient: Array, out:
     return False
 
 
-@inner
-def _differentiate(
-    joint: Joint, latent: Array, directions: Array, gradient: Array, out: Array
-) -> bool:
+@leaf
+def _differentiate(joint: Joint, latent: Array, directions: Array, work: Array, out: Array) -> bool:
     """Add the gradient of −log det H / 2 to `out`, both direct and through û."""
     keep_small()
     count, size, raw = latent.size, out.size - 1, joint.raw
-    start, slope, moved = 1 + size + count, np.empty(count), np.empty(count)
+    start, gradient, slope, moved = 1 + size + count, work[0], work[1], work[2]
     _divide(joint, directions, gradient, moved)
     for row in range(len(directions)):
         for sign in (1.0, -1.0):
@@ -228,16 +228,17 @@ def integrate(packed: Array, dataset: Array, context: Array) -> tuple[Array]:
     order, edges = layout[blocks + 1 :], layout[: blocks + 1]
     joint = Joint(handle, observed, context, order, edges, width, inputs, raw)
 
-    latent, gradient, directions = np.empty(count), np.empty(count), np.empty((probes, count))
+    latent, directions = np.empty(count), np.empty((probes, count))
+    work = np.empty((3 + probes, count))  # The first row passes f's latent gradient on.
     out, added, solved = np.empty(size + 1), np.empty(size + 1), False
     warm = scratch.size > 0 and not np.isnan(scratch[0])
     for cold in range(0 if warm else 1, 2):
         for index in range(count):
             latent[index] = initial[index] if cold else scratch[index]
-        solved = _climb(joint, latent, directions, gradient, out)
+        solved = _climb(joint, latent, directions, work, out)
         if solved:
             break
-    solved = solved and _differentiate(joint, latent, directions, gradient, out)
+    solved = solved and _differentiate(joint, latent, directions, work, out)
     solved = solved and call(prior, point, observed, context, added)
     for index in range(scratch.size if solved else 0):
         scratch[index] = latent[index]

@@ -25,13 +25,20 @@ _RESULT = types.UniTuple(types.float64[:], 1)
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, _POINTER, _POINTER, _POINTER, _POINTER)
 
-entry = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-"""Decorates compiled functions that Python calls."""
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
-inner = numba.njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
+entry = numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)
+"""Decorates compiled functions that Python calls. They allocate nothing.
+
+Their arguments then have no reference count, here or in any function that they are passed to.
+Counting takes an atomic operation for each view and each call, which costs as much as a small
+model's arithmetic.
+"""
+
+inner = numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)
 """Decorates compiled functions that only other compiled functions call."""
 
-leaf = numba.njit(error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=False)
+leaf = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 """Like `inner`, for functions that allocate nothing and so need not count references."""
 
 
@@ -45,9 +52,11 @@ def _call_jitted(_typing: Any, address: Any, first: Any, second: Any, third: Any
         convention = context.call_conv
         pointer = convention.get_function_type(_RESULT, _ARGUMENTS).as_pointer()
         function = builder.inttoptr(values[0], pointer)
-        status, result = convention.call_function(
-            builder, function, _RESULT, _ARGUMENTS, values[1:]
-        )
+        arrays = [context.make_array(_VECTOR)(context, builder, value) for value in values[1:]]
+        for lent in arrays:  # They outlive the call, so it need not count references to them.
+            lent.meminfo = ir.Constant(lent.meminfo.type, None)
+        arguments = [lent._getvalue() for lent in arrays]
+        status, result = convention.call_function(builder, function, _RESULT, _ARGUMENTS, arguments)
         array = builder.extract_value(result, 0)
         array = builder.select(status.is_error, ir.Constant(array.type, None), array)
         return context.make_tuple(builder, returned, [builder.not_(status.is_error), array])

@@ -34,6 +34,7 @@ class Objective(NamedTuple):
     foci: NDArray[np.int64]  # Rows of (kernel handle or 0, index).
     targets: Array
     raw: Array  # Scratch space for the density's output.
+    slopes: Array  # The scalars' slopes along each row of the basis, at the last point seen.
 
 
 @leaf
@@ -65,14 +66,13 @@ def _move(target: Array, start: Array, scale: float, step: Array, basis: Array) 
             target[index] += length * basis[row, index]
 
 
-@inner
-def _solve(matrix: Array, shift: float, vector: Array) -> bool:
+@leaf
+def _solve(matrix: Array, shift: float, vector: Array, work: Array) -> bool:
     """Solve (matrix + shift I) x = vector in place. False unless every pivot is positive.
 
-    For a symmetric matrix that is the test of positive definiteness.
+    For a symmetric matrix that is the test of positive definiteness. `work` may be the matrix.
     """
     size = vector.size
-    work = np.empty((size, size))
     for row in range(size):
         _copy(work[row], matrix[row])
         work[row, row] += shift
@@ -103,14 +103,14 @@ def _solve_across(slopes: Array, transposed: bool, vector: Array) -> bool:
             square[row, column] = sign * (
                 slopes[column, row] if transposed else slopes[row, column]
             )
-    return _solve(square, 0.0, vector)
+    return _solve(square, 0.0, vector, square)
 
 
 @inner
-def _foci(objective: Objective, point: Array, values: Array, slopes: Array) -> None:
-    """Fill in the scalars' values, and their slopes along each row of the basis."""
+def _foci(objective: Objective, point: Array, values: Array) -> None:
+    """Fill in the scalars' values and slopes."""
     keep_small()
-    basis, raw = objective.basis, objective.raw
+    basis, raw, slopes = objective.basis, objective.raw, objective.slopes
     for which in range(values.size):
         handle, index = objective.foci[which, 0], objective.foci[which, 1]
         if handle == 0:
@@ -127,14 +127,14 @@ def _foci(objective: Objective, point: Array, values: Array, slopes: Array) -> N
 
 
 @inner
-def _restore(objective: Objective, held: int, point: Array, slopes: Array) -> bool:
+def _restore(objective: Objective, held: int, point: Array) -> bool:
     """Move `point` back onto the slice by Newton's method."""
     keep_small()
     error = np.empty(held)
     for _ in range(30):
-        _foci(objective, point, error, slopes)
+        _foci(objective, point, error)
         _add(error, error, -1.0, objective.targets)
-        if not _solve_across(slopes, held < 0, error):  # A literal False would compile it again.
+        if not _solve_across(objective.slopes, held < 0, error):  # Not a literal: see `free`.
             return False
         length = np.sqrt(_dot(error, error))
         _move(point, point, -1.0 / max(1.0, length / 4.0), error, objective.basis)
@@ -143,7 +143,7 @@ def _restore(objective: Objective, held: int, point: Array, slopes: Array) -> bo
     return False
 
 
-@inner
+@leaf
 def _loss(objective: Objective, held: int, point: Array, gradient: Array) -> float:
     """Return minus the log density, or infinity, and fill in its gradient along the basis."""
     keep_small()
@@ -151,11 +151,8 @@ def _loss(objective: Objective, held: int, point: Array, gradient: Array) -> flo
     curved = False
     for which in range(held):
         curved = curved or objective.foci[which, 0] != 0
-    slopes = basis
-    if curved:
-        slopes = np.empty((held, point.size))
-        if not _restore(objective, held, point, slopes):
-            return np.inf
+    if curved and not _restore(objective, held, point):
+        return np.inf
     if not call(objective.density, point, objective.dataset, objective.context, raw):
         return np.inf
     check = raw[0]
@@ -168,26 +165,31 @@ def _loss(objective: Objective, held: int, point: Array, gradient: Array) -> flo
     if not np.isfinite(check):
         return np.inf
     if curved:
-        multipliers = np.empty(held)
+        multipliers = raw[1 : held + 1]
         _copy(multipliers, gradient)
-        if not _solve_across(slopes, curved, multipliers):
+        if not _solve_across(objective.slopes, curved, multipliers):
             return np.inf
-        _move(gradient, gradient, -1.0, multipliers, slopes)
+        _move(gradient, gradient, -1.0, multipliers, objective.slopes)
     for row in range(held):
         gradient[row] = 0.0
     return -raw[0]
 
 
-@inner
+@leaf
 def _quasi_newton(
-    objective: Objective, held: int, point: Array, loss: float, gradient: Array, tolerance: float
+    objective: Objective,
+    held: int,
+    point: Array,
+    loss: float,
+    gradient: Array,
+    tolerance: float,
+    memory: Array,
+    weights: Array,
 ) -> float:
     """Minimise by BFGS from a known loss. Return the least, or NaN if a careful look is needed."""
     keep_small()
     size = point.size
-    memory = np.empty((2 * _QUICK_STEPS + 3, size))
     new_gradient, direction, trial = memory[-1], memory[-2], memory[-3]
-    weights = np.empty((2, _QUICK_STEPS))
     stored, curvature, reach = 0, 1.0, 6.0 + 2.0 * np.sqrt(size)
     for _ in range(_QUICK_STEPS):
         # The two-loop recursion over every past step is BFGS without a matrix to update.
@@ -256,7 +258,7 @@ def _trust_region(objective: Objective, held: int, point: Array) -> float:
     """Minimise by Newton steps within a trust region. Return the loss, or NaN without a mode."""
     keep_small()
     size = point.size
-    vectors, hessian = np.empty((5, size)), np.empty((size, size))
+    vectors, hessian, work = np.empty((5, size)), np.empty((size, size)), np.empty((size, size))
     gradient, new_gradient, step = vectors[0], vectors[1], vectors[2]
     trial, spare = vectors[3], vectors[4]
     loss = _loss(objective, held, point, gradient)
@@ -268,7 +270,7 @@ def _trust_region(objective: Objective, held: int, point: Array) -> float:
         shift, low, high, length = 0.0, 0.0, np.inf, np.inf
         for _ in range(60):
             _copy(step, gradient)
-            if not _solve(hessian, shift, step):
+            if not _solve(hessian, shift, step, work):
                 low = shift
                 shift = max(4.0 * shift, 1e-3) if high == np.inf else (low + high) / 2.0
                 length = np.inf
@@ -278,7 +280,7 @@ def _trust_region(objective: Objective, held: int, point: Array) -> float:
                 break
             low, high = (shift, high) if length > radius else (low, shift)
             _copy(spare, step)
-            _solve(hessian, shift, spare)
+            _solve(hessian, shift, spare, work)
             shift += length**2 / _dot(step, spare) * (length - radius) / radius
             if not low < shift < high:
                 shift = (low + high) / 2.0
@@ -288,7 +290,7 @@ def _trust_region(objective: Objective, held: int, point: Array) -> float:
         predicted = (_dot(gradient, step) + shift * length**2) / 2.0
         if predicted < _RESCUE_TOLERANCE:
             _copy(spare, gradient)
-            curved = _solve(hessian, -_NO_CURVATURE, spare)
+            curved = _solve(hessian, -_NO_CURVATURE, spare, work)
             return loss if curved and _dot(gradient, spare) < 1e-6 else np.nan
         _move(trial, point, -1.0, step, objective.basis)
         new_loss = _loss(objective, held, trial, new_gradient)
@@ -305,11 +307,12 @@ def _trust_region(objective: Objective, held: int, point: Array) -> float:
     return np.nan
 
 
-@inner
-def _wald(objective: Objective, free: int, mode: Array, point: Array, unbasis: Array) -> float:
+@leaf
+def _wald(
+    objective: Objective, free: int, mode: Array, point: Array, unbasis: Array, vectors: Array
+) -> float:
     """Return d'Hd, which needs the curvature along d alone."""
     keep_small()
-    vectors = np.empty((4, point.size))
     offset, local, trial, gradient = vectors[0], vectors[1], vectors[2], vectors[3]
     _add(offset, mode, -1.0, point)
     for row in range(point.size):
@@ -362,45 +365,112 @@ def _divide(objective: Objective, free: int, mode: Array, vector: Array, toleran
 
 @inner
 def _marginal_wald(
-    objective: Objective, free: int, hessian: int, mode: Array, tolerance: float
+    objective: Objective, free: int, hessian: int, mode: Array, unbasis: Array, tolerance: float
 ) -> float:
     """Return the Wald statistic of the scalars, with their covariance by the delta method."""
     keep_small()
-    size, count = mode.size, objective.targets.size
-    basis = objective.basis
-    error, slopes, covariance = np.empty(count), np.empty((count, size)), np.empty((count, count))
-    _foci(objective, mode, error, slopes)
+    size, count, slopes = mode.size, objective.targets.size, objective.slopes
+    error, covariance, solved = np.empty(count), np.empty((count, count)), np.empty(size)
+    _foci(objective, mode, error)
     _add(error, error, -1.0, objective.targets)
-    matrix = np.empty((size if hessian else 0, size))
+    flat, matrix = np.empty(size * size if hessian else 0), np.empty((size if hessian else 0, size))
     if hessian:
-        flat, column = np.empty(size * size), np.empty(size)
         if not call(hessian, mode, objective.dataset, objective.context, flat):
             return np.nan
-        for row in range(size):
+        # The slopes are taken to the Hessian's coordinates, which is cheaper than the reverse.
+        for row in range(count):
             for index in range(size):
-                column[index] = -_dot(flat[index * size : (index + 1) * size], basis[row])
-            for index in range(row + 1):
-                matrix[row, index] = matrix[index, row] = _dot(column, basis[index])
-    solved = np.empty(size)
+                solved[index], slopes[row, index] = slopes[row, index], 0.0
+            _move(slopes[row], slopes[row], 1.0, solved, unbasis)
     for row in range(count):
         _copy(solved, slopes[row])
         if hessian:
-            valid = _solve(matrix, 0.0, solved)
+            for index in range(size):
+                for column in range(size):
+                    matrix[index, column] = -flat[index * size + column]
+            valid = _solve(matrix, 0.0, solved, matrix)
         else:
             valid = _divide(objective, free, mode, solved, tolerance)
         if not valid:
             return np.nan
         for other in range(count):
             covariance[row, other] = _dot(solved, slopes[other])
-    weighted = np.empty(count)
+    weighted = solved[:count]
     _copy(weighted, error)
-    return _dot(weighted, error) if _solve(covariance, 0.0, weighted) else np.nan
+    return _dot(weighted, error) if _solve(covariance, 0.0, weighted, covariance) else np.nan
 
 
 @entry
+def _refit(
+    kind: int,
+    handles: tuple[int, ...],
+    points: Array,
+    datasets: Array,
+    context: Array,
+    basis: Array,
+    unbasis: Array | None,
+    foci: NDArray[np.int64],
+    targets: Array,
+    tolerance: float,
+    out: Array,
+    raw: Array,
+    padded: Array,
+    vectors: Array,
+    weights: Array,
+) -> None:
+    keep_small()
+    density, hessian, expected = handles
+    count = len(foci)
+    free = count - count  # Not a literal 0, for which Numba would compile everything again.
+    mode, gradient, slopes, memory = (
+        vectors[0],
+        vectors[1],
+        vectors[2 : 2 + count],
+        vectors[2 + count :],
+    )
+    for row in range(out.size):
+        point, dataset = points[row % len(points)], datasets[row % len(datasets)]
+        if padded.size:
+            _copy(padded[: dataset.size], dataset)
+            padded[dataset.size] = np.nan
+            dataset = padded
+        objective = Objective(density, dataset, context, basis, foci, targets, raw, slopes)
+        _copy(mode, point)
+        loss = 0.0
+        if kind == MODE:
+            loss = 0.0 if _restore(objective, count, mode) else np.nan
+        elif kind != PDR:
+            _foci(objective, point, targets)
+        start = loss
+        for stage in range(0 if kind >= MARGINAL_PDR else 1, 1 if kind == MODE else 2):
+            start, held = loss, free if stage else count
+            first = _loss(objective, held, mode, gradient)
+            if np.isnan(start) or first == np.inf:
+                loss = np.nan
+                break
+            start = first if kind == PDR else start
+            loss = _quasi_newton(objective, held, mode, first, gradient, tolerance, memory, weights)
+            if np.isnan(loss):
+                loss = _trust_region(objective, held, mode)
+        if expected:
+            objective = Objective(expected, mode, context, basis, foci, targets, raw, slopes)
+        if kind == MODE:
+            _copy(point, mode)
+            out[row] = -loss
+        elif np.isnan(loss):
+            out[row] = np.nan
+        elif unbasis is None:
+            out[row] = max(0.0, 2.0 * (start - loss))
+        elif kind == WALD:
+            out[row] = _wald(objective, free, mode, point, unbasis, memory)
+        else:
+            residual = min(10.0 * tolerance, 1e-3)
+            out[row] = _marginal_wald(objective, free, hessian, mode, unbasis, residual)
+
+
 def refit(
     kind: int,
-    handles: tuple[int, int, int],
+    handles: tuple[int, ...],
     scratch: int,
     points: Array,
     datasets: Array,
@@ -421,47 +491,12 @@ def refit(
     The kind MODE instead moves the point to the mode on the slice at `targets`, and writes the log
     density there. It shares this entry because a second one would take as long again to compile.
     """
-    keep_small()
-    density, hessian, expected = handles
-    size, count = points.shape[1], len(foci)
-    free = count - count  # Not a literal 0, for which Numba would compile everything again.
-    raw, mode, slopes = np.empty(size + 1), np.empty(size), np.empty((count, size))
-    gradient = np.empty(size)
-    padded = np.empty(datasets.shape[1] + scratch if scratch else 0)
-    for row in range(out.size):
-        point, dataset = points[row % len(points)], datasets[row % len(datasets)]
-        if scratch:
-            _copy(padded[: dataset.size], dataset)
-            padded[dataset.size] = np.nan
-            dataset = padded
-        objective = Objective(density, dataset, context, basis, foci, targets, raw)
-        _copy(mode, point)
-        loss = 0.0
-        if kind == MODE:
-            loss = 0.0 if _restore(objective, count, mode, slopes) else np.nan
-        elif kind != PDR:
-            _foci(objective, point, targets, slopes)
-        start = loss
-        for stage in range(0 if kind >= MARGINAL_PDR else 1, 1 if kind == MODE else 2):
-            start, held = loss, free if stage else count
-            first = _loss(objective, held, mode, gradient)
-            if np.isnan(start) or first == np.inf:
-                loss = np.nan
-                break
-            start = first if kind == PDR else start
-            loss = _quasi_newton(objective, held, mode, first, gradient, tolerance)
-            if np.isnan(loss):
-                loss = _trust_region(objective, held, mode)
-        if expected:
-            objective = Objective(expected, mode, context, basis, foci, targets, raw)
-        if kind == MODE:
-            _copy(point, mode)
-            out[row] = -loss
-        elif np.isnan(loss):
-            out[row] = np.nan
-        elif unbasis is None:
-            out[row] = max(0.0, 2.0 * (start - loss))
-        elif kind == WALD:
-            out[row] = _wald(objective, free, mode, point, unbasis)
-        else:
-            out[row] = _marginal_wald(objective, free, hessian, mode, min(10.0 * tolerance, 1e-3))
+    size = points.shape[1]
+    work = (
+        np.empty(size + 1),
+        np.empty(datasets.shape[1] + scratch if scratch else 0),
+        np.empty((len(foci) + 2 * _QUICK_STEPS + 5, size)),
+        np.empty((2, _QUICK_STEPS)),
+    )
+    problem = points, datasets, context, basis, unbasis, foci, targets
+    _refit(kind, handles, *problem, tolerance, out, *work)

@@ -22,10 +22,12 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.native import Kernel, jitted_kernel, python_kernel
+from pymc_calibrate.model.exponential import inline_exponentials
 from pymc_calibrate.model.products import with_loop_products
 
 _log = logging.getLogger("pymc.calibrate")
 _INVALID_IS_IMPOSSIBLE = "local_check_parameter_to_ninf_switch"
+_BEFORE_FUSION = 40  # A place in PyTensor's order of rewrites, after all that simplify.
 _compiling = threading.RLock()
 _originals: WeakValueDictionary[str, Any] = WeakValueDictionary()
 _received: OrderedDict[str, Any] = OrderedDict()
@@ -78,7 +80,7 @@ def _known_range(_graph: Any, node: Any) -> list[Any] | None:
 def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
     """Return a function that NumPy evaluates: slow to call, but with nothing to compile."""
     mode = Mode(linker="py", optimizer="fast_compile").including(_INVALID_IS_IMPOSSIBLE)
-    mode = mode.register((in2out(_pairwise), 40))
+    mode = mode.register((in2out(_pairwise), _BEFORE_FUSION))
     # Without a C compiler, operations with inner graphs are interpreted too.
     with _compiling, pytensor.config.change_flags(cxx=""):
         return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
@@ -87,6 +89,7 @@ def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
 def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
     """Return a function in Numba mode, and whether parts of it call back into Python."""
     mode = get_mode("NUMBA").including(_INVALID_IS_IMPOSSIBLE)
+    mode = mode.register((in2out(inline_exponentials), _BEFORE_FUSION))
     with _compiling, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         output = rewrite_graph(with_loop_products(output), (), in2out(_known_range))

@@ -154,7 +154,7 @@ class Analysis:
     ) -> list[Scalar]:
         """Return the chosen scalars. Labels may stand among the names."""
         program = self.program
-        listed = var_names if isinstance(var_names, list | tuple) else [var_names]
+        listed: Sequence[Any] = var_names if isinstance(var_names, list | tuple) else [var_names]
         needless = [f"~{name}" for name in latent_names(program.source)]
         if kept := [name for name in listed if not (isinstance(name, str) and name in needless)]:
             var_names = kept if len(kept) < len(listed) else var_names

@@ -192,6 +192,8 @@ def calls():
 def latent():
     from statsmodels.api import MixedLM
 
+    warnings.simplefilter("ignore")  # Importing statsmodels turns its warnings back on.
+
     def call():
         options = {"var_names": "mu", "latent": ["batch"], **QUIET}
         return seconds(pc.calibrate, models.dyestuff(), None, "marginal_pdr", **options)
