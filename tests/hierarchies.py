@@ -33,8 +33,9 @@ def dyestuff_data():
 def dyestuff_model(centred):
     batch, y = dyestuff_data()
     with pm.Model() as model:
-        mu, tau = pm.Normal("mu", 1500, 1000), pm.HalfNormal("tau", 500)
-        sigma = pm.HalfNormal("sigma", 500)
+        scale = np.float64(500)  # PyMC 5 would take the logarithm of a plain 500 in float32.
+        mu, tau = pm.Normal("mu", 1500, 2 * scale), pm.HalfNormal("tau", scale)
+        sigma = pm.HalfNormal("sigma", scale)
         if centred:
             means = pm.Normal("u", mu, tau, shape=6)
         else:
