@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -16,13 +17,21 @@ import pymc_calibrate as pc
 from pymc_calibrate.core.contour import Contour
 
 
-def test_ctrl_c_returns_the_finished_points_as_partial(monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """Let Ctrl-C through, which a process that was started in the background ignores."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield _thread.interrupt_main
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_returns_the_finished_points_as_partial(monkeypatch, ctrl_c):
     add, options = Contour.add, {**QUICK, "grid": np.arange(1.0, 2000.0)}
 
     def add_then_interrupt(contour, *arguments):
         anchor = add(contour, *arguments)
         if len(contour.anchors) == 2:
-            _thread.interrupt_main()
+            ctrl_c()
         return anchor
 
     whole = group(pc.calibrate(shrinkage(2), **(options | {"grid": [1, 2]})), "pdr")
