@@ -178,6 +178,7 @@ def test_a_ratio_gets_fiellers_p_values():
     assert (np.abs(found.calibrated[0] - exact - 0.005) < tolerance(exact, 10_000)).all()
 
 
+@pytest.mark.slow
 def test_an_ordered_a_simplex_and_a_correlation_element_can_each_be_the_focus():
     rng = np.random.default_rng(4)
     pairs = rng.multivariate_normal([0, 3], [[1, 0.6], [0.6, 1]], 25)

@@ -25,6 +25,7 @@ class Variate(ScalarOp):
 
     def __init__(self, function: str) -> None:
         self.name = self.function = function
+        self.output_types_preference = None  # PyTensor 2's rewrites read this of every operation.
 
     def output_types(self, _types: Any) -> list[Any]:
         return [float64]
