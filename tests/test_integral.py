@@ -14,6 +14,7 @@ from scipy import optimize, sparse, special, stats
 import pymc_calibrate as pc
 from pymc_calibrate.core.latent import arrange
 from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.model.cholesky import ScalesAndAngles
 from pymc_calibrate.model.native import interpret
 
@@ -130,6 +131,28 @@ def test_unbalanced_crossed_counts_match_a_dense_laplace_approximation():
     shuffled = {name: rng.permutation(value) for name, value in rows.items()}
     moved = fit.problem.with_context(fitted(compiled, shuffled)[1].problem.context)
     check_gradient(moved, fit.point, lambda point: dense(point, **shuffled))
+
+
+def test_counts_in_the_billions_are_refitted_beside_counts_of_zero():
+    """Wide group effects give data sets whose information differs by nine orders of magnitude."""
+    group, x = np.repeat(np.arange(4), 4), np.tile([0.0, 1.0], 8)
+    with pm.Model() as model:
+        b, tau = pm.Normal("b", 0, 5, shape=2), pm.HalfNormal("tau", 5)
+        rate = pm.math.exp(b[0] + b[1] * x + tau * pm.Normal("z", shape=4)[group])
+        pm.Poisson("y", rate, observed=3 + np.arange(16) // 3)
+    _, fit, _ = fitted(pc.CompiledModel(model, latent=["z"]))
+    point, problem, statistic = np.array([2.0, 0.3, np.log(8)]), fit.problem, PDR(fit)
+    datasets = problem.simulate(point, new_seeds(np.random.default_rng(0), 300))
+    datasets = datasets[(datasets.min(axis=1) >= 0) & (datasets.max(axis=1) < 1e10)]
+    found = statistic.replicated(point, datasets, statistic.preconditioner(point))
+    assert not np.isnan(found).any()
+    for row in np.argsort(datasets.max(axis=1))[[0, 50, 150, 250, -1]]:
+
+        def loss(at, y=datasets[row]):
+            return -problem.log_density(at, y)[0, 0]
+
+        best = optimize.minimize(loss, point, method="Powell", options={"xtol": 1e-9, "ftol": 1e-9})
+        assert found[row] == pytest.approx(2 * (loss(point) - best.fun), abs=2e-3)
 
 
 def test_a_transformed_latent_variable_keeps_its_jacobian(interpreted):

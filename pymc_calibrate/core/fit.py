@@ -24,8 +24,8 @@ class Frame:
     @cached_property
     def inverse(self) -> Array:
         """The inverse of `basis`, found after scaling, as parameters may differ by 1e12."""
-        scale = np.linalg.norm(self.basis, axis=0)
-        return np.linalg.inv(self.basis / scale) / scale[:, None]
+        scale = np.linalg.norm(self.basis, axis=-2, keepdims=True)
+        return np.linalg.inv(self.basis / scale) / scale.mT
 
     def to_point(self, local: Array) -> Array:
         """Map local coordinates, or rows of them, to parameters."""
@@ -65,19 +65,28 @@ class Fit:
         return np.where(np.isnan(values), np.inf, values), -2.0 * rows[:, 1:]
 
 
+def curvatures(density: Kernel, frame: Frame, datasets: Array, context: Array) -> Array:
+    """Return minus the Hessian in local coordinates, for each data set or each row of origins."""
+    step, size, datasets = 1e-4, len(frame.basis), np.atleast_2d(datasets)
+    origins = np.broadcast_to(frame.origin, (max(len(datasets), frame.origin.size // size), size))
+    points = origins + step * np.concatenate([frame.basis, -frame.basis])[:, None]
+    # A kernel cycles through the data sets, so each point meets its own.
+    gradients = density(points.reshape(-1, size), datasets, context)[:, 1:].reshape(points.shape)
+    # In a copy, no product's rounding depends on the number of data sets.
+    changes = (gradients[size:] - gradients[:size]).swapaxes(0, 1).copy()
+    local = changes @ frame.basis.T / (2.0 * step)
+    return (local + local.mT) / 2.0
+
+
+def finite_mean(matrices: Array) -> Array:
+    """Average those matrices that are finite. Without any, the result is NaN."""
+    finite = matrices[np.isfinite(matrices).all(axis=(1, 2))]
+    return finite.mean(axis=0) if len(finite) else np.full(matrices.shape[1:], np.nan)
+
+
 def curvature(density: Kernel, frame: Frame, datasets: Array, context: Array) -> Array:
     """Return minus the Hessian in local coordinates, averaged over the data sets."""
-    step, size = 1e-4, frame.origin.size
-    points = frame.to_point(step * np.concatenate([np.eye(size), -np.eye(size)]))
-    gradients = np.array([density(points, row, context) for row in np.atleast_2d(datasets)])[
-        ..., 1:
-    ]
-    gradients = gradients[np.isfinite(gradients).all(axis=(1, 2))]
-    if not len(gradients):
-        return np.full((size, size), np.nan)
-    mean = gradients.mean(axis=0)
-    local = (mean[size:] - mean[:size]) @ frame.basis.T / (2.0 * step)
-    return (local + local.T) / 2.0
+    return finite_mean(curvatures(density, frame, datasets, context))
 
 
 def whiten(basis: Array, local_curvature: Array, floor: float = 1e-8) -> Array:
@@ -92,11 +101,12 @@ def whiten(basis: Array, local_curvature: Array, floor: float = 1e-8) -> Array:
 
 def align(basis: Array, jacobian: Array) -> Array:
     """Rotate a basis so that its first rows raise the scalars and the others leave them alone."""
-    if not len(jacobian) or not np.isfinite(jacobian).all():
+    if not jacobian.size or not np.isfinite(jacobian).all():
         return basis
-    rotation, triangle = np.linalg.qr(basis @ jacobian.T, mode="complete")
-    rotation[:, : len(jacobian)] *= np.where(np.diag(triangle) < 0, -1.0, 1.0)
-    return rotation.T @ basis
+    rotation, triangle = np.linalg.qr(basis @ jacobian.mT, mode="complete")
+    signs = np.where(np.diagonal(triangle, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
+    rotation[..., : jacobian.shape[-2]] *= signs[..., None, :]
+    return rotation.mT @ basis
 
 
 def focus_table(foci: tuple[Focus, ...]) -> NDArray[np.int64]:

@@ -166,12 +166,13 @@ def _climb(joint: Joint, latent: Array, directions: Array, work: Array, out: Arr
             out[0] += (decrement - log_determinant) / 2.0
             return positive
         previous, scale = decrement, 1.0
+        trusted = decrement < (1e-2 if positive else 1e-6)  # Rounding may hide so small a gain.
         _probe(joint, count - count, directions[0])
         while True:
             for index in range(count):
                 trial[index] = latent[index] + scale * step[index]
             if _evaluate(joint, trial, 0.0, directions[0]) and (
-                decrement < 1e-6 or raw[0] > out[0] + 0.1 * scale * decrement
+                trusted or raw[0] > out[0] + 0.1 * scale * decrement
             ):
                 break
             scale /= 3.0

@@ -21,6 +21,7 @@ _RESCUE_STEPS = 200
 _DIFFERENCE = 1e-6
 _SUSPECT_CURVATURE = 2e-3  # A last step this flat may be on its way to infinity.
 _NO_CURVATURE = 1e-8
+_SMALL_GAIN = 1e-2
 _RESCUE_TOLERANCE = 1e-11
 
 
@@ -216,6 +217,10 @@ def _quasi_newton(
             new_loss = _loss(objective, held, trial, new_gradient)
             if new_loss <= loss - 1e-4 * scale * decrement + rounding:
                 break
+            # With counts in the millions, rounding hides a small gain that the slope still shows.
+            hidden = decrement < _SMALL_GAIN and new_loss < loss + _SMALL_GAIN
+            if hidden and abs(_dot(new_gradient, direction)) < 0.9 * decrement:
+                break
             fitted = scale * decrement / (2.0 * (new_loss - loss + scale * decrement))
             scale *= min(0.5, max(0.15, fitted))
         reach = max(reach, 3.0 * scale * length)
@@ -407,8 +412,8 @@ def _refit(
     points: Array,
     datasets: Array,
     context: Array,
-    basis: Array,
-    unbasis: Array | None,
+    bases: Array,
+    unbases: Array | None,
     foci: NDArray[np.int64],
     targets: Array,
     tolerance: float,
@@ -430,6 +435,8 @@ def _refit(
     )
     for row in range(out.size):
         point, dataset = points[row % len(points)], datasets[row % len(datasets)]
+        which = row % len(bases)
+        basis = bases[which]
         if padded.size:
             _copy(padded[: dataset.size], dataset)
             padded[dataset.size] = np.nan
@@ -459,13 +466,13 @@ def _refit(
             out[row] = -loss
         elif np.isnan(loss):
             out[row] = np.nan
-        elif unbasis is None:
+        elif unbases is None:
             out[row] = max(0.0, 2.0 * (start - loss))
         elif kind == WALD:
-            out[row] = _wald(objective, free, mode, point, unbasis, memory)
+            out[row] = _wald(objective, free, mode, point, unbases[which], memory)
         else:
             residual = min(10.0 * tolerance, 1e-3)
-            out[row] = _marginal_wald(objective, free, hessian, mode, unbasis, residual)
+            out[row] = _marginal_wald(objective, free, hessian, mode, unbases[which], residual)
 
 
 def refit(
@@ -486,6 +493,7 @@ def refit(
 
     `handles` are those of the density, the Hessian and the expected density, or 0 for none.
     `scratch` is the density's. It is cleared for each row, so that no row affects another.
+    `basis` and `unbasis` are one matrix each, or a stack with one for each row.
     `unbasis` is None but for the Wald statistics, which are then not compiled at all.
 
     The kind MODE instead moves the point to the mode on the slice at `targets`, and writes the log
@@ -498,5 +506,9 @@ def refit(
         np.empty((len(foci) + 2 * _QUICK_STEPS + 5, size)),
         np.empty((2, _QUICK_STEPS)),
     )
-    problem = points, datasets, context, basis, unbasis, foci, targets
+    bases, unbases = (
+        None if matrix is None else np.ascontiguousarray(matrix).reshape(-1, size, size)
+        for matrix in (basis, unbasis)
+    )
+    problem = points, datasets, context, bases, unbases, foci, targets
     _refit(kind, handles, *problem, tolerance, out, *work)

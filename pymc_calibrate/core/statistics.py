@@ -7,12 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_calibrate.core import refit
-from pymc_calibrate.core.fit import EXACT, Fit, Frame, align, curvature, focus_table, whiten
+from pymc_calibrate.core.fit import EXACT, Fit, Frame, focus_table
 from pymc_calibrate.core.native import Array, as_rows, raise_interrupt
-from pymc_calibrate.core.problem import Focus, evaluate_foci, new_seeds
+from pymc_calibrate.core.preconditioner import Uneven, aligned, own_bases, shared_basis
+from pymc_calibrate.core.problem import Focus, evaluate_foci
 from pymc_calibrate.core.profile import Profile
-
-_CURVATURE_SEEDS = new_seeds(np.random.default_rng(0), 12)
 
 
 class Statistic(ABC):
@@ -48,20 +47,24 @@ class Statistic(ABC):
         return np.asarray(threshold)
 
     def preconditioner(self, point: Array) -> Frame:
-        """Whiten by the Hessian at `point`, averaged over a few data sets drawn there."""
-        problem, basis = self.fit.problem, self.fit.frame.basis
-        count = int(np.clip(120 // problem.size, 2, _CURVATURE_SEEDS.size))
-        datasets = problem.simulate(point, _CURVATURE_SEEDS[:count])
-        basis = whiten(
-            basis, curvature(problem.density, Frame(point, basis), datasets, problem.context), 1e-6
-        )
-        basis = align(basis, evaluate_foci(self.foci, point, problem.context)[1])
-        return Frame(point, np.ascontiguousarray(basis))
+        """Return the basis for refits of data sets drawn near a point."""
+        return shared_basis(self.fit, self.foci, point)
 
     def replicated(self, points: Array, datasets: Array, preconditioner: Frame) -> Array:
         """Refit each data set and return T(data set, point), or NaN where the refit failed."""
-        problem = self.fit.problem
         points, datasets = as_rows(points), as_rows(datasets)
+        if not isinstance(preconditioner, Uneven):
+            return self._refit(points, datasets, preconditioner)
+        out = self._refit(points, datasets, own_bases(self.fit, self.foci, points, datasets))
+        # Rounding can spoil a data set's own Hessian, so the observed one gets a turn too.
+        if (rows := np.flatnonzero(np.isnan(out))).size:
+            points, datasets = points[rows % len(points)], datasets[rows % len(datasets)]
+            bases = aligned(self.fit, self.foci, points, self.fit.frame.basis)
+            out[rows] = self._refit(points, datasets, bases)
+        return out
+
+    def _refit(self, points: Array, datasets: Array, preconditioner: Frame) -> Array:
+        problem = self.fit.problem
         out = np.empty(max(len(points), len(datasets)))
         kernels = problem.density, problem.hessian, problem.expected_density
         refit.refit(
@@ -72,7 +75,7 @@ class Statistic(ABC):
             datasets,
             problem.context,
             preconditioner.basis,
-            np.ascontiguousarray(preconditioner.inverse.T) if "wald" in self.name else None,
+            preconditioner.inverse.mT if "wald" in self.name else None,
             focus_table(self.foci),
             np.empty(len(self.foci)),
             self.tied_tolerance if problem.discrete else self.tolerance,

@@ -80,7 +80,8 @@ def warn_of_gaps(
         ]
         added = float(group.attrs.get("added_prob", 0.0))
         remedy = (
-            f"A bounded contour never falls below outside_prob={added:g}, so lower that."
+            f"A bounded contour never falls below outside_prob={added:g}. Lower that, or tighten "
+            "the priors if calibrate had to raise it."
             if 1.0 - ci_prob < added
             else "Ask for a lower ci_prob, or calibrate again with a grid that reaches further."
         )

@@ -120,7 +120,7 @@ def warn_of_bound(bound: Bound, wanted: float) -> None:
         warn(
             f"The calibrated PDR contour does not fall to outside_prob={wanted:g}, so that was "
             f"raised to {bound.outside_prob:.3g}, which every bounded value includes. More draws "
-            "help if they were few; failed refits or a weakly identified model do not go away so."
+            "help if they were few. Failed refits or a weakly identified model need tighter priors."
         )
 
 

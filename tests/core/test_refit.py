@@ -66,6 +66,36 @@ def test_every_statistic_matches_scipy():
         assert found[0] == pytest.approx(value, rel=1e-5), type(statistic)
 
 
+def test_data_sets_of_very_uneven_information_get_their_exact_statistics():
+    """Each data set is two means, and the precision of their sum. That of their difference is 1."""
+
+    def density(x, y):
+        total, difference = (y[:2] - x) @ [[1, 1], [1, -1]]
+        slope = y[2] * total + np.array([difference, -difference])
+        return -(y[2] * total**2 + difference**2) / 2, slope
+
+    rng = np.random.default_rng(0)
+    precision, noise = 10 ** rng.uniform(-3, 7, 50), rng.normal(size=(2, 50))
+    offsets = np.column_stack([noise[0] / np.sqrt(precision), noise[1]]) @ [[1, 1], [1, -1]] / 2
+    points = rng.normal(size=(50, 2))
+    datasets = np.column_stack([points + offsets, precision])
+    fit, _ = fit_of(density, 2, np.array([0.0, 0.0, 1.0]))
+    object.__setattr__(fit.problem, "simulator", lambda *_: datasets[:12])
+    object.__setattr__(fit.problem, "discrete", False)
+    joint, first = (noise**2).sum(axis=0), 4 * offsets[:, 0] ** 2 / (1 + 1 / precision)
+    for statistic, exact in {
+        PDR(fit): joint,
+        Wald(fit): joint,
+        MarginalWald(fit, (Focus(0),)): first,
+        MarginalPDR(fit, (Focus(0),)): first,
+    }.items():
+        shared = statistic.preconditioner(fit.point)
+        found = statistic.replicated(points, datasets, shared)
+        np.testing.assert_allclose(found, exact, rtol=1e-4, atol=1e-6, err_msg=statistic.name)
+        singly = [statistic.replicated(*row, shared) for row in zip(points, datasets, strict=True)]
+        np.testing.assert_array_equal(found, np.ravel(singly))
+
+
 def test_a_separated_data_set_fails_and_counts_as_an_exceedance():
     fit, _ = fit_of(logistic, 3, OUTCOME)
     datasets = np.array([OUTCOME, DESIGN[:, 1] > 0], dtype=float)
