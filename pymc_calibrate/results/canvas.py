@@ -202,7 +202,8 @@ class Canvas:
                 "frameon": False,
                 "handlelength": 2.6,
             },
-            "bokeh": {"side": "above", "orientation": "horizontal", "legend_target": (0, 0)},
+            # Bokeh clips a legend to the one panel that holds it.
+            "bokeh": {"side": "above", "ncols": 3, "legend_target": (0, 0)},
         }
         options = self.options("legend", **placement.get(self.name, {}))
         if options is None or self._has_legend or self.name == "none":
