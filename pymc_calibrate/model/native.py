@@ -23,7 +23,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.native import Kernel, jitted_kernel, python_kernel
 from pymc_calibrate.model.exponential import inline_exponentials
-from pymc_calibrate.model.products import with_loop_products
+from pymc_calibrate.model.products import SLOW_REWRITES, with_loop_products
 
 _log = logging.getLogger("pymc.calibrate")
 _INVALID_IS_IMPOSSIBLE = "local_check_parameter_to_ninf_switch"
@@ -88,7 +88,7 @@ def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
 
 def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
     """Return a function in Numba mode, and whether parts of it call back into Python."""
-    mode = get_mode("NUMBA").including(_INVALID_IS_IMPOSSIBLE)
+    mode = get_mode("NUMBA").including(_INVALID_IS_IMPOSSIBLE).excluding(*SLOW_REWRITES)
     mode = mode.register((in2out(inline_exponentials), _BEFORE_FUSION))
     with _compiling, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

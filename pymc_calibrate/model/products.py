@@ -20,6 +20,9 @@ from pytensor.tensor.math import Dot
 
 from pymc_calibrate.core.native import Array
 
+SLOW_REWRITES = ("local_greedy_distributor",)
+"""Left out: this tries every way to multiply out a product of sums, which can take minutes."""
+
 
 class MatVec(Op):
     """A float64 matrix, or its transpose, times a vector."""
@@ -97,5 +100,5 @@ def _loop_product(_graph: Any, node: Apply) -> list[Any] | None:
 
 def with_loop_products(output: Any) -> Any:
     """Return a copy of a graph in which matrix-vector products are loops."""
-    simple = rewrite_graph(clone_replace(output), include=("canonicalize",))
+    simple = rewrite_graph(clone_replace(output), ("canonicalize",), exclude=SLOW_REWRITES)
     return rewrite_graph(simple, include=(), custom_rewrite=in2out(_loop_product))
