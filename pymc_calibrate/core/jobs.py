@@ -110,7 +110,7 @@ class ContourJob(Job):
         )
         if self.positions is not None:
             for position in sorted(self.positions):
-                contour.add(calibrator, path, position)
+                contour.add(calibrator, path, position, lone=True)
             return
         added = self.plan.added
         walk(

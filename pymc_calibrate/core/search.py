@@ -9,12 +9,39 @@ from scipy.special import expit
 from pymc_calibrate.core.manifolds import Manifold
 from pymc_calibrate.core.native import Array, Seeds
 from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.sensitivity import Split
 from pymc_calibrate.core.sprsa import SPRSA, State, step
+
+THOROUGH_DRAWS = 5_000
+"""From here on the Monte Carlo error is small enough for a lower peak to show beside it."""
 
 _SCREENING_DRAWS = 128
 _JUDGING_DRAWS = 512
 _ROUND_STEPS = 10
 _WARM_STEPS = 6  # A neighbour's solution starts this far down the schedule of step sizes.
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    """How a race narrows. Each sequence has an entry for each round, and its last one repeats.
+
+    `places` are the starts that may run, as a share of the setting. `blurs` widen the smoother,
+    which shows the lie of the land with less noise but can move its peaks. Batches grow by the
+    factor `growth`. A start stays in while it could win within `doubt` standard errors, and in a
+    `patient` race also if it would by gaining again what it has just gained.
+    """
+
+    places: tuple[float, ...] = (1.0, 0.75, 0.5, 0.25, 0.0)
+    blurs: tuple[float, ...] = (1.0,)
+    growth: float = 1.6
+    doubt: float = 2.0
+    patient: bool = False
+
+
+_QUICK = _Schedule()
+_CHAINED = _Schedule(blurs=(2.0, 1.5, 1.0), growth=1.3, doubt=1.0, patient=True)
+# No neighbour will offer a lone point a higher peak, so it must find that itself.
+_LONE = _Schedule((2.0, 1.0, 0.75, 0.5, 0.5, 0.25, 0.0), (2.0, 2.0, 1.5, 1.5, 1.0), patient=True)
 
 
 @dataclass(frozen=True)
@@ -28,6 +55,7 @@ class Surface:
     sample: Callable[[Array, Seeds], Array]
     cutoff: float
     observed: Callable[[Array], Array]
+    split: Split | None = None
 
 
 @dataclass(frozen=True)
@@ -73,6 +101,7 @@ class _Runner:
     best: Array
     draws: Array
     calm: bool = False
+    gained: float = 0.0
 
 
 class _Race:
@@ -91,6 +120,16 @@ class _Race:
         self.seeds = new_seeds(rng, 8 * _JUDGING_DRAWS)
         self.effort = float(np.clip(draws / 10_000, 0.05, 1.0)) ** 0.8
         self.smoother = _Smoother(0.0, 1.0, 0.5)
+        self.schedule, self.rounds = _QUICK, 0
+
+    def now(self, sequence: tuple[float, ...]) -> float:
+        """Return this round's entry in a sequence of the schedule."""
+        return sequence[min(self.rounds, len(sequence) - 1)]
+
+    @property
+    def places(self) -> int:
+        """The number of starts that may run in this round."""
+        return max(1, int(self.settings.starts * self.now(self.schedule.places)))
 
     def judge(self, point: Array, count: int, known: Array | None = None) -> Array:
         """Return `count` draws at a point, reusing those that are known."""
@@ -102,7 +141,7 @@ class _Race:
     def refocus(self, samples: list[Array]) -> None:
         """Fit the smoother to the sample that lies highest."""
         heights = [np.mean(np.sqrt(np.nan_to_num(sample))) for sample in samples]
-        smoothing = self.settings.smoothing or SPRSA().smoothing
+        smoothing = (self.settings.smoothing or SPRSA().smoothing) * self.now(self.schedule.blurs)
         self.smoother = _Smoother.fitted(
             samples[np.argmax(heights)], self.surface.cutoff, smoothing
         )
@@ -134,9 +173,9 @@ class _Race:
 
     def advance(self, runner: _Runner, steps: int, batch_size: int, count: int) -> None:
         """Run one round of SPRSA, and record whether it gained anything."""
-        state = runner.state
+        state, split = runner.state, self.surface.split
         for _ in range(steps):
-            state = step(state, self.payoff, self.manifold, self.settings, batch_size, self.rng)
+            state = step(state, self.payoff, self.manifold, self.settings, batch_size, self.rng, split)
         # Averaging points on an edge gives one inside it, which may be worse than any of them.
         rim = self.manifold.rim(state.average)
         points = [state.average] if rim is None or rim is state.average else [rim, state.average]
@@ -146,6 +185,7 @@ class _Race:
         runner.draws = self.judge(runner.best, count, runner.draws)
 
         gain, error = self.gain(sample, runner.draws)
+        runner.gained = max(gain, 0.0)
         climbing = gain > self.negligible + 2.0 * error
         runner.calm = gain < self.negligible if self.settings.adaptive else not climbing
         if climbing and self.settings.adaptive:
@@ -157,7 +197,10 @@ class _Race:
 
     def apart(self, first: Array, second: Array) -> bool:
         """Tell whether two points could belong to different local maxima."""
-        return bool(np.linalg.norm(first - second) > 0.5 * self.manifold.radius(first))
+        split, gap = self.surface.split, first - second
+        if split is not None:
+            gap = split.axes[: split.live] @ gap
+        return bool(np.linalg.norm(gap) > 0.5 * self.manifold.radius(first))
 
     def rank(self, runners: list[_Runner], most: int) -> list[_Runner]:
         """Return the best runners that lie apart, best first."""
@@ -177,11 +220,13 @@ def find_supremum(
     settings: SPRSA,
     draws: int,
     rng: np.random.Generator,
+    lone: bool = False,
 ) -> Supremum:
     """Search a manifold for the point with the largest p-value.
 
     `warm` are solutions of a neighbouring problem and `cold` are guesses, all on the manifold.
     `draws` will stand behind the reported value, and set how much precision is worth buying.
+    A `lone` point is not one of a chain whose solutions correct one another.
     """
     race = _Race(surface, manifold, settings, draws, rng)
     if not manifold.dimension:
@@ -198,12 +243,15 @@ def find_supremum(
             return Supremum(starts[0])  # The statistic is a pivot, or as good as one.
         if warm:
             runners[0].state = replace(runners[0].state, steps=_WARM_STEPS)
+        if draws >= THOROUGH_DRAWS:
+            race.schedule = _LONE if lone else _CHAINED
+            race.refocus([runner.draws for runner in runners])
     if warm and settings.starts > 1:
         others = [runner for runner in runners[1:] if race.apart(runner.best, warm[0])]
         most = max(1, settings.starts // 2 - 1)
         runners = runners[:1] + (race.rank(others, most) if others else [])
     else:
-        runners = race.rank(runners, settings.starts)
+        runners = race.rank(runners, race.places)
     return (
         _adaptive(race, runners, 2 if warm else 3) if settings.adaptive else _fixed(race, runners)
     )
@@ -255,26 +303,27 @@ def _adaptive(race: _Race, runners: list[_Runner], least_rounds: int) -> Supremu
     batch = settings.batch_size * race.effort * _ROUND_STEPS / round_steps
     # A perturbation's signal is shared among the dimensions, so more of them need larger batches.
     batch *= max(1.0, race.manifold.dimension / 10) ** 0.5
-    taken, rounds, converged = 0, 0, False
+    taken, converged = 0, False
     while taken < settings.iterations and not converged:
-        growth = min(1.6**rounds, 8.0)
+        growth = min(race.schedule.growth**race.rounds, 8.0)
         count = int(_JUDGING_DRAWS * race.effort * growth)
         steps = min(round_steps, settings.iterations - taken)
         for runner in runners:
             race.advance(runner, steps, max(1, round(batch * growth)), count)
-        taken, rounds = taken + steps, rounds + 1
-        leader, *rest = race.rank(runners, max(1, settings.starts * (4 - rounds) // 4))
+        taken, race.rounds = taken + steps, race.rounds + 1
+        leader, *rest = race.rank(runners, race.places)
         chasing = []
         for runner in rest:
             lead, error = race.gain(leader.draws, runner.draws)
-            if lead + race.negligible < 2.0 * error:  # It could still win by enough to matter.
+            lead -= race.schedule.patient * runner.gained
+            if lead + race.negligible < race.schedule.doubt * error:
                 chasing.append(runner)
         dropped = [runner for runner in runners if runner is not leader] + dropped
         runners = [leader, *chasing]
-        converged = rounds >= least_rounds and leader.calm and not chasing
+        converged = race.rounds >= least_rounds and leader.calm and not chasing
     best = runners[0]
     others = [runner.best for runner in dropped if race.apart(runner.best, best.best)]
-    return Supremum(best.best, tuple(others[:1]), rounds > 1 and best.calm)
+    return Supremum(best.best, tuple(others[:1]), race.rounds > 1 and best.calm)
 
 
 def _fixed(race: _Race, runners: list[_Runner]) -> Supremum:

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_calibrate.core.manifolds import Manifold
 from pymc_calibrate.core.native import Array, Seeds
 from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.sensitivity import Split
 from pymc_calibrate.errors import CalibrationError, listing
 
 Payoff = Callable[[Array, Seeds], Array]
@@ -31,7 +32,8 @@ class SPRSA:
     batch_size
         Perturbations averaged in a step. Each costs two refits.
     starts
-        Starts that are climbed after screening. With 1 nothing is screened.
+        Starts that are climbed after screening. With 1 nothing is screened. A point with no
+        neighbour to start from gets twice as many, given 5,000 draws or more.
     tolerance
         A gain in the p-value that counts as none, in Monte Carlo errors of the reported value.
     learning_rate, learning_decay
@@ -42,7 +44,8 @@ class SPRSA:
         Step ``k`` differences over ``perturbation * k ** -perturbation_decay``.
     smoothing
         The width of the logistic curve that stands in for the indicator, in standard deviations
-        of the statistic's root. 0 keeps the hard indicator.
+        of the statistic's root. 0 keeps the hard indicator. Given 5,000 draws or more, an
+        adaptive search begins at twice the width.
     whiten
         Search in coordinates whitened by the Hessian at the MAP.
     tangent
@@ -147,9 +150,13 @@ def riemannian_gradient(
     batch_size: int,
     tangent: bool,
     rng: np.random.Generator,
+    split: Split | None = None,
 ) -> Array:
     """Estimate the gradient from pairs of refits under common random numbers (Algorithm 2)."""
     directions = 2.0 * rng.integers(2, size=(batch_size, point.size)) - 1.0
+    weights = np.ones(batch_size)
+    if split is not None and batch_size > 1:
+        directions, weights = split.directions(directions)
     if tangent:
         directions = manifold.project(point, directions)
     seeds = new_seeds(rng, batch_size)
@@ -157,7 +164,7 @@ def riemannian_gradient(
         point + width * np.concatenate([directions, -directions]), np.concatenate([seeds, seeds])
     ).reshape(2, -1)
     # A pair with a failed refit gives no direction, so failures never attract the search.
-    differences = np.where(np.isnan(ahead - behind), 0.0, ahead - behind)
+    differences = np.where(np.isnan(ahead - behind), 0.0, ahead - behind) * weights
     gradient = differences @ directions / (2.0 * width * batch_size)
     return gradient if tangent else manifold.project(point, gradient)
 
@@ -169,6 +176,7 @@ def step(
     settings: SPRSA,
     batch_size: int,
     rng: np.random.Generator,
+    split: Split | None = None,
 ) -> State:
     """Take one step of gradient ascent on the manifold, and update the average."""
     count = state.steps + 1
@@ -181,6 +189,7 @@ def step(
         batch_size=batch_size,
         tangent=settings.tangent,
         rng=rng,
+        split=split,
     )
     size = state.gradient_size
     if settings.adaptive:

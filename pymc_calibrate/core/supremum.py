@@ -7,14 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.stats import chi2
 
-from pymc_calibrate.core import atoms
+from pymc_calibrate.core import atoms, sensitivity
 from pymc_calibrate.core.bounding import Bounding
 from pymc_calibrate.core.fit import Fit, Frame, curvature
 from pymc_calibrate.core.manifolds import Bounded, Height, LevelSet, Manifold, Slice
-from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.native import Array, Seeds
 from pymc_calibrate.core.null import NullSampler, Tally
 from pymc_calibrate.core.problem import evaluate_foci, new_seeds
-from pymc_calibrate.core.search import Supremum, Surface, find_supremum, outdoes
+from pymc_calibrate.core.search import THOROUGH_DRAWS, Supremum, Surface, find_supremum, outdoes
 from pymc_calibrate.core.sprsa import SPRSA
 from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic
 
@@ -188,6 +188,18 @@ class Calibrator:
     def _guesses(self) -> Array:
         return guesses(self.fit) @ self.fit.frame.basis
 
+    @cached_property
+    def _slopes(self) -> Array:
+        """The statistic's slopes at the MAP, where a search is long enough to repay them."""
+        size, method, draws = self.fit.problem.size, self._method, self.plan.draws
+        cheap = draws >= max(THOROUGH_DRAWS, 10 * sensitivity.PROBES * size)
+        if not (cheap and method.adaptive and method.tangent and method.whiten):
+            return np.empty((0, size))
+        return sensitivity.slopes(self._sample, size, new_seeds(self._rng, sensitivity.PROBES))
+
+    def _sample(self, local: Array, seeds: Seeds) -> Array:
+        return self.sampler(self._frame.to_point(local), seeds)
+
     def pilot(self, count: int) -> Array:
         """Return the sorted roots of some draws at the MAP."""
         return _sorted_roots(self.sampler(self.fit.point, new_seeds(self._rng, count)))
@@ -277,6 +289,15 @@ class Calibrator:
             found = (manifold.place(frame.to_local(point)) for point in points)
             return [point for point in found if point is not None]
 
+        split, middle = None, frame.to_local(fallback)
+        if manifold.dimension > 1:
+            tangent = np.eye(middle.size)  # A level set turns, so it runs in every direction.
+            tangent = manifold.project(middle, tangent) if statistic.marginal else tangent
+            split = sensitivity.split(self._slopes, tangent)
+        if split is not None:
+            radius = manifold.radius(frame.to_local(starts[0]))
+            axes = radius * split.axes[: min(split.live, _AXES)]
+            starts = np.vstack([starts, frame.to_point(middle + np.vstack([axes, -axes]))])
         warm = []
         if neighbour is not None and neighbour.roots is not None and neighbour.worst is not None:
             warm = placed([neighbour.worst, *neighbour.others])
@@ -285,9 +306,10 @@ class Calibrator:
             return replace(self._report(threshold, fallback), converged=False)
         cutoff = float(statistic.cutoff(threshold))
         surface = Surface(
-            lambda local, seeds: self.sampler(frame.to_point(local), seeds),
+            self._sample,
             cutoff,
             lambda local: statistic.cutoff(statistic.observed(frame.to_point(local))),
+            split,
         )
         method, draws = self._method, self.plan.draws
         if neighbour is not None and neighbour.challenges is not None:
@@ -299,7 +321,8 @@ class Calibrator:
         if polished and manifold.dimension == 1:  # A scatter along a line misses nothing.
             found = Supremum((warm + cold)[0])
         else:
-            found = find_supremum(surface, manifold, warm, cold, method, draws, self._rng)
+            lone = neighbour is None
+            found = find_supremum(surface, manifold, warm, cold, method, draws, self._rng, lone)
         if polished:
             spread = [found.point, *found.others, *cold]
             best = atoms.polish(self.sampler, frame, manifold, spread, cutoff, draws, self._rng)
