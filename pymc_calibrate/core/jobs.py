@@ -58,7 +58,7 @@ class Job(ABC):
             with workers.lock:
                 self.outcome.n_refits += refits
 
-        with workers.job(), np.errstate(all="ignore"):
+        with workers.job():
             self.run(lambda statistic: NullSampler(statistic, workers, count))
         self.outcome.finished = True
         return self.outcome

@@ -17,7 +17,10 @@ _CHUNK_NUMBERS = 500_000
 
 
 class NullSampler:
-    """Simulates, refits and evaluates a statistic, counting the refits."""
+    """Simulates, refits and evaluates a statistic, counting the refits.
+
+    It keeps its last preconditioner, so work that runs beside other work needs a copy of its own.
+    """
 
     def __init__(
         self,
@@ -26,7 +29,7 @@ class NullSampler:
         on_refits: Callable[[int], None] = lambda _count: None,
     ) -> None:
         self.statistic = statistic
-        self._workers = workers or Workers()
+        self.workers = workers or Workers()
         self._on_refits = on_refits
         self._seconds: float | None = None
         self._preconditioner: Frame | None = None
@@ -48,7 +51,7 @@ class NullSampler:
         first = 0
         if self._seconds is None:
             work(slice(0, first := 2))
-        self._workers.spread(
+        self.workers.spread(
             lambda rows: work(slice(rows.start + first, rows.stop + first)),
             seeds.size - first,
             self._chunk(seeds.size),
@@ -64,12 +67,12 @@ class NullSampler:
             out[rows] = self.statistic.replicated(point, datasets[rows], preconditioner)
             self._on_refits(out[rows].size)
 
-        self._workers.spread(work, out.size, self._chunk(out.size))
+        self.workers.spread(work, out.size, self._chunk(out.size))
         return out
 
     def _chunk(self, count: int) -> int:
         seconds = self._seconds or _CHUNK_SECONDS
-        even = max(-(-count // self._workers.share), _HANDOFF_SECONDS / seconds)
+        even = max(-(-count // self.workers.share), _HANDOFF_SECONDS / seconds)
         memory = _CHUNK_NUMBERS / self.statistic.fit.problem.observed.size
         return max(1, int(min(even, _CHUNK_SECONDS / seconds, memory)))
 

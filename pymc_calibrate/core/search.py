@@ -1,7 +1,8 @@
 """The supremum of the p-value function over a manifold: several starts, raced to convergence."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
@@ -11,6 +12,9 @@ from pymc_calibrate.core.native import Array, Seeds
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.sensitivity import Split
 from pymc_calibrate.core.sprsa import SPRSA, State, step
+
+Sample = Callable[[Array, Seeds], Array]
+"""Maps one point, or a point for each seed, to T(Y, θ), with NaN for a failed refit."""
 
 THOROUGH_DRAWS = 5_000
 """From here on the Monte Carlo error is small enough for a lower peak to show beside it."""
@@ -44,18 +48,25 @@ _CHAINED = _Schedule(blurs=(2.0, 1.5, 1.0), growth=1.3, doubt=1.0, patient=True)
 _LONE = _Schedule((2.0, 1.0, 0.75, 0.5, 0.5, 0.25, 0.0), (2.0, 2.0, 1.5, 1.5, 1.0), patient=True)
 
 
+def _in_turn(tasks: Sequence[Callable[[], None]]) -> None:
+    for task in tasks:
+        task()
+
+
 @dataclass(frozen=True)
 class Surface:
     """The p-value function P(T(Y, θ) ≥ cutoff), in the search's coordinates.
 
-    `sample` maps one point, or a point for each seed, to T(Y, θ), with NaN for a failed refit.
     `observed` maps rows of points to their own cutoffs, for points off the manifold.
+    `fork` returns a `sample` that shares no state, for tasks that `together` runs side by side.
     """
 
-    sample: Callable[[Array, Seeds], Array]
+    sample: Sample
     cutoff: float
     observed: Callable[[Array], Array]
     split: Split | None = None
+    fork: Callable[[], Sample] | None = None
+    together: Callable[[Sequence[Callable[[], None]]], None] = _in_turn
 
 
 @dataclass(frozen=True)
@@ -99,7 +110,9 @@ class _Runner:
 
     state: State
     best: Array
-    draws: Array
+    sample: Sample
+    rng: np.random.Generator
+    draws: Array = field(default_factory=lambda: np.empty(0))
     calm: bool = False
     gained: float = 0.0
 
@@ -121,6 +134,19 @@ class _Race:
         self.effort = float(np.clip(draws / 10_000, 0.05, 1.0)) ** 0.8
         self.smoother = _Smoother(0.0, 1.0, 0.5)
         self.schedule, self.rounds = _QUICK, 0
+        # A short search is mostly Python, which gains nothing from threads.
+        self._fork = surface.fork if draws >= THOROUGH_DRAWS and settings.adaptive else None
+
+    def enter(self, start: Array) -> _Runner:
+        """Return a runner at this start."""
+        if self._fork is None:
+            return _Runner(State(start, start), start, self.surface.sample, self.rng)
+        return _Runner(State(start, start), start, self._fork(), self.rng.spawn(1)[0])
+
+    def for_each(self, runners: list[_Runner], task: Callable[..., None], *arguments: int) -> None:
+        """Give each runner a task. The results do not depend on how many run at once."""
+        run = self.surface.together if self._fork else _in_turn
+        run([partial(task, runner, *arguments) for runner in runners])
 
     def now(self, sequence: tuple[float, ...]) -> float:
         """Return this round's entry in a sequence of the schedule."""
@@ -131,12 +157,16 @@ class _Race:
         """The number of starts that may run in this round."""
         return max(1, int(self.settings.starts * self.now(self.schedule.places)))
 
-    def judge(self, point: Array, count: int, known: Array | None = None) -> Array:
+    def judge(self, runner: _Runner, point: Array, count: int, known: Array | None = None) -> Array:
         """Return `count` draws at a point, reusing those that are known."""
         known = np.empty(0) if known is None else known
         if known.size >= count:
             return known
-        return np.concatenate([known, self.surface.sample(point, self.seeds[known.size : count])])
+        return np.concatenate([known, runner.sample(point, self.seeds[known.size : count])])
+
+    def update(self, runner: _Runner, count: int) -> None:
+        """Bring the draws at a runner's best point up to `count`."""
+        runner.draws = self.judge(runner, runner.best, count, runner.draws)
 
     def refocus(self, samples: list[Array]) -> None:
         """Fit the smoother to the sample that lies highest."""
@@ -162,9 +192,9 @@ class _Race:
         level = np.clip(self.smoother.level, 0.05, 0.9)
         return float(self.settings.tolerance * np.sqrt(level * (1.0 - level) / self.draws))
 
-    def payoff(self, points: Array, seeds: Seeds) -> Array:
+    def payoff(self, runner: _Runner, points: Array, seeds: Seeds) -> Array:
         """Return the objective that SPRSA differences."""
-        statistics = self.surface.sample(points, seeds)
+        statistics = runner.sample(points, seeds)
         cutoff = self.surface.cutoff
         cutoffs = cutoff if self.settings.tangent else self.surface.observed(points)
         if not self.settings.smoothing:
@@ -173,16 +203,16 @@ class _Race:
 
     def advance(self, runner: _Runner, steps: int, batch_size: int, count: int) -> None:
         """Run one round of SPRSA, and record whether it gained anything."""
-        state, split = runner.state, self.surface.split
+        state, payoff, split = runner.state, partial(self.payoff, runner), self.surface.split
         for _ in range(steps):
-            state = step(state, self.payoff, self.manifold, self.settings, batch_size, self.rng, split)
+            state = step(state, payoff, self.manifold, self.settings, batch_size, runner.rng, split)
         # Averaging points on an edge gives one inside it, which may be worse than any of them.
         rim = self.manifold.rim(state.average)
         points = [state.average] if rim is None or rim is state.average else [rim, state.average]
-        samples = [self.judge(point, count // 4) for point in points] if len(points) > 1 else []
+        samples = [self.judge(runner, point, count // 4) for point in points if len(points) > 1]
         choice = int(bool(samples) and self.gain(samples[1], samples[0])[0] > 0)
-        sample = self.judge(points[choice], count, samples[choice] if samples else None)
-        runner.draws = self.judge(runner.best, count, runner.draws)
+        sample = self.judge(runner, points[choice], count, samples[choice] if samples else None)
+        self.update(runner, count)
 
         gain, error = self.gain(sample, runner.draws)
         runner.gained = max(gain, 0.0)
@@ -232,10 +262,8 @@ def find_supremum(
     if not manifold.dimension:
         return _choose(race, warm + cold)
     starts = warm + cold if settings.starts > 1 else (warm + cold)[:1]
-    screening = max(32, int(_SCREENING_DRAWS * race.effort))
-    runners = [
-        _Runner(State(start, start), start, race.judge(start, screening)) for start in starts
-    ]
+    runners = [race.enter(start) for start in starts]
+    race.for_each(runners, race.update, max(32, int(_SCREENING_DRAWS * race.effort)))
     race.refocus([runner.draws for runner in runners])
     if settings.adaptive:
         spreads = [race.gain(runner.draws, runners[0].draws) for runner in runners[1:]]
@@ -270,7 +298,9 @@ def outdoes(
     race = _Race(surface, manifold, settings, draws, rng)
     if not race.apart(best, rival):
         return False
-    samples = [race.judge(point, int(2 * _JUDGING_DRAWS * race.effort)) for point in (rival, best)]
+    runners = [race.enter(point) for point in (rival, best)]
+    race.for_each(runners, race.update, int(2 * _JUDGING_DRAWS * race.effort))
+    samples = [runner.draws for runner in runners]
     race.refocus(samples)
     return race.gain(*samples)[0] > race.negligible
 
@@ -280,7 +310,7 @@ def _choose(race: _Race, points: list[Array]) -> Supremum:
     runners: list[_Runner] = []
     for point in points:
         if not any(np.allclose(point, runner.best, atol=1e-6) for runner in runners):
-            runners.append(_Runner(State(point, point), point, np.empty(0)))
+            runners.append(race.enter(point))
     if len(runners) == 1:
         return Supremum(points[0])
     seeds = new_seeds(race.rng, max(race.draws, 2_000))
@@ -308,8 +338,7 @@ def _adaptive(race: _Race, runners: list[_Runner], least_rounds: int) -> Supremu
         growth = min(race.schedule.growth**race.rounds, 8.0)
         count = int(_JUDGING_DRAWS * race.effort * growth)
         steps = min(round_steps, settings.iterations - taken)
-        for runner in runners:
-            race.advance(runner, steps, max(1, round(batch * growth)), count)
+        race.for_each(runners, race.advance, steps, max(1, round(batch * growth)), count)
         taken, race.rounds = taken + steps, race.rounds + 1
         leader, *rest = race.rank(runners, race.places)
         chasing = []
@@ -330,7 +359,6 @@ def _fixed(race: _Race, runners: list[_Runner]) -> Supremum:
     settings = race.settings
     last = settings.iterations // 4
     for steps in (settings.iterations - last, last):
-        for runner in runners:
-            race.advance(runner, steps, settings.batch_size, 1_000)
+        race.for_each(runners, race.advance, steps, settings.batch_size, 1_000)
     best = race.rank(runners, 1)[0]
     return Supremum(best.best, converged=best.calm)

@@ -1,6 +1,7 @@
 """The calibrated level at one threshold or one slice: set up the search, then report afresh."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,10 +12,10 @@ from pymc_calibrate.core import atoms, sensitivity
 from pymc_calibrate.core.bounding import Bounding
 from pymc_calibrate.core.fit import Fit, Frame, curvature
 from pymc_calibrate.core.manifolds import Bounded, Height, LevelSet, Manifold, Slice
-from pymc_calibrate.core.native import Array, Seeds
+from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.null import NullSampler, Tally
 from pymc_calibrate.core.problem import evaluate_foci, new_seeds
-from pymc_calibrate.core.search import THOROUGH_DRAWS, Supremum, Surface, find_supremum, outdoes
+from pymc_calibrate.core.search import THOROUGH_DRAWS, Sample, Supremum, Surface, find_supremum, outdoes
 from pymc_calibrate.core.sprsa import SPRSA
 from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic
 
@@ -195,10 +196,11 @@ class Calibrator:
         cheap = draws >= max(THOROUGH_DRAWS, 10 * sensitivity.PROBES * size)
         if not (cheap and method.adaptive and method.tangent and method.whiten):
             return np.empty((0, size))
-        return sensitivity.slopes(self._sample, size, new_seeds(self._rng, sensitivity.PROBES))
+        seeds = new_seeds(self._rng, sensitivity.PROBES)
+        return sensitivity.slopes(self._local(self.sampler), size, seeds)
 
-    def _sample(self, local: Array, seeds: Seeds) -> Array:
-        return self.sampler(self._frame.to_point(local), seeds)
+    def _local(self, sampler: NullSampler) -> Sample:
+        return lambda local, seeds: sampler(self._frame.to_point(local), seeds)
 
     def pilot(self, count: int) -> Array:
         """Return the sorted roots of some draws at the MAP."""
@@ -306,10 +308,12 @@ class Calibrator:
             return replace(self._report(threshold, fallback), converged=False)
         cutoff = float(statistic.cutoff(threshold))
         surface = Surface(
-            self._sample,
+            self._local(self.sampler),
             cutoff,
             lambda local: statistic.cutoff(statistic.observed(frame.to_point(local))),
             split,
+            lambda: self._local(copy(self.sampler)),
+            self.sampler.workers.together,
         )
         method, draws = self._method, self.plan.draws
         if neighbour is not None and neighbour.challenges is not None:

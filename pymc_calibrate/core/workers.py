@@ -1,9 +1,11 @@
 """Local threads. The compiled loops release the GIL, so threads fill every core."""
 
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+
+import numpy as np
 
 
 class Cancelled(Exception):  # noqa: N818 - it reports no error
@@ -17,7 +19,7 @@ class Workers:
         self.cores = cores
         self.stop = threading.Event()
         self.lock = threading.Lock()
-        self._helpers = ThreadPoolExecutor(max(1, cores - 1), "pymc-calibrate")
+        self._helpers = ThreadPoolExecutor(cores, "pymc-calibrate")
         self._jobs: set[int] = set()
 
     def close(self) -> None:
@@ -32,12 +34,34 @@ class Workers:
 
     @contextmanager
     def job(self) -> Iterator[None]:
-        """Count the calling thread as a running job."""
+        """Count the calling thread as a running job, in which overflow is no news."""
         self._jobs.add(threading.get_ident())
         try:
-            yield
+            with np.errstate(all="ignore"):
+                yield
         finally:
             self._jobs.discard(threading.get_ident())
+
+    def together(self, tasks: Sequence[Callable[[], None]]) -> None:
+        """Run a job's independent tasks side by side, on any spare cores."""
+        waiting, caller = iter(tasks), threading.get_ident()
+
+        def drain() -> None:
+            for task in waiting:
+                task()
+
+        def assist() -> None:
+            with self.job():
+                drain()
+
+        helpers = [self._helpers.submit(assist) for _ in range(min(self.share, len(tasks)) - 1)]
+        drain()
+        idle = {caller} & self._jobs
+        self._jobs -= idle  # The last tasks may spread their batches over this core.
+        try:
+            _finish(helpers)
+        finally:
+            self._jobs |= idle
 
     def spread(self, work: Callable[[slice], None], count: int, chunk: int) -> None:
         """Call `work` on consecutive chunks of `range(count)`, with any spare cores helping."""
@@ -52,6 +76,9 @@ class Workers:
 
         helpers = [self._helpers.submit(drain) for _ in range(min(self.share, len(starts)) - 1)]
         drain()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        _finish(helpers)
+
+
+def _finish(helpers: list[Future[None]]) -> None:
+    for helper in [helper for helper in helpers if not helper.cancel()]:
+        helper.result()
