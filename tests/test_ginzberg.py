@@ -17,10 +17,11 @@ import pymc_calibrate as pc
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]
 THRESHOLDS = [9.342, 15.987, 18.307, 23.209]
 AT_ZERO = {label: [0.0] for label in ginzberg.TRENDS}
-# Points on the slices beta[3] = 0 and beta[4] = 0 that lie higher than the prototype's suprema.
+# Points on three slices that lie higher than the prototype's suprema, with their values.
 PEAKS = {
-    3: (0.709, [0.958, 0.278, -0.042, 0, 0.122, -0.713, 0.413, 0.226, 0.252, -0.305]),
-    4: (0.176, [0.949, 0.259, -0.053, -0.121, 0, -0.758, 0.311, 0.098, 0.464, -0.264]),
+    "beta[3]": (0.709, [0.958, 0.278, -0.042, 0, 0.122, -0.713, 0.413, 0.226, 0.252, -0.305]),
+    "beta[4]": (0.176, [0.949, 0.259, -0.053, -0.121, 0, -0.758, 0.311, 0.098, 0.464, -0.264]),
+    "gamma[2]": (0.285, [0.963, 0.336, 0.02, 0.058, 0.189, -0.744, 0.31, 0, 0.307, -0.456]),
 }
 
 
@@ -57,14 +58,11 @@ def test_unbounded_wald(seed):
         ("bounded", [0.017, 0.973, 0.690, 0.160, 0.100, 0.274, 0.172, 0.511]),
     ],
 )
-def test_trends(search, reference, seed, request):
-    if search == "bounded" and seed in (1, 2):
-        reason = "A known miss: one value lies 0.0152 below its reference. See docs/method.md."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_trends(search, reference, seed):
     found = calibrated("marginal_wald", seed, grid=AT_ZERO, search=search)
     highest = list(reference)
-    for index, (value, _) in PEAKS.items() if search == "bounded" else []:
-        highest[index - 1] = value
+    for label, (value, _) in PEAKS.items() if search == "bounded" else []:
+        highest[ginzberg.TRENDS.index(label)] = value
     assert (found.calibrated[:, 0] > np.subtract(reference, 0.015)).all()
     assert (found.calibrated[:, 0] < np.add(highest, 0.015)).all()
     chi_square = [0.000, 0.960, 0.585, 0.057, 0.017, 0.031, 0.046, 0.365]
@@ -89,10 +87,13 @@ def fit_by_hand(design, outcomes, start):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("index", "reference"), [(3, 0.690), (4, 0.160)])
-def test_two_reference_suprema_are_too_low(index, reference):
-    (design, y), (value, point), draws = ginzberg.load(), PEAKS[index], 40_000
-    point = np.array(point)
+@pytest.mark.parametrize(
+    ("label", "reference", "draws"),
+    [("beta[3]", 0.690, 40_000), ("beta[4]", 0.160, 40_000), ("gamma[2]", 0.274, 100_000)],
+)
+def test_three_reference_suprema_are_too_low(label, reference, draws):
+    (design, y), (value, point) = ginzberg.load(), PEAKS[label]
+    point, index = np.array(point), point.index(0)
 
     def wald(outcomes):
         modes, hessians = fit_by_hand(design, outcomes, point)

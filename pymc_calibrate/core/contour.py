@@ -36,7 +36,9 @@ class Contour:
         """The positions of the anchors that have draws."""
         return [at for at in self.positions if self.anchors[at].roots is not None]
 
-    def add(self, calibrator: Calibrator, path: Path, position: float, lone: bool = False) -> Anchor:
+    def add(
+        self, calibrator: Calibrator, path: Path, position: float, lone: bool = False
+    ) -> Anchor:
         """Search at a position, starting from the nearest anchor's solution.
 
         The first anchor's neighbour is the MAP, or none if it is `lone` and may get no other.

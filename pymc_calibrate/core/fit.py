@@ -128,7 +128,7 @@ def maximise(
     Returns the last point and its log density, which is NaN unless the point is a mode.
     """
     points, value = start.origin[None].copy(), np.empty(1)
-    basis = np.ascontiguousarray(align(start.basis, evaluate_foci(foci, points[0], context)[1]))
+    basis = align(start.basis, evaluate_foci(foci, points[0], context)[1])
     held = np.array([] if targets is None else targets, dtype=np.float64)
     arrays = points, as_rows(dataset), context, basis, None, focus_table(foci), held
     refit.refit(refit.MODE, (density.handle, 0, 0), density.scratch, *arrays, EXACT, value)

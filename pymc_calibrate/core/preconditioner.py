@@ -30,7 +30,7 @@ def shared_basis(fit: Fit, foci: tuple[Focus, ...], point: Array) -> Frame:
     basis = whiten(basis, finite_mean(local), _FLOOR)
     basis = align(basis, evaluate_foci(foci, point, problem.context)[1])
     uneven = sizes.size > 0 and sizes.mean() > _UNEVEN * sizes.min()
-    return (Uneven if uneven else Frame)(point, np.ascontiguousarray(basis))
+    return (Uneven if uneven else Frame)(point, basis)
 
 
 def own_bases(fit: Fit, foci: tuple[Focus, ...], points: Array, datasets: Array) -> Frame:
@@ -49,4 +49,4 @@ def aligned(fit: Fit, foci: tuple[Focus, ...], points: Array, bases: Array) -> F
     if foci:
         slopes = np.stack([focus(points, fit.problem.context)[:, 1:] for focus in foci], axis=1)
         bases = align(bases, np.nan_to_num(slopes))
-    return Frame(points, np.ascontiguousarray(bases))
+    return Frame(points, bases)

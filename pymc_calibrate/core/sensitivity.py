@@ -62,7 +62,7 @@ def slopes(sample: Callable[[Array, Seeds], Array], size: int, seeds: Seeds) -> 
 def split(rows: Array, tangent: Array) -> Split | None:
     """Divide the directions where that pays. `tangent` projects onto those that are searched."""
     dimension = round(np.trace(tangent))
-    if len(rows) < PROBES // 2 or dimension < 2:
+    if len(rows) < PROBES // 2:
         return None
     rows = rows @ tangent
     # Each half's axes are judged on the other half, or chance would make some look quiet.

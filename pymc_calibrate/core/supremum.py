@@ -15,7 +15,8 @@ from pymc_calibrate.core.manifolds import Bounded, Height, LevelSet, Manifold, S
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.null import NullSampler, Tally
 from pymc_calibrate.core.problem import evaluate_foci, new_seeds
-from pymc_calibrate.core.search import THOROUGH_DRAWS, Sample, Supremum, Surface, find_supremum, outdoes
+from pymc_calibrate.core.race import THOROUGH_DRAWS, Sample, Surface
+from pymc_calibrate.core.search import Supremum, find_supremum, outdoes
 from pymc_calibrate.core.sprsa import SPRSA
 from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic
 
@@ -199,6 +200,14 @@ class Calibrator:
         seeds = new_seeds(self._rng, sensitivity.PROBES)
         return sensitivity.slopes(self._local(self.sampler), size, seeds)
 
+    def _split(self, manifold: Manifold, centre: Array) -> sensitivity.Split | None:
+        if manifold.dimension < 2:
+            return None
+        tangent = np.eye(centre.size)  # A level set turns, so it runs in every direction.
+        if self.statistic.marginal:
+            tangent = manifold.project(self._frame.to_local(centre), tangent)
+        return sensitivity.split(self._slopes, tangent)
+
     def _local(self, sampler: NullSampler) -> Sample:
         return lambda local, seeds: sampler(self._frame.to_point(local), seeds)
 
@@ -283,7 +292,7 @@ class Calibrator:
         manifold: Manifold,
         starts: Array,
         neighbour: Anchor | None,
-        fallback: Array,
+        centre: Array,
     ) -> Anchor:
         frame, statistic = self._frame, self.statistic
 
@@ -291,21 +300,17 @@ class Calibrator:
             found = (manifold.place(frame.to_local(point)) for point in points)
             return [point for point in found if point is not None]
 
-        split, middle = None, frame.to_local(fallback)
-        if manifold.dimension > 1:
-            tangent = np.eye(middle.size)  # A level set turns, so it runs in every direction.
-            tangent = manifold.project(middle, tangent) if statistic.marginal else tangent
-            split = sensitivity.split(self._slopes, tangent)
+        split = self._split(manifold, centre)
         if split is not None:
             radius = manifold.radius(frame.to_local(starts[0]))
-            axes = radius * split.axes[: min(split.live, _AXES)]
-            starts = np.vstack([starts, frame.to_point(middle + np.vstack([axes, -axes]))])
+            axes = radius * split.axes[: min(split.live, _AXES)] @ frame.basis
+            starts = np.vstack([starts, centre + axes, centre - axes])
         warm = []
         if neighbour is not None and neighbour.roots is not None and neighbour.worst is not None:
             warm = placed([neighbour.worst, *neighbour.others])
         cold = placed(list(starts))
         if not warm + cold:  # The statistic never gets this large, so the region has no boundary.
-            return replace(self._report(threshold, fallback), converged=False)
+            return replace(self._report(threshold, centre), converged=False)
         cutoff = float(statistic.cutoff(threshold))
         surface = Surface(
             self._local(self.sampler),

@@ -58,4 +58,6 @@ def inline_exponentials(_graph: Any, node: Any) -> list[Any] | None:
     [argument] = node.inputs
     if argument.dtype != "float64" or all(argument.type.broadcastable):
         return None
-    return [Elemwise(InlineExp())(argument)]
+    # Axes of length one keep it apart from the loops around it, which are too busy to vectorise.
+    spare = [axis for axis, single in enumerate(argument.type.broadcastable) if single]
+    return [pt.expand_dims(Elemwise(InlineExp())(argument.squeeze(spare)), spare)]

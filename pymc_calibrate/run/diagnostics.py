@@ -131,7 +131,9 @@ def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float) -> No
         if anchor.tally is None:
             return False
         value = np.clip(anchor.tally.value + added, LAST_LEVEL, 0.99)
-        return anchor.tally.failed > np.sqrt(value * (1.0 - value) / anchor.tally.draws)
+        # A failure adds nothing where it would have been an exceedance anyway.
+        failed, mcse = anchor.tally.failed, np.sqrt(value * (1.0 - value) / anchor.tally.draws)
+        return bool(failed * (1.0 - value) > mcse * (1.0 - failed))
 
     if away := [name for name, found in anchors.items() if any(a.ran_away for a in found)]:
         warn(
@@ -153,6 +155,6 @@ def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float) -> No
         warn(
             f"Up to {max(failing.values()):.2%} of the refits for {listing(failing)} failed, which "
             "raises the calibrated values by more than their Monte Carlo error. They stay valid, "
-            "but conservative. Those simulated data sets have no mode; a tighter prior gives them "
-            "one."
+            "but conservative. Those simulated data sets have no mode, or numbers too large to "
+            "fit. A tighter prior helps with both."
         )

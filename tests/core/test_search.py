@@ -1,14 +1,21 @@
 """SPRSA on surfaces whose supremum is known, with no model to compile."""
 
+import threading
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from pymc_calibrate import SPRSA, CalibrationError
+from pymc_calibrate.core import sensitivity
 from pymc_calibrate.core.manifolds import LevelSet
 from pymc_calibrate.core.noise import draw_noise
-from pymc_calibrate.core.search import Surface, find_supremum
-from pymc_calibrate.core.sprsa import State, step
+from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.race import Surface
+from pymc_calibrate.core.search import find_supremum
+from pymc_calibrate.core.sprsa import State, riemannian_gradient, step
+from pymc_calibrate.core.workers import Workers
 
 SIZE, CUTOFF = 6, 9.0
 SPHERE = LevelSet(lambda x: (x @ x, 2 * x), CUTOFF, SIZE)
@@ -47,10 +54,94 @@ def test_the_default_search_finds_the_highest_peak(scale, seed):
     assert level(scale, 3 * PEAK) - level(scale, found.point) < 0.002
 
 
+@pytest.mark.parametrize("lone", [False, True])
+def test_starts_raced_side_by_side_end_where_they_do_in_turn(lone):
+    plain, found = surface(two_peaks), []
+    for workers in (Workers(1), Workers(3)):
+        target = replace(plain, fork=lambda: plain.sample, together=workers.together)
+        rng = np.random.default_rng(0)
+        with workers.job():
+            found.append(find_supremum(target, SPHERE, [], AXES, SPRSA(), 10_000, rng, lone).point)
+        workers.close()
+    np.testing.assert_array_equal(*found)
+    assert level(two_peaks, 3 * PEAK) - level(two_peaks, found[0]) < 0.002
+
+
+def test_an_error_in_a_task_beside_the_caller_reaches_it():
+    workers, started = Workers(2), threading.Barrier(2, timeout=30)
+    caller = threading.get_ident()
+
+    def task():
+        started.wait()
+        if threading.get_ident() != caller:
+            raise ZeroDivisionError
+
+    with workers.job(), pytest.raises(ZeroDivisionError):
+        workers.together([task, task])
+    assert workers.share == 2
+    workers.close()
+
+
+def linear_payoff(scales, turn):
+    """Each data set is linear in the point. Its slopes have the mean PEAK and these spreads."""
+
+    def payoff(points, seeds):
+        return np.sum(points * (PEAK + (draw_noise(seeds, SIZE, 0) * scales) @ turn), axis=1)
+
+    return payoff
+
+
+def split_of(payoff, rng):
+    seeds = new_seeds(rng, sensitivity.PROBES)
+    rows = sensitivity.slopes(lambda *both: (1e3 + payoff(*both)) ** 2, SIZE, seeds)
+    return sensitivity.split(rows, np.eye(SIZE))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_split_lowers_the_gradients_noise_and_leaves_its_mean(seed):
+    rng = np.random.default_rng(seed)
+    turn = stats.ortho_group.rvs(SIZE, random_state=rng)
+    payoff = linear_payoff([10, 10, 0.1, 0.1, 0.1, 0.1], turn)
+    split, point, count = split_of(payoff, rng), AXES[0], 1_000
+    assert split.loud == 2
+    options = {"width": 0.5, "batch_size": 32, "tangent": True, "rng": rng}
+    plain, divided = (
+        np.array(
+            [riemannian_gradient(payoff, SPHERE, point, split=s, **options) for _ in range(count)]
+        )
+        for s in (None, split)
+    )
+    errors = divided.mean(axis=0) - SPHERE.project(point, PEAK)
+    assert (np.abs(errors) <= 4 * divided.std(axis=0) / np.sqrt(count) + 1e-12).all()
+    assert divided.var(axis=0).sum() < plain.var(axis=0).sum()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_directions_that_are_alike_are_not_split(seed):
+    payoff = linear_payoff(np.full(SIZE, 10.0), np.eye(SIZE))
+    assert split_of(payoff, np.random.default_rng(seed)) is None
+
+
+@pytest.mark.parametrize("value", [1.0, np.nan])
+def test_a_statistic_that_never_moves_or_always_fails_is_not_split(value):
+    assert split_of(lambda _, seeds: np.full(seeds.size, value), np.random.default_rng(0)) is None
+
+
 def test_a_warm_start_on_the_lower_peak_is_overtaken():
     rng = np.random.default_rng(0)
     found = find_supremum(surface(two_peaks), SPHERE, [-3 * PEAK], AXES, SPRSA(), 10_000, rng)
     assert found.point @ PEAK > 2.9
+
+
+def test_a_higher_peak_along_a_direction_that_seemed_dead_still_wins():
+    def scale(x):
+        return np.exp(0.05 * x[..., -1] ** 2 + 0.05 * x[..., -1])
+
+    target = replace(surface(scale), split=sensitivity.Split(np.eye(SIZE), 2, 2, 0.5))
+    rng = np.random.default_rng(0)
+    assert (
+        find_supremum(target, SPHERE, [AXES[-1]], AXES[-2:], SPRSA(), 10_000, rng).point[-1] > 2.9
+    )
 
 
 def test_the_published_algorithm_climbs_the_same_surface():
