@@ -12,9 +12,10 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from importlib.util import find_spec
+from multiprocessing import get_context
 from pathlib import Path
 from time import perf_counter
 
@@ -136,32 +137,28 @@ def others():
         row(f"{name}: default joint call", f"{call:.1f} s", "", f"{1e6 * each:.0f} µs a refit")
 
 
+def default_call(key, count=1):
+    return seconds(pc.calibrate, compiled(*key), cores=count, **QUIET)
+
+
 @part
 def cores():
     for name, key in (
         ("Ginzberg", (paper_model,)),
         ("an `MvNormal` factor model", (models.factor, 5)),
     ):
-        fit, model, times = fit_of(*key), compiled(*key), []
-        for _ in range(7):
-            one, two = (seconds(pc.calibrate, model, cores=count, **QUIET) for count in (1, 2))
-            # What the hardware allows: two compiled loops that share nothing, against one.
-            datasets = fit.problem.simulate(fit.point, new_seeds(np.random.default_rng(0), 20_000))
-
-            def loop(_=None, problem=fit.problem, point=fit.point, datasets=datasets):
-                for _ in range(4):
-                    problem.log_density(point, datasets)
-
-            with ThreadPoolExecutor(2) as pool:
-                ceiling = 2 * seconds(loop) / seconds(lambda: list(pool.map(loop, range(2))))
-            times.append((one / two, ceiling))
+        default_call(key)
+        times = []
+        with ProcessPoolExecutor(1, get_context("fork")) as pool:
+            pool.submit(default_call, key).result()
+            for _ in range(9):
+                two, one = default_call(key, 2), default_call(key)
+                # What the hardware allows: the one-core call in two processes at once.
+                other = pool.submit(default_call, key)
+                times.append((one / two, one / default_call(key) + one / other.result()))
         ratio, ceiling = np.median(times, axis=0)
-        row(
-            f"Two cores over one, {name}",
-            f"{ratio:.2f}×",
-            "1.6× or more",
-            f"bare gradients: {ceiling:.2f}×",
-        )
+        detail = f"two separate processes: {ceiling:.2f}×"
+        row(f"Two cores over one, {name}", f"{ratio:.2f}×", "1.6× or more", detail)
 
 
 @part
@@ -220,7 +217,7 @@ def latent():
 
 @part
 def search():
-    """Double each method's budget until the mean of three searches is within 0.01 of the best."""
+    """Double each method's budget until the mean of five searches is within 0.01 of the best."""
     fit, judge = fit_of(paper_model), new_seeds(np.random.default_rng(0), 20_000)
 
     def climb(kind, method, draws, seed):
@@ -228,32 +225,27 @@ def search():
         sampler = NullSampler(kind(fit), on_refits=counts.append)
         calibrator = Calibrator(sampler, Plan(draws, method), np.random.default_rng(seed))
         point = calibrator.at_threshold(18.307).worst
-        return sum(counts) - draws, np.mean(~(NullSampler(kind(fit))(point, judge) < 18.307))
+        # The paper's algorithm pays for its steps alone, not for our check of its convergence.
+        refits = sum(counts) - draws if method.adaptive else 2 * method.iterations
+        return refits, np.mean(~(NullSampler(kind(fit))(point, judge) < 18.307))
 
+    def need(kind, ladder, wanted):
+        for method, draws in ladder:
+            refits, level = np.mean(
+                [climb(kind, method, draws, seed) for seed in range(1, 6)], axis=0
+            )
+            if level > wanted:
+                return refits, ""
+        return refits, "over "
+
+    defaults = [(pc.SPRSA(), draws) for draws in (500, 1_250, 2_500, 5_000, 10_000)]
+    published = [(pc.SPRSA.published(iterations=200 * 2**power), 100) for power in range(9)]
     for kind in (PDR, Wald):
-        best, needs = climb(kind, pc.SPRSA(starts=8, batch_size=100), 10_000, 0)[1], []
-        budgets = (
-            [(pc.SPRSA(), draws) for draws in (500, 1_250, 2_500, 5_000, 10_000)],
-            [(pc.SPRSA.published(iterations=1_600 * 2**power), 100) for power in range(6)],
-        )
-        for ladder in budgets:
-            for method, draws in ladder:
-                refits, level = np.mean(
-                    [climb(kind, method, draws, seed) for seed in (1, 2, 3)], axis=0
-                )
-                if level > best - 0.01:
-                    break
-            needs.append((refits, "" if level > best - 0.01 else "over "))
-        (ours, _), (theirs, over) = needs
-        name = (
-            f"Refits to come within 0.01 of the {kind.__name__} supremum, over `SPRSA.published()`"
-        )
-        row(
-            name,
-            f"{ours / theirs:.2f}×",
-            "0.2× or less",
-            f"{ours:,.0f} against {over}{theirs:,.0f}",
-        )
+        wanted = climb(kind, pc.SPRSA(starts=8, batch_size=100), 10_000, 0)[1] - 0.01
+        (ours, short), (theirs, over) = need(kind, defaults, wanted), need(kind, published, wanted)
+        name = f"Refits to come within 0.01 of the {kind.__name__} supremum, over the paper's"
+        detail = f"{short}{ours:,.0f} against {over}{theirs:,.0f}"
+        row(name, f"{ours / theirs:.2f}×", "0.2× or less", detail)
 
 
 @part
