@@ -11,7 +11,7 @@ from pymc_calibrate.core.native import Array, Seeds
 from pymc_calibrate.core.statistics import Statistic
 from pymc_calibrate.core.workers import Workers
 
-_CHUNK_SECONDS = 0.03  # Short enough for Ctrl-C, long enough to hide Python.
+_CHUNK_SECONDS = 0.01  # Long enough to hide Python, short enough for threads to end together.
 _HANDOFF_SECONDS = 4e-4  # Less work than this is not worth waking a thread for.
 _CHUNK_NUMBERS = 500_000
 

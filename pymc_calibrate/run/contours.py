@@ -1,8 +1,9 @@
 """One statistic's part in `calibrate`: its jobs, and the group made of their outcomes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,10 @@ class Contours(ABC):
         """Guess the jobs' cost before their bound is known."""
         return sum(ContourJob.cost(plan, side.given) for side in self.sides)
 
+    def chores(self) -> list[Callable[[], object]]:
+        """Return short tasks that `group` would otherwise do, and that need no job's outcome."""
+        return []
+
     @abstractmethod
     def group(self) -> xr.Dataset | None:
         """Return the finished points, or None if there are none."""
@@ -154,6 +159,17 @@ class JointContours(Contours):
         posterior = analysis.posterior_of(kind(self.fit))
         self.sides = [_Side(kind.name, Line(kind, self.fit), (), posterior, given)]
 
+    @cached_property
+    def _curves(self) -> list[list[ProfileCurve]]:
+        statistic = self.kind(self.fit)
+        assert isinstance(statistic, JointStatistic)
+        return [_curves(statistic, quantity) for quantity in self.quantities]
+
+    def chores(self) -> list[Callable[[], object]]:
+        [side] = self.sides
+        root = max(side.given or [reach(self.kind(self.fit), side.posterior)])
+        return [partial(curve.distance, root) for pair in self._curves for curve in pair]
+
     def group(self) -> xr.Dataset | None:
         [side] = self.sides
         if (tabulated := side.tabulate()) is None or side.job is None:
@@ -169,7 +185,8 @@ class JointContours(Contours):
             program, context = self.analysis.program, self.analysis.context
             values = (program.reported(name).values for name in program.free_names)
             own[found] = np.hstack([function(worst[found], context) for function in values])
-        extents = np.array([_extent(statistic, item, table.positions) for item in self.quantities])
+        pairs = zip(self.quantities, self._curves, strict=True)
+        extents = np.array([_extent(*pair, table.positions) for pair in pairs])
         return joint_group(
             [_parameter(quantity) for quantity in self.quantities],
             thresholds,
@@ -178,16 +195,18 @@ class JointContours(Contours):
         )
 
 
-def _extent(statistic: JointStatistic, quantity: Quantity, roots: Array) -> Array:
+def _curves(statistic: JointStatistic, quantity: Quantity) -> list[ProfileCurve]:
+    """Return the profile toward a scalar's low and high values, or none if it does not vary."""
+    profile = None if quantity.focus is None else statistic.profile((quantity.focus,))
+    if profile is None or not profile.errors[0] > 0:
+        return []
+    return [ProfileCurve(profile, sign) for sign in ((-1, 1) if quantity.increasing else (1, -1))]
+
+
+def _extent(quantity: Quantity, curves: list[ProfileCurve], roots: Array) -> Array:
     """Return the lowest and the highest value of a scalar within each region."""
     ends = np.repeat(np.array(quantity.support)[:, None], roots.size, axis=1)
-    if quantity.focus is None:
-        return ends
-    profile = statistic.profile((quantity.focus,))
-    if not profile.errors[0] > 0:
-        return ends
-    for row, sign in enumerate((-1, 1) if quantity.increasing else (1, -1)):
-        curve = ProfileCurve(profile, sign)
+    for row, curve in enumerate(curves):
         distances = curve.distance(roots)
         closed = np.isfinite(distances)
         if closed.any():

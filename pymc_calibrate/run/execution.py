@@ -49,8 +49,16 @@ class Session:
         """The refits made so far."""
         return sum(job.outcome.n_refits for job in self._jobs)
 
-    def run(self, jobs: Sequence[Job], on_finish: Callable[[Job], None] = lambda _: None) -> None:
-        """Run jobs until all have finished, one has failed, or the user stops them."""
+    def run(
+        self,
+        jobs: Sequence[Job],
+        on_finish: Callable[[Job], None] = lambda _: None,
+        chores: Sequence[Callable[[], object]] = (),
+    ) -> None:
+        """Run jobs until all have finished, one has failed, or the user stops them.
+
+        Meanwhile this thread does the `chores`, which fill the moments when a core would idle.
+        """
         if self.interrupted:
             return
         self._jobs += jobs
@@ -61,8 +69,11 @@ class Session:
         try:
             for job in jobs:
                 pending[self._submit(job, threads, workers)] = job
+            waiting = list(chores)[::-1]
             while pending:
-                if executor is None:
+                if waiting:
+                    waiting.pop()()
+                elif executor is None:
                     wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
                 else:
                     sleep(_POLL_SECONDS / 2)
