@@ -122,8 +122,10 @@ class Race:
         self.effort = float(np.clip(draws / 10_000, 0.05, 1.0)) ** 0.8
         self.smoother = _Smoother(0.0, 1.0, 0.5)
         self.schedule, self.rounds = QUICK, 0
-        # A short search is mostly Python, which gains nothing from threads.
-        self._fork = surface.fork if draws >= THOROUGH_DRAWS and settings.adaptive else None
+        # A short search is mostly Python, which gains nothing from threads. One that leaves the
+        # tangent space asks for `observed`, whose caches the runners would share.
+        apart = draws >= THOROUGH_DRAWS and settings.adaptive and settings.tangent
+        self._fork = surface.fork if apart else None
 
     def enter(self, start: Array) -> Runner:
         """Return a runner at this start."""

@@ -3,7 +3,7 @@
 Many leave it almost alone, as a regression's coefficients do under a weak prior. A perturbation of
 all directions at once hands them the noise of the others, and the search then wanders along them.
 Perturbing the loud and the quiet directions in turn estimates the same gradient with less noise.
-A wrong split costs precision and biases nothing.
+A wrong split leaves the gradient unbiased. It can cost precision, and a start that seemed a twin.
 """
 
 from collections.abc import Callable
@@ -61,10 +61,9 @@ def slopes(sample: Callable[[Array, Seeds], Array], size: int, seeds: Seeds) -> 
 
 def split(rows: Array, tangent: Array) -> Split | None:
     """Divide the directions where that pays. `tangent` projects onto those that are searched."""
-    dimension = round(np.trace(tangent))
-    if len(rows) < PROBES // 2:
+    if len(rows) < PROBES // 2 or not np.isfinite(tangent).all():
         return None
-    rows = rows @ tangent
+    rows, dimension = rows @ tangent, round(np.trace(tangent))
     # Each half's axes are judged on the other half, or chance would make some look quiet.
     halves = rows[::2], rows[1::2]
     noise = sum(

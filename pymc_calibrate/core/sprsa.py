@@ -32,8 +32,8 @@ class SPRSA:
     batch_size
         Perturbations averaged in a step. Each costs two refits.
     starts
-        Starts that are climbed after screening. With 1 nothing is screened. A point with no
-        neighbour to start from gets twice as many, given 5,000 draws or more.
+        Starts that are climbed after screening. With 1 nothing is screened. Given 5,000 draws or
+        more, an adaptive search climbs twice as many for a hypothesis or a grid's first point.
     tolerance
         A gain in the p-value that counts as none, in Monte Carlo errors of the reported value.
     learning_rate, learning_decay
@@ -45,7 +45,7 @@ class SPRSA:
     smoothing
         The width of the logistic curve that stands in for the indicator, in standard deviations
         of the statistic's root. 0 keeps the hard indicator. Given 5,000 draws or more, an
-        adaptive search begins at twice the width.
+        adaptive search begins at twice the width, and narrows it until it converges.
     whiten
         Search in coordinates whitened by the Hessian at the MAP.
     tangent

@@ -166,6 +166,11 @@ class JointContours(Contours):
         return [_curves(statistic, quantity) for quantity in self.quantities]
 
     def chores(self) -> list[Callable[[], object]]:
+        foci = [quantity.focus for quantity in self.quantities if quantity.focus]
+        kernels = [self.fit.problem.density, *(focus.kernel for focus in foci if focus.kernel)]
+        # A Ctrl-C can get lost on the way into a Python kernel while other threads hold the GIL.
+        if not all(kernel.compiled for kernel in kernels):
+            return []
         [side] = self.sides
         root = max(side.given or [reach(self.kind(self.fit), side.posterior)])
         return [partial(curve.distance, root) for pair in self._curves for curve in pair]
