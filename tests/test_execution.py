@@ -28,8 +28,8 @@ def ctrl_c():
 def test_ctrl_c_returns_the_finished_points_as_partial(monkeypatch, ctrl_c):
     add, options = Contour.add, {**QUICK, "grid": np.arange(1.0, 2000.0)}
 
-    def add_then_interrupt(contour, *arguments):
-        anchor = add(contour, *arguments)
+    def add_then_interrupt(contour, *arguments, **keywords):
+        anchor = add(contour, *arguments, **keywords)
         if len(contour.anchors) == 2:
             ctrl_c()
         return anchor
