@@ -142,7 +142,6 @@ def check_coverage(
                 kind,
                 (item.focus,) if item and item.focus else (),
                 options.is_bounded(kind, fit.problem.size),
-                analysis.for_statistic(fit, kind).problem.hessian,
             )
             for kind, item in pairs
         )

@@ -127,7 +127,7 @@ def pvalue(
     at = analysis.read_point(point, "point")
     scalars = analysis.select(var_names, filter_vars, coords)
     with one_blas_thread(), np.errstate(all="ignore"):
-        fit = analysis.for_statistic(analysis.fit([kind]), kind)
+        fit = analysis.fit([kind])
         if not np.isfinite(fit.problem.log_density(at)).all():
             raise CalibrationError(
                 f"The model gives the observed data no density at this point ({listing(point)}). "
@@ -219,7 +219,7 @@ def possibility(
     scalars = analysis.labelled(list(hypothesis))
     ranges = [_range(label, value) for label, value in hypothesis.items()]
     with one_blas_thread(), np.errstate(all="ignore"):
-        fit = analysis.for_statistic(analysis.fit([kind]), kind)
+        fit = analysis.fit([kind])
         quantities = varying(analysis.quantities(scalars, fit), strict=True)
         foci = _foci(quantities, fit)
         low, high = np.transpose([_working(q, r) for q, r in zip(quantities, ranges, strict=True)])

@@ -130,7 +130,11 @@ def maximise(
     points, value = start.origin[None].copy(), np.empty(1)
     basis = align(start.basis, evaluate_foci(foci, points[0], context)[1])
     held = np.array([] if targets is None else targets, dtype=np.float64)
+    if not any(focus.kernel for focus in foci):
+        # Each aligned row leaves the earlier scalars alone, so one pass reaches the slice.
+        for row, focus, target in zip(basis, foci, held, strict=False):
+            points += (target - points[0, focus.index]) / row[focus.index] * row
     arrays = points, as_rows(dataset), context, basis, None, focus_table(foci), held
-    refit.refit(refit.MODE, (density.handle, 0, 0), density.scratch, *arrays, EXACT, value)
+    refit.refit(refit.MODE, (density.handle, 0), density.scratch, *arrays, EXACT, value)
     raise_interrupt()
     return points[0], float(value[0])

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_calibrate.core import laplace
-from pymc_calibrate.core.native import Array, Kernel, Seeds, call, jitted_kernel
+from pymc_calibrate.core.native import Array, Kernel, Seeds, cached, call, jitted_kernel
 from pymc_calibrate.core.problem import Simulator
 
 Indices = NDArray[np.int64]
@@ -91,7 +91,7 @@ def arrange(pattern: Any) -> tuple[Indices, Indices]:
 
 @cache
 def _integrator() -> Kernel:
-    return jitted_kernel(numba.njit(cache=True, error_model="numpy")(laplace.integrate), 0)
+    return jitted_kernel(cached()(laplace.integrate), 0)
 
 
 @lru_cache(maxsize=16)

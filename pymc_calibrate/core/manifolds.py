@@ -1,6 +1,7 @@
 """The sets that a search moves on, in the search's own coordinates."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -144,6 +145,21 @@ class Slice:
         return None
 
 
+class Plane(Slice):
+    """A slice whose constraints are linear, so that a projection reaches it at once."""
+
+    @cached_property
+    def _across(self) -> Array:
+        return super()._normals(self._centre)
+
+    def _normals(self, point: Array) -> Array:
+        return self._across
+
+    def _restore(self, point: Array, normals: Array | None) -> Array | None:
+        placed = self._centre + self.project(point, point - self._centre)
+        return placed if np.isfinite(placed).all() else None
+
+
 class Bounded:
     """The part of a manifold where a second statistic stays within a limit.
 
@@ -198,7 +214,7 @@ class Bounded:
             distance = 2.0 * (np.sqrt(0.999 * self._limit * value) - value) / length
             longest = self._manifold.radius(point) / 2.0
             point = self._manifold.retract(
-                point, along / length * np.clip(distance, -longest, longest)
+                point, along / length * min(max(distance, -longest), longest)
             )
         return None
 

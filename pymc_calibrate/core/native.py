@@ -5,14 +5,18 @@ compiled once for all models, cached on disk, and runs without the GIL.
 """
 
 import ctypes
+import re
 import threading
 from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
@@ -27,7 +31,31 @@ _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, _POINTER, _POINTER, _POINTER, _POIN
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
-entry = numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)
+
+def _digest_of_compiled_sources() -> str:
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    compiled = [source for source in sources if re.search(rb"@(inner|leaf)\b", source)]
+    return sha256(b"".join(compiled)).hexdigest()[:8]
+
+
+_EDITION = _digest_of_compiled_sources()
+
+
+def cached(**options: Any) -> Callable[[Any], Any]:
+    """Return a decorator that compiles a function and keeps it on disk.
+
+    Numba checks only the function's own file, so after an upgrade it could load an old copy of
+    whatever that calls. The name, under which the code is stored, therefore digests those too.
+    """
+
+    def decorate(function: Any) -> Any:
+        function.__qualname__ = f"{function.__name__}_{_EDITION}"
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+
+    return decorate
+
+
+entry = cached(nogil=True, _nrt=False)
 """Decorates compiled functions that Python calls. They allocate nothing.
 
 Their arguments then have no reference count, here or in any function that they are passed to.
@@ -40,6 +68,45 @@ inner = numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)
 
 leaf = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 """Like `inner`, for functions that allocate nothing and so need not count references."""
+
+routine = cached(no_cpython_wrapper=True, _nrt=False)
+"""Like `leaf`, for functions that return a float and that compiled code calls by address.
+
+Numba optimises a function again within each caller, and within theirs. A routine is optimised
+once, and not at all unless its address is asked for.
+"""
+
+
+def interface(*example: Any) -> tuple[Callable[[Any], int], Callable[[int, Any], float]]:
+    """Define the routines that take arguments of these types.
+
+    Returns a function that compiles one and gives its address, and one with which compiled code
+    calls an address on a tuple of arguments.
+    """
+    kinds = tuple(map(numba.typeof, example))
+
+    def address_of(function: Any) -> int:
+        function.compile(types.float64(*kinds))
+        return _address(function.overloads[kinds])
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        convention = context.call_conv
+        pointer = convention.get_function_type(types.float64, kinds).as_pointer()
+        function, given = builder.inttoptr(values[0], pointer), unpack_tuple(builder, values[1])
+        status, result = convention.call_function(builder, function, types.float64, kinds, given)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    @intrinsic
+    def run(_typing: Any, address: Any, arguments: Any) -> Any:
+        return types.float64(types.int64, types.Tuple(kinds)), emit
+
+    return address_of, run  # type: ignore[return-value]
+
+
+def _address(result: Any) -> int:
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
 
 @intrinsic
@@ -173,8 +240,7 @@ def jitted_kernel(function: Any, size: int) -> Kernel:
     [returned] = result.signature.return_type
     if returned.ndim != 1 or returned.dtype != types.float64:
         raise TypeError(f"A kernel must return one float64 vector, not {returned}.")
-    address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-    return Kernel(address, size, function)
+    return Kernel(_address(result), size, function)
 
 
 def python_kernel(

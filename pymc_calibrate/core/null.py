@@ -81,7 +81,7 @@ class NullSampler:
         last = self._preconditioner
         curved = any(focus.kernel for focus in self.statistic.foci)
         # A new one costs as much as some 30 refits, so a small batch makes do with a worse one.
-        reach = 0.5 if curved else np.sqrt(point.size) * np.clip(15.0 / np.sqrt(count), 0.3, 2.0)
+        reach = 0.5 if curved else point.size**0.5 * min(max(15.0 / max(count, 1) ** 0.5, 0.3), 2.0)
         # One made where the density is flat would think every point near, so the MAP's metric
         # counts too. A stale one stops refits early, which makes p-values too small.
         if last is not None:

@@ -31,8 +31,6 @@ class Problem:
         prior, so that the likelihood can be had alone.
     discrete
         Whether a statistic can tie with its observed value.
-    hessian
-        Like `density`, for the flattened Hessian. Without it, gradients are differenced.
     expected_density
         Like `density`, averaged over the data sets drawn at a second point, which it takes in
         place of the data set. With it, Wald statistics use the expected information.
@@ -45,7 +43,6 @@ class Problem:
     observed: Array
     context: Array
     discrete: bool = False
-    hessian: Kernel | None = None
     expected_density: Kernel | None = None
     prior: Kernel | None = None
 

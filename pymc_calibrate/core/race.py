@@ -160,7 +160,7 @@ class Race:
 
     def refocus(self, samples: list[Array]) -> None:
         """Fit the smoother to the sample that lies highest."""
-        heights = [np.mean(np.sqrt(np.nan_to_num(sample))) for sample in samples]
+        heights = [np.sqrt(np.fmax(sample, 0.0)).mean() for sample in samples]
         smoothing = (self.settings.smoothing or SPRSA().smoothing) * self.now(self.schedule.blurs)
         self.smoother = _Smoother.fitted(
             samples[np.argmax(heights)], self.surface.cutoff, smoothing
@@ -168,7 +168,7 @@ class Race:
 
     def scores(self, sample: Array) -> Array:
         """Return the smoothed indicator, in which a failed refit earns nothing."""
-        return np.nan_to_num(self.smoother(sample))
+        return np.fmax(self.smoother(sample), 0.0)
 
     def gain(self, sample: Array, other: Array) -> tuple[float, float]:
         """Return by how much one sample beats another, and the standard error of that."""
@@ -179,7 +179,7 @@ class Race:
     @property
     def negligible(self) -> float:
         """A gain too small to matter beside the reported value's Monte Carlo error."""
-        level = np.clip(self.smoother.level, 0.05, 0.9)
+        level = min(max(self.smoother.level, 0.05), 0.9)
         return float(self.settings.tolerance * np.sqrt(level * (1.0 - level) / self.draws))
 
     def payoff(self, runner: Runner, points: Array, seeds: Seeds) -> Array:

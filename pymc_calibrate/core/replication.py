@@ -12,7 +12,7 @@ from pymc_calibrate.core.hmc import sample_posterior
 from pymc_calibrate.core.hypothesis import pointwise
 from pymc_calibrate.core.jobs import Job, find_bound, stream
 from pymc_calibrate.core.mode import NoModeError, find_mode, scattered
-from pymc_calibrate.core.native import Array, Kernel
+from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.problem import Focus, Problem, new_seeds
 from pymc_calibrate.core.statistics import MarginalStatistic, Statistic
@@ -22,12 +22,11 @@ from pymc_calibrate.core.table import survival
 
 @dataclass(frozen=True)
 class Target:
-    """A statistic whose coverage is checked, with the Hessian that its refits use."""
+    """A statistic whose coverage is checked."""
 
     kind: type[Statistic]
     foci: tuple[Focus, ...]
     bounded: bool
-    hessian: Kernel | None = None
 
 
 @dataclass(frozen=True)
@@ -82,8 +81,7 @@ class ReplicationJob(Job):
                 free = Calibrator(sampler(Bounding(fit)), study.plan, self._stream("bound"))
                 bound = find_bound(free, study.outside_prob)
             for row, target in enumerate(study.targets):
-                own = replace(fit, problem=replace(fit.problem, hessian=target.hessian))
-                statistic, rng = target.kind(own, target.foci), self._stream("target", row)
+                statistic, rng = target.kind(fit, target.foci), self._stream("target", row)
                 plan = replace(study.plan, bound=bound if target.bounded else None)
                 # The search learns of the truth only what a user's question would tell it: the
                 # threshold, or the scalar's value.

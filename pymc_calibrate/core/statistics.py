@@ -66,10 +66,10 @@ class Statistic(ABC):
     def _refit(self, points: Array, datasets: Array, preconditioner: Frame) -> Array:
         problem = self.fit.problem
         out = np.empty(max(len(points), len(datasets)))
-        kernels = problem.density, problem.hessian, problem.expected_density
+        expected = problem.expected_density
         refit.refit(
             self.kind,
-            tuple(kernel.handle if kernel else 0 for kernel in kernels),
+            (problem.density.handle, expected.handle if expected else 0),
             problem.density.scratch,
             points,
             datasets,

@@ -11,7 +11,7 @@ from scipy.stats import chi2
 from pymc_calibrate.core import atoms, sensitivity
 from pymc_calibrate.core.bounding import Bounding
 from pymc_calibrate.core.fit import Fit, Frame, curvature
-from pymc_calibrate.core.manifolds import Bounded, Height, LevelSet, Manifold, Slice
+from pymc_calibrate.core.manifolds import Bounded, Height, LevelSet, Manifold, Plane, Slice
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.null import NullSampler, Tally
 from pymc_calibrate.core.problem import evaluate_foci, new_seeds
@@ -267,7 +267,8 @@ class Calibrator:
         typical = chi2.isf(0.005, centre.size - len(values))
         radius = np.sqrt(max(bound.limit - lowest, 1e-6) if bound else typical)
         inside = frame.to_local(centre)
-        manifold: Manifold = Slice(constraints, inside, radius)
+        curved = any(focus.kernel for focus in statistic.foci)
+        manifold: Manifold = (Slice if curved else Plane)(constraints, inside, radius)
         if bound is not None:
             height = local_height(partial(self.bounding.with_gradient, inside=centre), frame)
             manifold = Bounded(manifold, height, bound.limit, inside)

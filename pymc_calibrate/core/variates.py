@@ -5,15 +5,14 @@ Counts come from the inverse distribution function. Invalid parameters give NaN.
 
 import math
 
-import numba
 import numpy as np
 
-from pymc_calibrate.core.native import inner
+from pymc_calibrate.core.native import cached, inner
 from pymc_calibrate.core.noise import next_normals, next_uniform
 
 _LARGEST_SPREAD = 1e6  # Walking to a quantile takes about this many steps at most.
 
-variate = numba.njit(cache=True, error_model="numpy", no_cfunc_wrapper=True)
+variate = cached()
 
 
 @variate

@@ -58,11 +58,6 @@ class Program:
         return density.hierarchy_kernels(self.flat, self.terms)
 
     @cached_property
-    def hessian(self) -> Kernel | None:
-        """The symbolic Hessian, where it is worth having."""
-        return density.hessian_kernel(self.flat, self.terms)
-
-    @cached_property
     def expected_density(self) -> Kernel:
         """The log density averaged over data, for the expected information."""
         return expected_kernel(self.flat, self.terms)

@@ -1,17 +1,15 @@
-"""The log posterior density, its gradient and its Hessian, with the data as inputs."""
+"""The log posterior density and its gradient, with the data as inputs."""
 
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.latent import Hierarchy
@@ -20,16 +18,6 @@ from pymc_calibrate.model.flat import FlatModel, join
 from pymc_calibrate.model.native import GraphKernel
 
 _NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
-
-# Only graphs of these operations get a symbolic Hessian. Through linear algebra or loops it can
-# take minutes to build, and there is no safe way to abandon the attempt.
-_PLAIN_OPS = {
-    *("Elemwise", "DimShuffle", "Sum", "All", "Any", "Dot", "Reshape", "Alloc", "MakeVector"),
-    *("Subtensor", "IncSubtensor", "CheckParameterValue", "SpecifyShape", "Shape", "Shape_i"),
-    *("ScalarFromTensor", "TensorFromScalar"),
-}
-_PLAIN_NODES = 150
-_PLAIN_NUMBERS = 1_000  # Parameters times observations. Beyond that, differences are quicker.
 
 
 def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
@@ -62,13 +50,11 @@ def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
     return {key: pt.sum(term) for key, term in zip(keys, [*logps, *potentials], strict=True)}
 
 
-def log_density(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:
-    """Add up the terms as a graph of the flat inputs, with the context's weight on the prior."""
+def _weighted_sum(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:
     observed = flat.source.observations
     likelihood = pt.add(0.0, *(term for key, term in terms.items() if key in observed))
     prior = pt.add(0.0, *(term for key, term in terms.items() if key not in observed))
-    [total] = flat.lower([likelihood + flat.context[0] * prior])
-    return rewrite_pregrad(total.astype("float64"))
+    return (likelihood + flat.context[0] * prior).astype("float64")
 
 
 def gradient(scalar: TensorVariable, flat: FlatModel) -> TensorVariable:
@@ -78,15 +64,20 @@ def gradient(scalar: TensorVariable, flat: FlatModel) -> TensorVariable:
 
 def density_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> GraphKernel:
     """Compile (point, data set, context) to the log density followed by its gradient."""
-    total = log_density(flat, terms)
+    # One join of the variables' gradients compiles and runs sooner than a sum of padded ones.
+    parts = {rv: flat.parameters.part(flat.point, rv) for rv in flat.source.free}
+    stand_ins = {rv: part.type() for rv, part in parts.items()}
+    total = rewrite_pregrad(flat.lower([_weighted_sum(flat, terms)], stand_ins)[0])
     try:
-        output = join([total, gradient(total, flat)])
+        slopes: Any = grad(total, list(stand_ins.values()), disconnected_inputs="ignore")
     except _NO_DERIVATIVE as error:
         raise CalibrationError(
             f"The log density of {listing(_not_differentiable(flat, terms))} has no gradient, "
             "which refitting needs. Give its Op a gradient, or write it with PyTensor operations. "
             f"PyTensor said: {error}"
         ) from error
+    replacements = {stand_ins[rv]: part for rv, part in parts.items()}
+    [output] = graph_replace([join([total, *slopes])], replacements, strict=False)
     inputs = [flat.point, flat.dataset, flat.context]
     return GraphKernel(inputs, output, flat.parameters.size + 1, "log density")
 
@@ -128,22 +119,3 @@ def _not_differentiable(flat: FlatModel, terms: dict[Variable, TensorVariable]) 
         except _NO_DERIVATIVE:
             names.append(key.name)
     return names
-
-
-def hessian_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> GraphKernel | None:
-    """Compile the flattened Hessian, or return None where differencing the gradient is better."""
-    size = flat.parameters.size
-    if flat.source.latent or size * flat.outcomes.size > _PLAIN_NUMBERS:
-        return None
-    total = log_density(flat, terms)
-    nodes = {variable.owner for variable in ancestors([total]) if variable.owner}
-    if len(nodes) > _PLAIN_NODES or any(type(node.op).__name__ not in _PLAIN_OPS for node in nodes):
-        return None
-    direction = flat.point.type("direction")
-    try:
-        product = gradient(pt.sum(gradient(total, flat) * direction), flat)
-    except _NO_DERIVATIVE:
-        return None
-    rows = vectorize_graph(product, {direction: pt.constant(np.eye(size))})
-    inputs = [flat.point, flat.dataset, flat.context]
-    return GraphKernel(inputs, join([pt.broadcast_to(rows, (size, size))]), size * size, "Hessian")

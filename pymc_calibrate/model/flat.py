@@ -1,6 +1,6 @@
 """A model's graph as a function of three flat vectors: point, data set and context."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -123,8 +123,13 @@ class FlatModel:
             rvs_to_transforms=self.source.transforms,
         )
 
-    def lower(self, graphs: Sequence[Variable]) -> list[TensorVariable]:
-        """Rewrite graphs of value variables and shared variables in terms of the flat inputs."""
+    def lower(
+        self, graphs: Sequence[Variable], stand_ins: Mapping[Any, Variable] | None = None
+    ) -> list[TensorVariable]:
+        """Rewrite graphs of value variables and shared variables in terms of the flat inputs.
+
+        A random variable in `stand_ins` takes its value from there instead.
+        """
         replacements: dict[Variable, Variable] = {
             variable: self.inputs.part(self.context, variable)
             if variable in self.inputs.shapes
@@ -134,6 +139,7 @@ class FlatModel:
         packings = self.parameters, self.effects, self.outcomes
         for packing, vector in zip(packings, (self.point, self.latent, self.dataset), strict=True):
             replacements |= {self.value_vars[rv]: packing.part(vector, rv) for rv in packing.shapes}
+        replacements |= {self.value_vars[rv]: value for rv, value in (stand_ins or {}).items()}
         # The clone shares no node with the user's model, so it may be rewritten in place.
         return clone_replace(graph_replace(list(graphs), replacements, strict=False))
 

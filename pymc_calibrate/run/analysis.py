@@ -1,6 +1,8 @@
 """From the user's model and data to a checked fit: everything that precedes the long run."""
 
-from collections.abc import Mapping, Sequence
+import gc
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +15,7 @@ from pymc_calibrate.core.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.problem import Problem
 from pymc_calibrate.core.score import check_score
-from pymc_calibrate.core.statistics import MarginalWald, Statistic
+from pymc_calibrate.core.statistics import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, select_coords, select_names
 from pymc_calibrate.model.compiled import CompiledModel, Program
@@ -26,6 +28,7 @@ from pymc_calibrate.results.container import get_group, is_result, new_result, r
 from pymc_calibrate.results.groups import merged
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
 
+_SELDOM = 50_000
 _COMPILE_DEFAULTS = {
     "jacobian": True,
     "information": "observed",
@@ -47,6 +50,20 @@ def as_compiled(model: Any, **options: Any) -> CompiledModel:
                 f"({getattr(model, name)!r}). Pass it to compile_model."
             )
     return model
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Spare compilation the garbage collector, whose passes would take a tenth of its time."""
+    usual = gc.get_threshold()
+    if not 0 < usual[0] < _SELDOM:  # Another thread is here, or the user has chosen.
+        yield
+        return
+    gc.set_threshold(_SELDOM, *usual[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +120,7 @@ class Analysis:
             return replace(program.problem(self.values), expected_density=expected)
         return program.problem(self.values)
 
+    @_collecting_seldom()
     def fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
         """Find the MAP, and check the simulator and the draws against the density."""
         program, draws = self.program, self.draws
@@ -133,13 +151,6 @@ class Analysis:
                 f"{fit.log_density - rivals[0][1]:.2f} in log density. The regions describe the "
                 "highest mode alone. If the labels of components can switch, order them."
             )
-        return fit
-
-    def for_statistic(self, fit: Fit, kind: type[Statistic]) -> Fit:
-        """Return the fit with the kernels that this statistic's refits use, and no others."""
-        problem = fit.problem
-        if kind is MarginalWald and problem.expected_density is None:
-            return replace(fit, problem=replace(problem, hessian=self.program.hessian))
         return fit
 
     def posterior_of(self, statistic: Statistic) -> Array | None:

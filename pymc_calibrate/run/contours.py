@@ -88,8 +88,7 @@ class Contours(ABC):
     """The contours of one statistic."""
 
     def __init__(self, kind: type[Statistic], analysis: Analysis, fit: Fit) -> None:
-        self.kind, self.analysis = kind, analysis
-        self.fit = analysis.for_statistic(fit, kind)
+        self.kind, self.analysis, self.fit = kind, analysis, fit
         self.sides: list[_Side] = []
 
     def jobs(self, plan: Plan, seed: int) -> list[ContourJob]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from pymc_calibrate.core.fit import Frame, maximise
+from pymc_calibrate.core.fit import Fit, Frame, maximise
 from pymc_calibrate.core.mode import NoModeError, find_mode
 from pymc_calibrate.core.native import python_kernel
 from pymc_calibrate.core.null import Tally
@@ -175,3 +175,24 @@ def test_a_missing_mode_is_diagnosed(function, defect, coordinates):
         fit_of(function, 3, np.zeros(1))
     assert caught.value.defect == defect
     assert coordinates <= set(caught.value.coordinates)
+
+
+@pytest.mark.parametrize("origin", [0.0, 1e5, 1e10])
+def test_wald_statistics_keep_their_digits_far_from_the_origin(origin):
+    """Times in seconds since 1970 put a parameter billions of standard errors from zero."""
+    precision = np.array([[2.0, 0.7], [0.7, 1.0]])
+
+    def density(x, y):
+        return -(y - x) @ precision @ (y - x) / 2, precision @ (y - x)
+
+    point = np.array([origin, 0.0])
+    datasets = point + np.random.default_rng(0).normal(size=(20, 2))
+    problem = Problem(kernel(density, 2, 2), None, point, np.ones(1))
+    frame = Frame(point, np.linalg.inv(np.linalg.cholesky(precision)))
+    fit, offsets = Fit(problem, 0.0, frame, frame), datasets - point
+    for statistic, exact in {
+        Wald(fit): (offsets @ precision * offsets).sum(axis=1),
+        MarginalWald(fit, (Focus(0),)): offsets[:, 0] ** 2 / np.linalg.inv(precision)[0, 0],
+    }.items():
+        found = statistic.replicated(point, datasets, frame)
+        np.testing.assert_allclose(found, exact, rtol=2e-3, atol=1e-5, err_msg=statistic.name)
