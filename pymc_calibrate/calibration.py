@@ -303,9 +303,7 @@ def _run(parts: Sequence[Contours], options: Options) -> tuple[BoundJob | None, 
     expected += sum(part.expected_refits(plan) for part in bounded)
     try:
         with session("Calibrating", options, expected) as running:
-            # On one core they wait for `group`, so that the call keeps to that core.
-            chores = [chore for part in parts if options.cores > 1 for chore in part.chores()]
-            running.run(jobs, chores=chores)
+            running.run(jobs, chores=[chore for part in parts for chore in part.chores()])
             if bound and isinstance(found := bound.outcome.result, Bound):
                 running.run(
                     [job for part in bounded for job in part.jobs(options.plan(found), seed)]

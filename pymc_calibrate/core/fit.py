@@ -13,6 +13,8 @@ from pymc_calibrate.core.problem import Focus, Problem, evaluate_foci
 EXACT = 1e-12
 """The Newton decrement at which a fit to the observed data stops."""
 
+_STEP = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -62,12 +64,19 @@ class Fit:
         """Return the observed density ratio statistic at each point, and its gradient."""
         rows = self.problem.log_density(points)
         values = np.maximum(2.0 * (self.log_density - rows[:, 0]), 0.0)
-        return np.where(np.isnan(values), np.inf, values), -2.0 * rows[:, 1:]
+        return np.fmin(values, np.inf), -2.0 * rows[:, 1:]  # `fmin` turns NaN into infinity.
+
+
+def _step_at(frame: Frame) -> float:
+    """Lengthen the step where the origin is so many standard errors from zero that it rounds."""
+    distance = float((np.abs(frame.origin) / np.abs(frame.basis).max(axis=0)).max())
+    return min(max(_STEP, (2.0**-52 * distance) ** 0.5), 100.0 * _STEP)
 
 
 def curvatures(density: Kernel, frame: Frame, datasets: Array, context: Array) -> Array:
     """Return minus the Hessian in local coordinates, for each data set or each row of origins."""
-    step, size, datasets = 1e-4, len(frame.basis), np.atleast_2d(datasets)
+    size, datasets = len(frame.basis), np.atleast_2d(datasets)
+    step = _STEP if frame.origin.ndim > 1 else _step_at(frame)
     origins = np.broadcast_to(frame.origin, (max(len(datasets), frame.origin.size // size), size))
     points = origins + step * np.concatenate([frame.basis, -frame.basis])[:, None]
     # A kernel cycles through the data sets, so each point meets its own.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil
 from time import perf_counter
 
 import numpy as np
@@ -11,7 +12,8 @@ from pymc_calibrate.core.native import Array, Seeds
 from pymc_calibrate.core.statistics import Statistic
 from pymc_calibrate.core.workers import Workers
 
-_CHUNK_SECONDS = 0.01  # Long enough to hide Python, short enough for threads to end together.
+_CHUNK_SECONDS = 0.01  # Long enough to hide Python.
+_LAST_SECONDS = 0.004  # Short enough for threads to end together.
 _HANDOFF_SECONDS = 4e-4  # Less work than this is not worth waking a thread for.
 _CHUNK_NUMBERS = 500_000
 
@@ -45,17 +47,15 @@ class NullSampler:
             began = perf_counter()
             at = points if single else points[rows]
             out[rows] = statistic.replicated(at, problem.simulate(at, seeds[rows]), preconditioner)
-            self._seconds = (perf_counter() - began) / out[rows].size
+            seconds = (perf_counter() - began) / out[rows].size
+            # One stall, or one hard refit, must not cut the next batch into crumbs.
+            self._seconds = min(seconds, 1.25 * (self._seconds or seconds))
             self._on_refits(out[rows].size)
 
         first = 0
         if self._seconds is None:
             work(slice(0, first := 2))
-        self.workers.spread(
-            lambda rows: work(slice(rows.start + first, rows.stop + first)),
-            seeds.size - first,
-            self._chunk(seeds.size),
-        )
+        self.workers.spread(work, self._chunks(first, seeds.size))
         return out
 
     def refit(self, point: Array, datasets: Array) -> Array:
@@ -67,14 +67,20 @@ class NullSampler:
             out[rows] = self.statistic.replicated(point, datasets[rows], preconditioner)
             self._on_refits(out[rows].size)
 
-        self.workers.spread(work, out.size, self._chunk(out.size))
+        self.workers.spread(work, self._chunks(0, out.size))
         return out
 
-    def _chunk(self, count: int) -> int:
-        seconds = self._seconds or _CHUNK_SECONDS
-        even = max(-(-count // self.workers.share), _HANDOFF_SECONDS / seconds)
+    def _chunks(self, start: int, stop: int) -> list[slice]:
+        """Cut the rows into chunks that shrink toward the end, so that threads finish together."""
+        seconds, share = self._seconds or _CHUNK_SECONDS, self.workers.share
         memory = _CHUNK_NUMBERS / self.statistic.fit.problem.observed.size
-        return max(1, int(min(even, _CHUNK_SECONDS / seconds, memory)))
+        most, even = min(_CHUNK_SECONDS / seconds, memory), -(-(stop - start) // share)
+        least = max(min(even, _LAST_SECONDS / seconds), _HANDOFF_SECONDS / seconds)
+        chunks = []
+        while start < stop:
+            wanted = max(least, (stop - start) / (2 * share - 1))
+            chunks.append(slice(start, start := start + ceil(min(wanted, most))))
+        return chunks
 
     def _near(self, point: Array, count: int) -> Frame:
         """Return a preconditioner made within a few standard errors of the point."""

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from operator import length_hint
 
 import numpy as np
 
@@ -13,10 +14,14 @@ class Cancelled(Exception):  # noqa: N818 - it reports no error
 
 
 class Workers:
-    """Shares the cores among the jobs that are running, and their batches of refits."""
+    """Shares the cores among the jobs that are running, and their batches of refits.
 
-    def __init__(self, cores: int = 1) -> None:
-        self.cores = cores
+    `chores` are short tasks in Python that may or may not get done. They hold the GIL, so they wait
+    for a long batch, during which nothing else needs it.
+    """
+
+    def __init__(self, cores: int = 1, chores: Sequence[Callable[[], object]] = ()) -> None:
+        self.cores, self._chores = cores, iter(chores)
         self.stop = threading.Event()
         self.lock = threading.Lock()
         self._helpers = ThreadPoolExecutor(cores, "pymc-calibrate")
@@ -63,18 +68,26 @@ class Workers:
         finally:
             self._jobs |= idle
 
-    def spread(self, work: Callable[[slice], None], count: int, chunk: int) -> None:
-        """Call `work` on consecutive chunks of `range(count)`, with any spare cores helping."""
-        starts = range(0, count, chunk)
-        waiting = iter(starts)
+    def spread(self, work: Callable[[slice], None], chunks: Sequence[slice]) -> None:
+        """Call `work` on each chunk, with any spare cores helping.
+
+        While they have plenty of it before them, this thread does the chores.
+        """
+        waiting = iter(chunks)
 
         def drain() -> None:
-            for start in waiting:
+            for rows in waiting:
                 if self.stop.is_set():
                     raise Cancelled
-                work(slice(start, start + chunk))
+                work(rows)
 
-        helpers = [self._helpers.submit(drain) for _ in range(min(self.share, len(starts)) - 1)]
+        helpers = [self._helpers.submit(drain) for _ in range(min(self.share, len(chunks)) - 1)]
+        while (
+            helpers
+            and length_hint(waiting) > 2 * self.cores
+            and (chore := next(self._chores, None))
+        ):
+            chore()
         drain()
         _finish(helpers)
 

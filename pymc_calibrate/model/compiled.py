@@ -160,15 +160,17 @@ class Program:
                 for rv, where in flat.outcomes.slices.items()
             )
 
+    @cached_property
+    def _outline(self) -> bytes:
+        graphs = self.flat.lower(list(self.terms.values()))
+        texts = [repr(self.free_names), *(str(node.op) for node in toposort(graphs))]
+        constants = (getattr(variable, "data", None) for variable in ancestors(graphs))
+        arrays = [array.tobytes() for array in constants if isinstance(array, np.ndarray)]
+        return b"".join([*(text.encode() for text in texts), *arrays])
+
     def fingerprint(self, values: Values) -> str:
         """Digest the model's graph with these data, to tell whether two results belong together."""
-        digest = sha256(repr(self.free_names).encode())
-        graphs = self.flat.lower(list(self.terms.values()))
-        for node in toposort(graphs):
-            digest.update(str(node.op).encode())
-        for variable in ancestors(graphs):
-            if isinstance(array := getattr(variable, "data", None), np.ndarray):
-                digest.update(array.tobytes())
+        digest = sha256(self._outline)
         digest.update(self.flat.outcomes.pack(values).tobytes())
         digest.update(self.flat.context_of(values).tobytes())
         return digest.hexdigest()[:32]

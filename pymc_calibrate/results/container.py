@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -44,6 +45,7 @@ def default_ci_prob() -> float:
     return float(az.rcParams["stats.ci_prob"])
 
 
+@cache
 def package_version() -> str:
     """Return this package's version."""
     try:

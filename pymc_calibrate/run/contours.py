@@ -23,6 +23,8 @@ from pymc_calibrate.results.groups import Parameter, joint_group, marginal_group
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.diagnostics import warn_of_anchors
 
+_BEYOND = 1.25  # A guess at how far a calibrated contour reaches beyond the posterior's.
+
 
 def focus_key(quantity: Quantity) -> object:
     """Name a scalar's random numbers. Functions of one coordinate share that coordinate's."""
@@ -165,13 +167,8 @@ class JointContours(Contours):
         return [_curves(statistic, quantity) for quantity in self.quantities]
 
     def chores(self) -> list[Callable[[], object]]:
-        foci = [quantity.focus for quantity in self.quantities if quantity.focus]
-        kernels = [self.fit.problem.density, *(focus.kernel for focus in foci if focus.kernel)]
-        # A Ctrl-C can get lost on the way into a Python kernel while other threads hold the GIL.
-        if not all(kernel.compiled for kernel in kernels):
-            return []
         [side] = self.sides
-        root = max(side.given or [reach(self.kind(self.fit), side.posterior)])
+        root = max(side.given or [_BEYOND * reach(self.kind(self.fit), side.posterior)])
         return [partial(curve.distance, root) for pair in self._curves for curve in pair]
 
     def group(self) -> xr.Dataset | None:

@@ -57,23 +57,20 @@ class Session:
     ) -> None:
         """Run jobs until all have finished, one has failed, or the user stops them.
 
-        Meanwhile this thread does the `chores`, which fill the moments when a core would idle.
+        Local threads may do some of the `chores` on the way.
         """
         if self.interrupted:
             return
         self._jobs += jobs
         self._upcoming = max(0.0, self._upcoming - sum(job.expected_refits for job in jobs))
-        executor, workers = self._options.executor, Workers(self._options.cores)
+        executor, workers = self._options.executor, Workers(self._options.cores, chores)
         threads = ThreadPoolExecutor(self._options.cores, "pymc-calibrate")
         pending: dict[Any, Job] = {}
         try:
             for job in jobs:
                 pending[self._submit(job, threads, workers)] = job
-            waiting = list(chores)[::-1]
             while pending:
-                if waiting:
-                    waiting.pop()()
-                elif executor is None:
+                if executor is None:
                     wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
                 else:
                     sleep(_POLL_SECONDS / 2)
