@@ -19,6 +19,7 @@ from pymc_calibrate.core.race import (
 from pymc_calibrate.core.sprsa import SPRSA
 
 _SCREENING_DRAWS = 128
+_RIDGE = 0.3  # Damps the directions that the starts hardly span. A pair adds 2 along its own.
 _ROUND_STEPS = 10
 _WARM_STEPS = 6  # A neighbour's solution starts this far down the schedule of step sizes.
 
@@ -53,7 +54,8 @@ def find_supremum(
         return _choose(race, warm + cold)
     starts = warm + cold if settings.starts > 1 else (warm + cold)[:1]
     runners = [race.enter(start) for start in starts]
-    race.for_each(runners, race.update, max(32, int(_SCREENING_DRAWS * race.effort)))
+    screening = max(32, int(_SCREENING_DRAWS * race.effort))
+    race.for_each(runners, race.update, screening)
     race.refocus([runner.draws for runner in runners])
     if settings.adaptive:
         spreads = [race.gain(runner.draws, runners[0].draws) for runner in runners[1:]]
@@ -61,6 +63,9 @@ def find_supremum(
             return Supremum(starts[0])  # The statistic is a pivot, or as good as one.
         if warm:
             runners[0].state = replace(runners[0].state, steps=_WARM_STEPS)
+        elif (pooled := _pooled_start(race, runners)) is not None:
+            runners.append(race.enter(pooled))
+            race.update(runners[-1], screening)
         if draws >= THOROUGH_DRAWS:
             race.schedule = LONE if lone else CHAINED
             race.refocus([runner.draws for runner in runners])
@@ -73,6 +78,24 @@ def find_supremum(
     return (
         _adaptive(race, runners, 2 if warm else 3) if settings.adaptive else _fixed(race, runners)
     )
+
+
+def _pooled_start(race: Race, runners: list[Runner]) -> Array | None:
+    """Return the point that a plane through the screened starts' scores puts highest.
+
+    Starts come in opposite pairs and share their seeds, so their scores already hold a gradient.
+    """
+    points = np.array([runner.best for runner in runners])
+    scores = np.array([race.scores(runner.draws).mean() for runner in runners])
+    centre = points.mean(axis=0)
+    radius = np.sqrt(np.sum(points.var(axis=0)))
+    if len(runners) < 3 or not radius > 0:
+        return None
+    offsets = (points - centre) / radius
+    gram = offsets @ offsets.T + _RIDGE * np.eye(len(runners))
+    slope = np.linalg.solve(gram, scores - scores.mean()) @ offsets
+    length = np.linalg.norm(slope)
+    return race.manifold.place(centre + radius * slope / length) if length > 0 else None
 
 
 def outdoes(
