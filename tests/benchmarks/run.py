@@ -27,12 +27,12 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 import ginzberg
 import models
 import peers
+import searches
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.statistics import PDR, Wald
-from pymc_calibrate.core.supremum import Calibrator, Plan
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.execution import one_blas_thread
 
@@ -217,35 +217,18 @@ def latent():
 
 @part
 def search():
-    """Double each method's budget until the mean of five searches is within 0.01 of the best."""
-    fit, judge = fit_of(paper_model), new_seeds(np.random.default_rng(0), 20_000)
-
-    def climb(kind, method, draws, seed):
-        counts = []
-        sampler = NullSampler(kind(fit), on_refits=counts.append)
-        calibrator = Calibrator(sampler, Plan(draws, method), np.random.default_rng(seed))
-        point = calibrator.at_threshold(18.307).worst
-        # The paper's algorithm pays for its steps alone, not for our check of its convergence.
-        refits = sum(counts) - draws if method.adaptive else 2 * method.iterations
-        return refits, np.mean(~(NullSampler(kind(fit))(point, judge) < 18.307))
-
-    def need(kind, ladder, wanted):
-        for method, draws in ladder:
-            refits, level = np.mean(
-                [climb(kind, method, draws, seed) for seed in range(1, 6)], axis=0
-            )
-            if level > wanted:
-                return refits, ""
-        return refits, "over "
-
-    defaults = [(pc.SPRSA(), draws) for draws in (500, 1_250, 2_500, 5_000, 10_000)]
-    published = [(pc.SPRSA.published(iterations=200 * 2**power), 100) for power in range(9)]
-    for kind in (PDR, Wald):
-        wanted = climb(kind, pc.SPRSA(starts=8, batch_size=100), 10_000, 0)[1] - 0.01
-        (ours, short), (theirs, over) = need(kind, defaults, wanted), need(kind, published, wanted)
-        name = f"Refits to come within 0.01 of the {kind.__name__} supremum, over the paper's"
-        detail = f"{short}{ours:,.0f} against {over}{theirs:,.0f}"
-        row(name, f"{ours / theirs:.2f}×", "0.2× or less", detail)
+    counts = {"four PDR": [], "four Wald": []}
+    for kind, found in zip((PDR, Wald), counts.values(), strict=True):
+        statistic = kind(fit_of(paper_model))
+        for threshold in (9.342, 15.987, 18.307, 23.209):
+            task = statistic, threshold, searches.supremum(statistic, threshold)
+            found.append((*searches.default_refits(*task), *searches.published_refits(*task)))
+    for label, found in {"all eight": np.vstack([*counts.values()]), **counts}.items():
+        near, stopped, theirs, arrived = np.sum(found, axis=0)
+        name = f"Refits to come within 0.01 of {label} suprema, over the paper's"
+        detail = f"{near:,.0f} against {'' if arrived == len(found) else 'over '}{theirs:,.0f}"
+        detail += f"; {stopped / theirs:.2f}× when ours stops"
+        row(name, f"{near / theirs:.2f}×", "0.2× or less", detail)
 
 
 @part

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_calibrate.core.manifolds import Bounded, LevelSet, Slice
+from pymc_calibrate.core.manifolds import Bounded, LevelSet, Plane, Slice
 
 SEEDS = range(12)
 
@@ -72,3 +72,17 @@ def test_no_step_leaves_a_bounded_slice(seed):
         heights.append(height(point)[0])
         np.testing.assert_allclose(constraints(point)[0], 0, atol=1e-7)
     assert 3.9 < max(heights) <= 4.0
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_plane_agrees_with_newtons_method_on_the_same_constraints(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(3, 12)
+    rows = rng.normal(size=(rng.integers(1, size), size))
+    centre, start, step = rng.normal(size=(3, size))
+    plane, general = (
+        kind(lambda x: (rows @ (x - centre), rows), centre, 3.0) for kind in (Plane, Slice)
+    )
+    point = plane.place(start)
+    np.testing.assert_allclose(point, general.place(start), atol=1e-9)
+    np.testing.assert_allclose(plane.retract(point, step), general.retract(point, step), atol=1e-9)

@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -52,6 +53,25 @@ def test_the_default_search_finds_the_highest_peak(scale, seed):
     found = find_supremum(surface(scale), SPHERE, [], AXES, SPRSA(), 10_000, rng)
     assert found.converged
     assert level(scale, 3 * PEAK) - level(scale, found.point) < 0.002
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_screening_alone_finds_the_peak_of_a_tilted_surface(seed):
+    """Here the starts' scores differ by the tilt alone."""
+    idle = SPRSA(iterations=1, learning_rate=1e-9)
+    found = find_supremum(surface(tilted), SPHERE, [], AXES, idle, 500, np.random.default_rng(seed))
+    assert level(tilted, 3 * PEAK) - level(tilted, found.point) < 0.002
+
+
+@pytest.mark.parametrize("count", [0, 3, 40])
+def test_every_chunk_is_done_once_whatever_the_chores(count):
+    done, chores = [], []
+    workers = Workers(3, [partial(chores.append, index) for index in range(5)])
+    chunks = [slice(start, start + 1) for start in range(count)]
+    workers.spread(done.append, chunks)
+    workers.close()
+    assert sorted(done) == chunks
+    assert chores == list(range(len(chores)))
 
 
 @pytest.mark.parametrize("lone", [False, True])

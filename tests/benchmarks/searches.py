@@ -1,0 +1,71 @@
+"""Counts the refits with which a search comes near a supremum. Nothing here is timed."""
+
+from unittest.mock import patch
+
+import numpy as np
+
+from pymc_calibrate import SPRSA
+from pymc_calibrate.core.null import NullSampler
+from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.race import Race
+from pymc_calibrate.core.supremum import Calibrator, Plan
+
+NEAR = 0.01
+SEEDS = range(1, 6)
+JUDGE = new_seeds(np.random.default_rng(0), 20_000)
+
+
+def level(statistic, threshold, point):
+    return np.mean(~(NullSampler(statistic)(point, JUDGE) < threshold))
+
+
+def leaders(statistic, threshold, method, draws, seed):
+    """Return the refits spent and the leading point, at each ranking of a search's starts."""
+    counts, found, rank = [], [], Race.rank
+    sampler = NullSampler(statistic, on_refits=counts.append)
+    calibrator = Calibrator(sampler, Plan(draws, method), np.random.default_rng(seed))
+
+    def watched(race, runners, most):
+        ranked = rank(race, runners, most)
+        found.append((sum(counts), calibrator._frame.to_point(ranked[0].best)))
+        return ranked
+
+    with patch.object(Race, "rank", watched):
+        calibrator.at_threshold(threshold)
+    return found
+
+
+def supremum(statistic, threshold):
+    thorough = SPRSA(starts=8, batch_size=100)
+    return level(statistic, threshold, leaders(statistic, threshold, thorough, 10_000, 0)[-1][1])
+
+
+def default_refits(statistic, threshold, best):
+    """Return when the seeds' mean comes near and stays near, and when the search stops.
+
+    Its effort is set by `draws`, of which the least that ends near is taken.
+    """
+    for draws in (500, 1_250, 2_500, 5_000, 10_000):
+        runs = [leaders(statistic, threshold, SPRSA(), draws, seed) for seed in SEEDS]
+        arrivals = []
+        for stage in reversed(range(max(map(len, runs)))):
+            refits, points = zip(*(run[min(stage, len(run) - 1)] for run in runs), strict=True)
+            if np.mean([level(statistic, threshold, point) for point in points]) < best - NEAR:
+                break
+            arrivals.append(np.mean(refits))
+        if arrivals:
+            return arrivals[-1], arrivals[0]
+    return np.inf, np.inf
+
+
+def published_refits(statistic, threshold, best):
+    """Return the least refits at which the seeds' mean is near, and whether it ever was.
+
+    The paper's algorithm pays for its steps alone, not for our check of its convergence.
+    """
+    for power in range(15):
+        method = SPRSA.published(iterations=round(100 * 2 ** (power / 2)))
+        points = [leaders(statistic, threshold, method, 100, seed)[-1][1] for seed in SEEDS]
+        if np.mean([level(statistic, threshold, point) for point in points]) >= best - NEAR:
+            return 2 * method.iterations, True
+    return 2 * method.iterations, False
