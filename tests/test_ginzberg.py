@@ -13,6 +13,10 @@ from scipy import stats
 from support import QUIET, ginzberg_model, group, tolerance
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.fit import maximise
+from pymc_calibrate.core.problem import Focus, new_seeds
+from pymc_calibrate.core.statistics import MarginalWald, Wald
+from pymc_calibrate.run.analysis import Analysis
 
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]
 THRESHOLDS = [9.342, 15.987, 18.307, 23.209]
@@ -69,21 +73,38 @@ def test_trends(search, reference, seed):
     np.testing.assert_allclose(found.asymptotic[:, 0], chi_square, atol=1e-3)
 
 
-def fit_by_hand(design, outcomes, start):
+def fit_by_hand(design, outcomes, start, steps=60):
     """Return each row's MAP and Hessian, by Fisher scoring with formulas for this model."""
     points, squares = np.tile(start, (len(outcomes), 1)), np.einsum("ni,nj->nij", design, design)
-    for step in range(61):
+    for step in range(steps + 1):
         precision = np.exp(-2 * points[:, 5:] @ design.T)
         residuals = outcomes - points[:, :5] @ design.T
         pulls = precision * residuals
         score = np.hstack([pulls @ design, (pulls * residuals - 1) @ design])
         score -= 6 * points / (3125 + points**2)
-        if step < 60:
+        if step < steps:
             means = np.linalg.solve(np.tensordot(precision, squares, 1), score[:, :5, None])
             scales = score[:, 5:] @ np.linalg.inv(2 * design.T @ design)
             points += 0.7 * np.hstack([means[..., 0], np.clip(scales, -0.2, 0.2)])
     blocks = [np.tensordot(w, squares, 1) for w in (precision, 2 * pulls, 2 * pulls * residuals)]
     return points, np.block([blocks[:2], blocks[1:]]) + 6 / 3125 * np.eye(10)
+
+
+def test_marginal_wald_at_modes_where_one_variance_nearly_vanishes():
+    """Near the worst case for gamma[1], a few Hessians have a condition number of 1e7 to 1e12."""
+    fit = Analysis.of(ginzberg_model(), None).fit([MarginalWald])
+    point = np.array([0.99, 0.28, 0, 0.05, 0.07, -0.79, 0, 0.01, -0.37, 0.35])
+    outcomes = fit.problem.simulate(point, new_seeds(np.random.default_rng(0), 10_000))
+    joint, marginal = Wald(fit), MarginalWald(fit, (Focus(6),))
+    distances = joint.replicated(point, outcomes, joint.preconditioner(point))
+    outcomes = outcomes[(distances > 1e6) & (distances < 1e10)]
+    frame = marginal.preconditioner(point)
+    marginal.tolerance = 1e-12  # Both sides must stop at the same point of a long, flat valley.
+    assert len(outcomes) > 5
+    for outcome, found in zip(outcomes, marginal.replicated(point, outcomes, frame), strict=True):
+        start, _ = maximise(fit.problem.density, outcome, fit.problem.context, frame)
+        [mode], [hessian] = fit_by_hand(ginzberg.load()[0], outcome[None], start, steps=0)
+        assert found == pytest.approx(mode[6] ** 2 / np.linalg.inv(hessian)[6, 6], rel=0.02)
 
 
 @pytest.mark.slow

@@ -127,7 +127,8 @@ class ProfileCurve:
             return np.where(wanted > 0, np.inf, 0.0)
         spline = self._spline()
         dense = np.unique(np.linspace(spline.x[:-1], spline.x[1:], 33))
-        heights = np.maximum.accumulate(spline(dense))
+        # The last knot's height is exact, as it will be once the curve goes further.
+        heights = np.maximum.accumulate(np.append(spline(dense[:-1]), self._rows[-1][1]))
         return np.interp(wanted, heights, dense, right=np.inf)
 
     def exact_distance(self, root: float) -> float:

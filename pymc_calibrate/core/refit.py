@@ -122,7 +122,7 @@ def refit(
     work = (
         np.empty(size + 1),
         np.empty(datasets.shape[1] + scratch if scratch else 0),
-        np.empty((2 * len(foci) + 2 * QUICK_STEPS + 5, size)),
+        np.empty((2 * len(foci) + 2 * QUICK_STEPS + 5 + size, size)),
         np.empty((2, QUICK_STEPS)),
     )
     bases = np.ascontiguousarray(basis).reshape(-1, size, size)

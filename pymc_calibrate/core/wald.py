@@ -1,8 +1,8 @@
 """The Wald statistics of a refitted data set, from a few gradients in place of a Hessian.
 
 Both take the mode, the point that the data were drawn at, the inverse of the basis, the refit's
-tolerance and spare vectors: seven, and one for each scalar. They return NaN where the curvature is
-not positive.
+tolerance and spare vectors: seven, and one for each scalar and each parameter. They return NaN
+where the curvature is not positive.
 """
 
 import numpy as np
@@ -12,6 +12,8 @@ from pymc_calibrate.core.objective import DIFFERENCE, Objective, fill_foci, loss
 from pymc_calibrate.core.vectors import add, copy, dot, move, solve
 
 _EPSILON = 2.0**-52
+_WIDE = 1e-3  # The step of central differences, in standard errors.
+_NO_CURVATURE = 1e-8
 
 
 @leaf
@@ -78,6 +80,43 @@ def _divide(
     return False
 
 
+@leaf
+def _whiten(objective: Objective, mode: Array, width: float, axes: Array, spare: Array) -> bool:
+    """Fill in axes that are orthonormal under H, by Gram and Schmidt's method.
+
+    This is for a mode at which one direction is stiffer by many orders, as when a variance nearly
+    vanishes. Differences along a mixed direction then show nothing of the others, so each axis is
+    measured again until it is free of the earlier ones and of unit length.
+    """
+    keep_small()
+    ahead, behind, trial = spare[1], spare[2], spare[3]
+    for row in range(mode.size):
+        axis, settled = axes[row], False
+        for index in range(mode.size):
+            axis[index] = 1.0 * (index == row)
+        for _ in range(12):
+            for step, gradient in ((width, ahead), (-width, behind)):
+                move(trial, mode, step, axis, objective.basis)
+                if loss_at(objective, 0, trial, gradient) == np.inf:
+                    return False
+            add(ahead, ahead, -1.0, behind)
+            whole = left = dot(axis, ahead) / (2.0 * width)
+            if not whole > _NO_CURVATURE * dot(axis, axis):
+                return False
+            for earlier in range(row):
+                share = dot(axes[earlier], ahead) / (2.0 * width)
+                add(axis, axis, -share, axes[earlier])
+                left -= share * share
+            scale = 1.0 / np.sqrt(max(left, 1e-2 * whole))
+            for index in range(mode.size):
+                axis[index] *= scale
+            if settled := left > 0.99 * whole and 0.25 < whole < 4.0:
+                break
+        if not settled:
+            return False
+    return True
+
+
 @routine
 def marginal(
     objective: Objective,
@@ -99,7 +138,12 @@ def marginal(
     for row in range(count):
         copy(solved, slopes[row])
         if not _divide(objective, mode, solved, width, min(10.0 * tolerance, 1e-3), spare):
-            return np.nan
+            axes = spare[7 + count : 7 + count + mode.size]
+            if not _whiten(objective, mode, max(_WIDE, width), axes, spare):
+                return np.nan
+            add(solved, slopes[row], -1.0, slopes[row])
+            for index in range(mode.size):
+                add(solved, solved, dot(axes[index], slopes[row]), axes[index])
         for other in range(count):
             covariance[row, other] = dot(solved, slopes[other])
     weighted = solved[:count]

@@ -82,11 +82,9 @@ class Workers:
                 work(rows)
 
         helpers = [self._helpers.submit(drain) for _ in range(min(self.share, len(chunks)) - 1)]
-        while (
-            helpers
-            and length_hint(waiting) > 2 * self.cores
-            and (chore := next(self._chores, None))
-        ):
+        while helpers and length_hint(waiting) > 2 * self.cores and not self.stop.is_set():
+            if (chore := next(self._chores, None)) is None:
+                break
             chore()
         drain()
         _finish(helpers)

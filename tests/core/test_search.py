@@ -16,7 +16,7 @@ from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.race import Surface
 from pymc_calibrate.core.search import find_supremum
 from pymc_calibrate.core.sprsa import State, riemannian_gradient, step
-from pymc_calibrate.core.workers import Workers
+from pymc_calibrate.core.workers import Cancelled, Workers
 
 SIZE, CUTOFF = 6, 9.0
 SPHERE = LevelSet(lambda x: (x @ x, 2 * x), CUTOFF, SIZE)
@@ -72,6 +72,16 @@ def test_every_chunk_is_done_once_whatever_the_chores(count):
     workers.close()
     assert sorted(done) == chunks
     assert chores == list(range(len(chores)))
+
+
+def test_a_stop_ends_the_chores():
+    done, release = [], threading.Event()
+    workers = Workers(2, [lambda: workers.stop.set(), partial(done.append, "chore")])
+    with pytest.raises(Cancelled):
+        workers.spread(lambda _: release.wait(30), [slice(0, 1)] * 40)
+    release.set()
+    workers.close()
+    assert not done
 
 
 @pytest.mark.parametrize("lone", [False, True])
