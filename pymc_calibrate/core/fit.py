@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_calibrate.core import refit
 from pymc_calibrate.core.native import Array, Kernel, as_rows, raise_interrupt
-from pymc_calibrate.core.problem import Focus, Problem, evaluate_foci
+from pymc_calibrate.core.problem import Focus, Problem, are_curved, evaluate_foci
 
 EXACT = 1e-12
 """The Newton decrement at which a fit to the observed data stops."""
@@ -139,7 +139,7 @@ def maximise(
     points, value = start.origin[None].copy(), np.empty(1)
     basis = align(start.basis, evaluate_foci(foci, points[0], context)[1])
     held = np.array([] if targets is None else targets, dtype=np.float64)
-    if not any(focus.kernel for focus in foci):
+    if not are_curved(foci):
         # Each aligned row leaves the earlier scalars alone, so one pass reaches the slice.
         for row, focus, target in zip(basis, foci, held, strict=False):
             points += (target - points[0, focus.index]) / row[focus.index] * row

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_calibrate.core.fit import Frame
 from pymc_calibrate.core.native import Array, Seeds
+from pymc_calibrate.core.problem import are_curved
 from pymc_calibrate.core.statistics import Statistic
 from pymc_calibrate.core.workers import Workers
 
@@ -85,7 +86,7 @@ class NullSampler:
     def _near(self, point: Array, count: int) -> Frame:
         """Return a preconditioner made within a few standard errors of the point."""
         last = self._preconditioner
-        curved = any(focus.kernel for focus in self.statistic.foci)
+        curved = are_curved(self.statistic.foci)
         # A new one costs as much as some 30 refits, so a small batch makes do with a worse one.
         reach = 0.5 if curved else point.size**0.5 * min(max(15.0 / max(count, 1) ** 0.5, 0.3), 2.0)
         # One made where the density is flat would think every point near, so the MAP's metric

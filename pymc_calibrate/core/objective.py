@@ -16,6 +16,9 @@ from pymc_calibrate.core.vectors import add, copy, dot, move, solve
 DIFFERENCE = 1e-6
 """The step over which gradients are differenced, in units of the basis."""
 
+NO_CURVATURE = 1e-8
+"""A direction that bends less than this, in the same units, is flat."""
+
 
 class Objective(NamedTuple):
     """A log density to maximise, and the scalars that may be held fixed."""

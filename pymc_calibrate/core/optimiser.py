@@ -3,13 +3,12 @@
 import numpy as np
 
 from pymc_calibrate.core.native import Array, cached, inner, keep_small, leaf
-from pymc_calibrate.core.objective import DIFFERENCE, Objective, loss_at
+from pymc_calibrate.core.objective import DIFFERENCE, NO_CURVATURE, Objective, loss_at
 from pymc_calibrate.core.vectors import add, copy, dot, move, solve
 
 QUICK_STEPS = 60
 _RESCUE_STEPS = 200
 _SUSPECT_CURVATURE = 2e-3  # A last step this flat may be on its way to infinity.
-_NO_CURVATURE = 1e-8
 _SMALL_GAIN = 1e-2
 _RESCUE_TOLERANCE = 1e-11
 
@@ -132,7 +131,7 @@ def trust_region(objective: Objective, held: int, point: Array, gradient: Array)
         predicted = (dot(gradient, step) + shift * length**2) / 2.0
         if predicted < _RESCUE_TOLERANCE:
             copy(spare, gradient)
-            curved = solve(hessian, -_NO_CURVATURE, spare, work)
+            curved = solve(hessian, -NO_CURVATURE, spare, work)
             return loss if curved and dot(gradient, spare) < 1e-6 else np.nan
         move(trial, point, -1.0, step, objective.basis)
         new_loss = loss_at(objective, held, trial, new_gradient)

@@ -97,6 +97,11 @@ class Focus:
         return rows
 
 
+def are_curved(foci: tuple[Focus, ...]) -> bool:
+    """Tell whether any scalar is more than a coordinate, so that its slices may bend."""
+    return any(focus.kernel for focus in foci)
+
+
 def evaluate_foci(foci: tuple[Focus, ...], point: Array, context: Array) -> tuple[Array, Array]:
     """Return the scalars' values at one point, and their Jacobian."""
     rows = np.array([focus(point, context)[0] for focus in foci]).reshape(-1, point.size + 1)

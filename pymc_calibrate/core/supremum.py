@@ -14,7 +14,7 @@ from pymc_calibrate.core.fit import Fit, Frame, curvature
 from pymc_calibrate.core.manifolds import Bounded, Height, LevelSet, Manifold, Plane, Slice
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.null import NullSampler, Tally
-from pymc_calibrate.core.problem import evaluate_foci, new_seeds
+from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
 from pymc_calibrate.core.race import THOROUGH_DRAWS, Sample, Surface
 from pymc_calibrate.core.search import Supremum, find_supremum, outdoes
 from pymc_calibrate.core.sprsa import SPRSA
@@ -267,7 +267,7 @@ class Calibrator:
         typical = chi2.isf(0.005, centre.size - len(values))
         radius = np.sqrt(max(bound.limit - lowest, 1e-6) if bound else typical)
         inside = frame.to_local(centre)
-        curved = any(focus.kernel for focus in statistic.foci)
+        curved = are_curved(statistic.foci)
         manifold: Manifold = (Slice if curved else Plane)(constraints, inside, radius)
         if bound is not None:
             height = local_height(partial(self.bounding.with_gradient, inside=centre), frame)

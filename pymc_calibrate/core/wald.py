@@ -8,12 +8,11 @@ where the curvature is not positive.
 import numpy as np
 
 from pymc_calibrate.core.native import Array, keep_small, leaf, routine
-from pymc_calibrate.core.objective import DIFFERENCE, Objective, fill_foci, loss_at
+from pymc_calibrate.core.objective import DIFFERENCE, NO_CURVATURE, Objective, fill_foci, loss_at
 from pymc_calibrate.core.vectors import add, copy, dot, move, solve
 
 _EPSILON = 2.0**-52
 _WIDE = 1e-3  # The step of central differences, in standard errors.
-_NO_CURVATURE = 1e-8
 
 
 @leaf
@@ -101,7 +100,7 @@ def _whiten(objective: Objective, mode: Array, width: float, axes: Array, spare:
                     return False
             add(ahead, ahead, -1.0, behind)
             whole = left = dot(axis, ahead) / (2.0 * width)
-            if not whole > _NO_CURVATURE * dot(axis, axis):
+            if not whole > NO_CURVATURE * dot(axis, axis):
                 return False
             for earlier in range(row):
                 share = dot(axes[earlier], ahead) / (2.0 * width)
@@ -135,11 +134,12 @@ def marginal(
     fill_foci(objective, mode, error)
     add(error, error, -1.0, objective.targets)
     width = max(DIFFERENCE, _least_step(mode, unbasis))
+    axes, whitened = spare[7 + count : 7 + count + mode.size], False
     for row in range(count):
         copy(solved, slopes[row])
         if not _divide(objective, mode, solved, width, min(10.0 * tolerance, 1e-3), spare):
-            axes = spare[7 + count : 7 + count + mode.size]
-            if not _whiten(objective, mode, max(_WIDE, width), axes, spare):
+            whitened = whitened or _whiten(objective, mode, max(_WIDE, width), axes, spare)
+            if not whitened:
                 return np.nan
             add(solved, slopes[row], -1.0, slopes[row])
             for index in range(mode.size):
