@@ -6,8 +6,9 @@ Hamiltonian Monte Carlo on the kernel that is already compiled, in coordinates w
 
 import numpy as np
 
+from pymc_calibrate.core.compiling import entry, inner, keep_small
 from pymc_calibrate.core.fit import Fit, Frame
-from pymc_calibrate.core.native import Array, call, entry, inner, keep_small, raise_interrupt
+from pymc_calibrate.core.native import Array, call, raise_interrupt
 
 _CHAINS, _DRAWS, _WARM_UP = 4, 1_000, 40
 _LONGEST = 40

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_calibrate.core.native import Array, call, keep_small, leaf
+from pymc_calibrate.core.compiling import keep_small, leaf
+from pymc_calibrate.core.native import Array, call
 
 HEADER = 8
 """The numbers that precede a layout's edges, order and initial values."""

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_calibrate.core import laplace
-from pymc_calibrate.core.native import Array, Kernel, Seeds, cached, call, jitted_kernel
+from pymc_calibrate.core.compiling import cached
+from pymc_calibrate.core.native import Array, Kernel, Seeds, call, jitted_kernel
 from pymc_calibrate.core.problem import Simulator
 
 Indices = NDArray[np.int64]

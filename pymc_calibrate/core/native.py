@@ -5,11 +5,8 @@ compiled once for all models, cached on disk, and runs without the GIL.
 """
 
 import ctypes
-import re
 import threading
 from collections.abc import Callable
-from hashlib import sha256
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -20,61 +17,18 @@ from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_calibrate.core.compiling import entry, inner
+from pymc_calibrate.core.turns import KEEP, TURN, Flag, give_turn, take_turn
+
 Array = NDArray[np.float64]
 Seeds = NDArray[np.uint64]
 
+_MANY_ROWS = 100  # Fewer calls are over before another thread could use the time.
 _VECTOR = types.float64[::1]
 _ARGUMENTS = (_VECTOR, _VECTOR, _VECTOR)
 _RESULT = types.UniTuple(types.float64[:], 1)
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, _POINTER, _POINTER, _POINTER, _POINTER)
-
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-def _digest_of_compiled_sources() -> str:
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    compiled = [source for source in sources if re.search(rb"@(inner|leaf)\b", source)]
-    return sha256(b"".join(compiled)).hexdigest()[:8]
-
-
-_EDITION = _digest_of_compiled_sources()
-
-
-def cached(**options: Any) -> Callable[[Any], Any]:
-    """Return a decorator that compiles a function and keeps it on disk.
-
-    Numba checks only the function's own file, so after an upgrade it could load an old copy of
-    whatever that calls. The name, under which the code is stored, therefore digests those too.
-    """
-
-    def decorate(function: Any) -> Any:
-        function.__qualname__ = f"{function.__name__}_{_EDITION}"
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
-
-    return decorate
-
-
-entry = cached(nogil=True, _nrt=False)
-"""Decorates compiled functions that Python calls. They allocate nothing.
-
-Their arguments then have no reference count, here or in any function that they are passed to.
-Counting takes an atomic operation for each view and each call, which costs as much as a small
-model's arithmetic.
-"""
-
-inner = numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)
-"""Decorates compiled functions that only other compiled functions call."""
-
-leaf = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
-"""Like `inner`, for functions that allocate nothing and so need not count references."""
-
-routine = cached(no_cpython_wrapper=True, _nrt=False)
-"""Like `leaf`, for functions that return a float and that compiled code calls by address.
-
-Numba optimises a function again within each caller, and within theirs. A routine is optimised
-once, and not at all unless its address is asked for.
-"""
 
 
 def interface(*example: Any) -> tuple[Callable[[Any], int], Callable[[int, Any], float]]:
@@ -141,18 +95,6 @@ def _call_python(_typing: Any, address: Any, first: Any, second: Any, third: Any
     return types.int64(types.int64, *_ARGUMENTS, _VECTOR), emit
 
 
-@intrinsic
-def keep_small(_typing: Any) -> Any:
-    """Ask LLVM not to unroll, vectorise or inline the calling function, to compile it sooner."""
-
-    def emit(context: Any, builder: Any, _signature: Any, _values: Any) -> Any:
-        builder.function.attributes.add("optsize")
-        builder.function.attributes.add("noinline")
-        return context.get_dummy_value()
-
-    return types.none(), emit
-
-
 @inner
 def call(handle: int, first: Array, second: Array, third: Array, out: Array) -> bool:
     """Run the function behind a `Kernel.handle`. False means that it raised."""
@@ -167,11 +109,15 @@ def call(handle: int, first: Array, second: Array, third: Array, out: Array) -> 
 
 
 @entry
-def _call_rows(handle: int, first: Array, second: Array, third: Array, out: Array) -> None:
+def _call_rows(
+    handle: int, first: Array, second: Array, third: Array, out: Array, turn: Flag
+) -> None:
+    give_turn(turn)
     for row in range(len(out)):
         if not call(handle, first[row % len(first)], second[row % len(second)], third, out[row]):
             for index in range(out.shape[1]):
                 out[row, index] = np.nan
+    take_turn(turn)
 
 
 def as_rows(values: ArrayLike) -> Array:
@@ -226,7 +172,7 @@ class Kernel:
         first, second = as_rows(first), as_rows(second)
         count = max(len(first), len(second)) if len(first) and len(second) else 0
         out = np.empty((count, self.size))
-        _call_rows(self.handle, first, second, third, out)
+        _call_rows(self.handle, first, second, third, out, TURN if count >= _MANY_ROWS else KEEP)
         raise_interrupt()
         return out
 

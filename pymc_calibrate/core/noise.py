@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_calibrate.core.native import Array, Kernel, Seeds, entry, inner
+from pymc_calibrate.core.compiling import entry, inner
+from pymc_calibrate.core.native import Array, Kernel, Seeds
+from pymc_calibrate.core.turns import KEEP, TURN, Flag, give_turn, take_turn
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -33,7 +35,8 @@ def next_normals(state: np.uint64) -> tuple[np.uint64, float, float]:
 
 
 @entry
-def _fill(seeds: Seeds, normals: int, out: Array) -> None:
+def _fill(seeds: Seeds, normals: int, out: Array, turn: Flag) -> None:
+    give_turn(turn)
     for row in range(seeds.size):
         state = seeds[row]
         for column in range(0, normals, 2):
@@ -42,12 +45,13 @@ def _fill(seeds: Seeds, normals: int, out: Array) -> None:
             out[row, column] = first
         for column in range(normals, out.shape[1]):
             state, out[row, column] = next_uniform(state)
+    take_turn(turn)
 
 
 def draw_noise(seeds: Seeds, normals: int, uniforms: int) -> Array:
     """Return a row for each seed: standard Normal numbers, then uniform ones."""
     out = np.empty((seeds.size, normals + uniforms))
-    _fill(np.ascontiguousarray(seeds), normals, out)
+    _fill(np.ascontiguousarray(seeds), normals, out, TURN if out.size > 20_000 else KEEP)
     return out
 
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_calibrate.core.native import Array, call, inner, interface, keep_small, leaf, routine
+from pymc_calibrate.core.compiling import inner, keep_small, leaf, routine
+from pymc_calibrate.core.native import Array, call, interface
 from pymc_calibrate.core.vectors import add, copy, dot, move, solve
 
 DIFFERENCE = 1e-6

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_calibrate.core.native import Array, cached, inner, keep_small, leaf
+from pymc_calibrate.core.compiling import cached, inner, keep_small, leaf
+from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.objective import DIFFERENCE, NO_CURVATURE, Objective, loss_at
 from pymc_calibrate.core.vectors import add, copy, dot, move, solve
 

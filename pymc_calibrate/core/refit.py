@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_calibrate.core import wald
-from pymc_calibrate.core.native import Array, entry, keep_small
+from pymc_calibrate.core.compiling import entry, keep_small
+from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.objective import (
     Objective,
     compile_loss,
@@ -19,6 +20,7 @@ from pymc_calibrate.core.objective import (
     straight_loss,
 )
 from pymc_calibrate.core.optimiser import QUICK_STEPS, quasi_newton, trust_region
+from pymc_calibrate.core.turns import KEEP, TURN, Flag, give_turn, take_turn
 from pymc_calibrate.core.vectors import copy
 
 PDR, WALD, MARGINAL_WALD, MARGINAL_PDR, MODE = range(5)
@@ -41,8 +43,10 @@ def _refit(
     padded: Array,
     vectors: Array,
     weights: Array,
+    turn: Flag,
 ) -> None:
     keep_small()
+    give_turn(turn)
     density, expected, free_loss, held_loss, rescue, finish = addresses
     losses, count = (free_loss, held_loss), len(foci)
     mode, gradient = vectors[0], vectors[1]
@@ -83,6 +87,7 @@ def _refit(
             out[row] = run_statistic(finish, (objective, mode, point, unbasis, tolerance, memory))
         else:
             out[row] = max(0.0, 2.0 * (start - loss))
+    take_turn(turn)
 
 
 @cache
@@ -141,4 +146,5 @@ def refit(
         tolerance,
         out,
         *work,
+        KEEP if kind == MODE else TURN,
     )

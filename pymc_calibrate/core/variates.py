@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pymc_calibrate.core.native import cached, inner
+from pymc_calibrate.core.compiling import cached, inner
 from pymc_calibrate.core.noise import next_normals, next_uniform
 
 _LARGEST_SPREAD = 1e6  # Walking to a quantile takes about this many steps at most.

@@ -13,7 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_calibrate.core.native import Array, keep_small, leaf
+from pymc_calibrate.core.compiling import keep_small, leaf
+from pymc_calibrate.core.native import Array
 
 _VECTOR = types.float64[::1]
 _ONE, _FOUR = ir.DoubleType(), ir.VectorType(ir.DoubleType(), 4)

@@ -7,7 +7,8 @@ where the curvature is not positive.
 
 import numpy as np
 
-from pymc_calibrate.core.native import Array, keep_small, leaf, routine
+from pymc_calibrate.core.compiling import keep_small, leaf, routine
+from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.objective import DIFFERENCE, NO_CURVATURE, Objective, fill_foci, loss_at
 from pymc_calibrate.core.vectors import add, copy, dot, move, solve
 

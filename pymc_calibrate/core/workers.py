@@ -2,11 +2,12 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from operator import length_hint
 
 import numpy as np
+
+from pymc_calibrate.core.crew import Crew
 
 
 class Cancelled(Exception):  # noqa: N818 - it reports no error
@@ -24,13 +25,13 @@ class Workers:
         self.cores, self._chores = cores, iter(chores)
         self.stop = threading.Event()
         self.lock = threading.Lock()
-        self._helpers = ThreadPoolExecutor(cores, "pymc-calibrate")
+        self._crew = Crew(cores)
         self._jobs: set[int] = set()
 
     def close(self) -> None:
         """Stop all work at the next chunk, and let the threads go."""
         self.stop.set()
-        self._helpers.shutdown(wait=False, cancel_futures=True)
+        self._crew.close()
 
     @property
     def share(self) -> int:
@@ -59,12 +60,12 @@ class Workers:
             with self.job():
                 drain()
 
-        helpers = [self._helpers.submit(assist) for _ in range(min(self.share, len(tasks)) - 1)]
+        helpers = self._crew.offer(assist, min(self.share, len(tasks)) - 1)
         drain()
         idle = {caller} & self._jobs
         self._jobs -= idle  # The last tasks may spread their batches over this core.
         try:
-            _finish(helpers)
+            self._crew.finish(helpers)
         finally:
             self._jobs |= idle
 
@@ -81,15 +82,10 @@ class Workers:
                     raise Cancelled
                 work(rows)
 
-        helpers = [self._helpers.submit(drain) for _ in range(min(self.share, len(chunks)) - 1)]
+        helpers = self._crew.offer(drain, min(self.share, len(chunks)) - 1)
         while helpers and length_hint(waiting) > 2 * self.cores and not self.stop.is_set():
             if (chore := next(self._chores, None)) is None:
                 break
             chore()
         drain()
-        _finish(helpers)
-
-
-def _finish(helpers: list[Future[None]]) -> None:
-    for helper in [helper for helper in helpers if not helper.cancel()]:
-        helper.result()
+        self._crew.finish(helpers)

@@ -1,0 +1,70 @@
+"""How this package's own loops are compiled: the decorators, and their disk cache."""
+
+import re
+from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import types
+from numba.extending import intrinsic
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _digest_of_compiled_sources() -> str:
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    compiled = [source for source in sources if re.search(rb"@(inner|leaf)\b", source)]
+    return sha256(b"".join(compiled)).hexdigest()[:8]
+
+
+_EDITION = _digest_of_compiled_sources()
+
+
+def cached(**options: Any) -> Callable[[Any], Any]:
+    """Return a decorator that compiles a function and keeps it on disk.
+
+    Numba checks only the function's own file, so after an upgrade it could load an old copy of
+    whatever that calls. The name, under which the code is stored, therefore digests those too.
+    """
+
+    def decorate(function: Any) -> Any:
+        function.__qualname__ = f"{function.__name__}_{_EDITION}"
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+
+    return decorate
+
+
+entry = cached(nogil=True, _nrt=False)
+"""Decorates compiled functions that Python calls. They allocate nothing.
+
+Their arguments then have no reference count, here or in any function that they are passed to.
+Counting takes an atomic operation for each view and each call, which costs as much as a small
+model's arithmetic.
+"""
+
+inner = numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)
+"""Decorates compiled functions that only other compiled functions call."""
+
+leaf = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+"""Like `inner`, for functions that allocate nothing and so need not count references."""
+
+routine = cached(no_cpython_wrapper=True, _nrt=False)
+"""Like `leaf`, for functions that return a float and that compiled code calls by address.
+
+Numba optimises a function again within each caller, and within theirs. A routine is optimised
+once, and not at all unless its address is asked for.
+"""
+
+
+@intrinsic
+def keep_small(_typing: Any) -> Any:
+    """Ask LLVM not to unroll, vectorise or inline the calling function, to compile it sooner."""
+
+    def emit(context: Any, builder: Any, _signature: Any, _values: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.none(), emit
