@@ -23,11 +23,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.native import Kernel, jitted_kernel, python_kernel
 from pymc_calibrate.model.exponential import inline_exponentials
+from pymc_calibrate.model.matrices import loop_small_matrices
 from pymc_calibrate.model.products import SLOW_REWRITES, with_loop_products
 
 _log = logging.getLogger("pymc.calibrate")
 _INVALID_IS_IMPOSSIBLE = "local_check_parameter_to_ninf_switch"
 _BEFORE_FUSION = 40  # A place in PyTensor's order of rewrites, after all that simplify.
+_AFTER_UNBATCHING = 65  # Matrix operations on a single matrix have lost their wrapper here.
 _compiling = threading.RLock()
 _originals: WeakValueDictionary[str, Any] = WeakValueDictionary()
 _received: OrderedDict[str, Any] = OrderedDict()
@@ -89,7 +91,10 @@ def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
 def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
     """Return a function in Numba mode, and whether parts of it call back into Python."""
     mode = get_mode("NUMBA").including(_INVALID_IS_IMPOSSIBLE).excluding(*SLOW_REWRITES)
-    mode = mode.register((in2out(inline_exponentials), _BEFORE_FUSION))
+    mode = mode.register(
+        (in2out(inline_exponentials), _BEFORE_FUSION),
+        (in2out(loop_small_matrices), _AFTER_UNBATCHING),
+    )
     with _compiling, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         output = rewrite_graph(with_loop_products(output), (), in2out(_known_range))
