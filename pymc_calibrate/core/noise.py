@@ -8,6 +8,7 @@ from pymc_calibrate.core.compiling import entry, inner
 from pymc_calibrate.core.native import Array, Kernel, Seeds
 from pymc_calibrate.core.turns import KEEP, TURN, Flag, give_turn, take_turn
 
+_MANY_NUMBERS = 20_000  # Fewer are drawn before another thread could use the time.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -51,7 +52,7 @@ def _fill(seeds: Seeds, normals: int, out: Array, turn: Flag) -> None:
 def draw_noise(seeds: Seeds, normals: int, uniforms: int) -> Array:
     """Return a row for each seed: standard Normal numbers, then uniform ones."""
     out = np.empty((seeds.size, normals + uniforms))
-    _fill(np.ascontiguousarray(seeds), normals, out, TURN if out.size > 20_000 else KEEP)
+    _fill(np.ascontiguousarray(seeds), normals, out, TURN if out.size > _MANY_NUMBERS else KEEP)
     return out
 
 

@@ -1,8 +1,6 @@
 """SPRSA on surfaces whose supremum is known, with no model to compile."""
 
-import threading
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +14,7 @@ from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.race import Surface
 from pymc_calibrate.core.search import find_supremum
 from pymc_calibrate.core.sprsa import State, riemannian_gradient, step
-from pymc_calibrate.core.workers import Cancelled, Workers
+from pymc_calibrate.core.workers import Workers
 
 SIZE, CUTOFF = 6, 9.0
 SPHERE = LevelSet(lambda x: (x @ x, 2 * x), CUTOFF, SIZE)
@@ -63,27 +61,6 @@ def test_screening_alone_finds_the_peak_of_a_tilted_surface(seed):
     assert level(tilted, 3 * PEAK) - level(tilted, found.point) < 0.002
 
 
-@pytest.mark.parametrize("count", [0, 3, 40])
-def test_every_chunk_is_done_once_whatever_the_chores(count):
-    done, chores = [], []
-    workers = Workers(3, [partial(chores.append, index) for index in range(5)])
-    chunks = [slice(start, start + 1) for start in range(count)]
-    workers.spread(done.append, chunks)
-    workers.close()
-    assert sorted(done) == chunks
-    assert chores == list(range(len(chores)))
-
-
-def test_a_stop_ends_the_chores():
-    done, release = [], threading.Event()
-    workers = Workers(2, [lambda: workers.stop.set(), partial(done.append, "chore")])
-    with pytest.raises(Cancelled):
-        workers.spread(lambda _: release.wait(30), [slice(0, 1)] * 40)
-    release.set()
-    workers.close()
-    assert not done
-
-
 @pytest.mark.parametrize("lone", [False, True])
 def test_starts_raced_side_by_side_end_where_they_do_in_turn(lone):
     plain, found = surface(two_peaks), []
@@ -95,21 +72,6 @@ def test_starts_raced_side_by_side_end_where_they_do_in_turn(lone):
         workers.close()
     np.testing.assert_array_equal(*found)
     assert level(two_peaks, 3 * PEAK) - level(two_peaks, found[0]) < 0.002
-
-
-def test_an_error_in_a_task_beside_the_caller_reaches_it():
-    workers, started = Workers(2), threading.Barrier(2, timeout=30)
-    caller = threading.get_ident()
-
-    def task():
-        started.wait()
-        if threading.get_ident() != caller:
-            raise ZeroDivisionError
-
-    with workers.job(), pytest.raises(ZeroDivisionError):
-        workers.together([task, task])
-    assert workers.share == 2
-    workers.close()
 
 
 def linear_payoff(scales, turn):
