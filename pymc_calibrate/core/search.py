@@ -19,9 +19,10 @@ from pymc_calibrate.core.race import (
 from pymc_calibrate.core.sprsa import SPRSA
 
 _SCREENING_DRAWS = 128
+_LEAST_SCREENING = 24
 _RIDGE = 0.3  # Damps the directions that the starts hardly span. A pair adds 2 along its own.
 _ROUND_STEPS = 10
-_WARM_STEPS = 6  # A neighbour's solution starts this far down the schedule of step sizes.
+_WARM_STEPS = 6  # An informed start begins this far down the schedule of step sizes.
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def find_supremum(
         return _choose(race, warm + cold)
     starts = warm + cold if settings.starts > 1 else (warm + cold)[:1]
     runners = [race.enter(start) for start in starts]
-    screening = max(32, int(_SCREENING_DRAWS * race.effort))
+    screening = max(_LEAST_SCREENING, int(_SCREENING_DRAWS * race.effort))
     race.for_each(runners, race.update, screening)
     race.refocus([runner.draws for runner in runners])
     if settings.adaptive:
@@ -65,6 +66,7 @@ def find_supremum(
             runners[0].state = replace(runners[0].state, steps=_WARM_STEPS)
         elif (pooled := _pooled_start(race, runners)) is not None:
             runners.append(race.enter(pooled))
+            runners[-1].state = replace(runners[-1].state, steps=_WARM_STEPS)
             race.update(runners[-1], screening)
         if draws >= THOROUGH_DRAWS:
             race.schedule = LONE if lone else CHAINED
