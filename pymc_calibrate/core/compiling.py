@@ -1,6 +1,8 @@
 """How this package's own loops are compiled: the decorators, and their disk cache."""
 
+import inspect
 import re
+import sys
 from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
@@ -20,6 +22,15 @@ def _digest_of_compiled_sources() -> str:
 
 
 _EDITION = _digest_of_compiled_sources()
+
+
+def cache_keys(*modules: str) -> Callable[[str], str]:
+    """Return a function that names code from these modules in PyTensor's disk cache.
+
+    Call this on import: after an upgrade in a live session, the files differ from what runs.
+    """
+    source = "".join(inspect.getsource(sys.modules[name]) for name in modules)
+    return lambda name: sha256(f"{source}{name}".encode()).hexdigest()
 
 
 def cached(**options: Any) -> Callable[[Any], Any]:

@@ -27,11 +27,11 @@ class Crew:
         self._closed = False
 
     def close(self) -> None:
-        """Let the threads go. Later offers find no taker."""
+        """Wait for the threads to end. Later offers find no taker."""
         with self._lock:
             self._closed = True
             self._news[0] += 1
-        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._threads.shutdown(cancel_futures=True)
 
     def offer(self, work: Callable[[], None], count: int) -> list[Future[None]]:
         """Invite this many helpers to call `work`."""

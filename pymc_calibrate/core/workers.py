@@ -29,7 +29,7 @@ class Workers:
         self._jobs: set[int] = set()
 
     def close(self) -> None:
-        """Stop all work at the next chunk, and let the threads go."""
+        """Stop all work at the next chunk, and wait for the helpers to end."""
         self.stop.set()
         self._crew.close()
 
@@ -41,12 +41,14 @@ class Workers:
     @contextmanager
     def job(self) -> Iterator[None]:
         """Count the calling thread as a running job, in which overflow is no news."""
-        self._jobs.add(threading.get_ident())
+        # A job that is waiting for its helpers may take on another's task, and is counted already.
+        new = {threading.get_ident()} - self._jobs
+        self._jobs |= new
         try:
             with np.errstate(all="ignore"):
                 yield
         finally:
-            self._jobs.discard(threading.get_ident())
+            self._jobs -= new
 
     def together(self, tasks: Sequence[Callable[[], None]]) -> None:
         """Run a job's independent tasks side by side, on any spare cores."""
@@ -82,7 +84,13 @@ class Workers:
                     raise Cancelled
                 work(rows)
 
-        helpers = self._crew.offer(drain, min(self.share, len(chunks)) - 1)
+        errors = np.geterr()
+
+        def assist() -> None:
+            with np.errstate(**errors):
+                drain()
+
+        helpers = self._crew.offer(assist, min(self.share, len(chunks)) - 1)
         while helpers and length_hint(waiting) > 2 * self.cores and not self.stop.is_set():
             if (chore := next(self._chores, None)) is None:
                 break

@@ -4,9 +4,7 @@ Numba calls the C library for each `exp`, which keeps the whole loop around it f
 instructions. Most likelihoods have one `exp` for each observation.
 """
 
-import inspect
 import math
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,9 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_calibrate.core.compiling import cache_keys
+
+_key = cache_keys(__name__)
 _SERIES = tuple(1.0 / math.factorial(power) for power in range(12, -1, -1))
 
 
@@ -49,7 +50,7 @@ class InlineExp(ps.Exp):
 def _compile(_op: InlineExp, **_options: Any) -> tuple[Any, str]:
     # PyTensor's default would let the compiler reorder the sums, and so undo the rounding.
     function = numba_njit(_exp, fastmath={"contract"}, forceinline=True)
-    return function, sha256(f"{inspect.getsource(_exp)}{_SERIES}".encode()).hexdigest()
+    return function, _key("exp")
 
 
 @node_rewriter([pt.exp])

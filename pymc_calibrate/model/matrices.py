@@ -4,9 +4,7 @@ At these sizes a call to LAPACK costs more than its arithmetic, and OpenBLAS tak
 for which threads queue. As in PyTensor, a matrix that has no factor or inverse gives NaN.
 """
 
-import inspect
 from collections.abc import Callable
-from hashlib import sha256
 from math import prod
 from typing import Any
 
@@ -18,8 +16,10 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pymc_calibrate.core.compiling import cache_keys
 from pymc_calibrate.core.native import Array
 
+_key = cache_keys(__name__)
 _LARGEST_ORDER = 24
 _LARGEST_PRODUCT = 4_096  # In multiplications.
 
@@ -93,8 +93,7 @@ class Loop(Op):
 
 @register_funcify_and_cache_key(Loop)
 def _compile(op: Loop, **_options: Any) -> tuple[Any, str]:
-    source = inspect.getsource(op.function) + inspect.getsource(_compile)
-    return numba_njit(op.function, error_model="numpy"), sha256(source.encode()).hexdigest()
+    return numba_njit(op.function, error_model="numpy"), _key(op.function.__name__)
 
 
 @node_rewriter(None)

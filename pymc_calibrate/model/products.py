@@ -4,8 +4,6 @@ PyTensor sends every product to BLAS's matrix-matrix routine. For one vector the
 and its repacking of the matrix cost several times the arithmetic.
 """
 
-import inspect
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,10 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.math import Dot
 
+from pymc_calibrate.core.compiling import cache_keys
 from pymc_calibrate.core.native import Array
+
+_key = cache_keys(__name__)
 
 SLOW_REWRITES = ("local_greedy_distributor",)
 """Left out: this tries every way to multiply out a product of sums, which can take minutes."""
@@ -72,7 +73,7 @@ def _by_columns(matrix: Array, vector: Array) -> Array:
 @register_funcify_and_cache_key(MatVec)
 def _compile(op: MatVec, **_options: Any) -> tuple[Any, str]:
     loop = _by_columns if op.transposed else _by_rows
-    return numba_njit(loop), sha256(inspect.getsource(loop).encode()).hexdigest()
+    return numba_njit(loop), _key(loop.__name__)
 
 
 def _product(matrix: Any, vector: Any, transposed: bool) -> Any:

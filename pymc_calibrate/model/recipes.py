@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,10 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_calibrate.core import noise as noise_module
 from pymc_calibrate.core import variates
+from pymc_calibrate.core.compiling import cache_keys
 from pymc_calibrate.model.flat import Shape
+
+_key = cache_keys(__name__, variates.__name__, noise_module.__name__)
 
 
 class Variate(ScalarOp):
@@ -56,9 +58,8 @@ def _compile_variate(op: Variate, **_options: Any) -> tuple[Any, str]:
     def four(uniform: float, first: float, second: float, third: float) -> float:
         return draw(uniform, first, second, third)
 
-    code = inspect.getsource(variates) + inspect.getsource(noise_module) + op.function
     wrapper = (two, three, four)[len(inspect.signature(draw.py_func).parameters) - 2]
-    return numba_njit(wrapper, fastmath=False), sha256(code.encode()).hexdigest()
+    return numba_njit(wrapper, fastmath=False), _key(op.function)
 
 
 class Noise:

@@ -2,9 +2,10 @@
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from queue import Empty, SimpleQueue
 from time import sleep
 from typing import Any
 
@@ -63,18 +64,15 @@ class Session:
             return
         self._jobs += jobs
         self._upcoming = max(0.0, self._upcoming - sum(job.expected_refits for job in jobs))
-        executor, workers = self._options.executor, Workers(self._options.cores, chores)
+        self._ended: SimpleQueue[Any] = SimpleQueue()
+        workers = Workers(self._options.cores, chores)
         threads = ThreadPoolExecutor(self._options.cores, "pymc-calibrate")
         pending: dict[Any, Job] = {}
         try:
             for job in jobs:
                 pending[self._submit(job, threads, workers)] = job
             while pending:
-                if executor is None:
-                    wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
-                else:
-                    sleep(_POLL_SECONDS / 2)
-                for future in [future for future in pending if future.done()]:
+                for future in self._finished(pending):
                     pending[future].outcome = future.result()
                     on_finish(pending.pop(future))
                 self._report()
@@ -89,9 +87,22 @@ class Session:
     def _submit(self, job: Job, threads: ThreadPoolExecutor, workers: Workers) -> Any:
         executor = self._options.executor
         if executor is None:
-            return threads.submit(job, workers)
+            future = threads.submit(job, workers)
+            future.add_done_callback(self._ended.put)
+            return future
         # As bytes, a job passes through a scheduler without being opened and compiled there.
         return executor.submit(_run_remotely, cloudpickle.dumps(job))
+
+    def _finished(self, pending: dict[Any, Job]) -> list[Any]:
+        """Wait a little, and return futures that have finished."""
+        if self._options.executor is not None:
+            sleep(_POLL_SECONDS / 2)
+            return [future for future in pending if future.done()]
+        # Ctrl-C within `concurrent.futures.wait` can leave a future locked, and its thread stuck.
+        try:
+            return [self._ended.get(timeout=_POLL_SECONDS)]
+        except Empty:
+            return []
 
     def _report(self) -> None:
         done, total = 0.0, self._upcoming

@@ -1,6 +1,7 @@
 """Threads: every piece of work is done once, and nothing waits for ever."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numba
@@ -73,13 +74,33 @@ def test_tasks_that_spread_batches_of_their_own_finish_each_before_going_on(core
     np.testing.assert_array_equal(found, [expected] * 60)
 
 
+def test_helpers_treat_overflow_as_their_job_does():
+    workers, both, found = Workers(2), threading.Barrier(2, timeout=30), []
+    with workers.job():
+        workers.spread(lambda _: (both.wait(), found.append(np.geterr()["over"])), [slice(1)] * 2)
+    workers.close()
+    assert found == ["ignore"] * 2
+
+
+def test_a_job_stays_counted_after_it_has_helped_another():
+    workers = Workers(2)
+
+    def other():
+        with workers.job():
+            return workers.share
+
+    with workers.job(), ThreadPoolExecutor(1) as pool:
+        with workers.job():
+            pass
+        assert pool.submit(other).result() == 1
+
+
 def test_a_closed_crew_takes_no_offer_and_its_threads_end():
     crew, helpers, taken = Crew(2), [], threading.Event()
     offers = crew.offer(lambda: (helpers.append(threading.current_thread()), taken.set()), 1)
     assert taken.wait(30)
     crew.finish(offers)
     crew.close()
-    helpers[0].join(30)
     assert not helpers[0].is_alive()
     assert crew.offer(helpers.clear, 1) == []
 
