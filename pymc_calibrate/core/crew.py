@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from pymc_calibrate.core.turns import linger
+from pymc_calibrate.core.turns import leave, linger
 
 
 class Crew:
@@ -60,6 +60,7 @@ class Crew:
                 if self._closed or (until is not None and until.done()):
                     return
                 if not (self._take() or self._wait(seen, until is None)):
+                    leave()
                     return
         finally:
             self._count(-1)

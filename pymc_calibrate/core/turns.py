@@ -6,6 +6,7 @@ thread claims to be in Python. The claim is only advice: a stale one costs a bou
 result depends on it.
 """
 
+import os
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,13 @@ KEEP: Flag = np.zeros(0, np.int64)
 
 _TURN_SPINS = 100_000  # About half a millisecond.
 _NEWS_SPINS = 1_200_000
+_SPINS_PER_YIELD = 4_096
+
+# Where threads outnumber the CPUs, the one that is waited for may need this very CPU.
+if hasattr(os, "sched_yield"):
+    _yield_cpu = types.ExternalFunction("sched_yield", types.int32())
+else:
+    _yield_cpu = leaf(lambda: 0)
 
 
 @intrinsic
@@ -53,6 +61,8 @@ def _spin(flag: Flag, value: int, spins: int) -> int:
     delay = 1.0
     while spins > 0 and delay > 0 and _read(flag) == value:
         spins, delay = spins - 1, np.sqrt(delay + 1.0)
+        if spins % _SPINS_PER_YIELD == 0:
+            _yield_cpu()
     return spins
 
 
@@ -77,6 +87,11 @@ def _linger(turn: Flag, news: Flag, seen: int, spins: int) -> None:
     give_turn(turn)
     if _spin(news, seen, spins):
         take_turn(turn)
+
+
+def leave() -> None:
+    """Announce that this thread is about to sleep or end, so that none waits for it."""
+    TURN[0] = 0
 
 
 def linger(news: Flag, seen: int) -> bool:
