@@ -128,12 +128,16 @@ def as_rows(values: ArrayLike) -> Array:
     return rows[None] if rows.ndim == 1 else rows
 
 
-_interrupts = threading.local()
+class _Interrupts(threading.local):
+    pending = False
+
+
+_interrupts = _Interrupts()
 
 
 def raise_interrupt() -> None:
     """Re-raise a Ctrl-C that landed in a Python kernel, which compiled code cannot pass on."""
-    if getattr(_interrupts, "pending", False):
+    if _interrupts.pending:
         _interrupts.pending = False
         raise KeyboardInterrupt
 
@@ -199,7 +203,7 @@ def python_kernel(
         return np.ctypeslib.as_array(pointer, (length,)) if length else np.empty(0)
 
     def callback(*pointers: Any) -> int:
-        if getattr(_interrupts, "pending", False):
+        if _interrupts.pending:
             return 0
         try:
             with lock, np.errstate(all="ignore"):
@@ -208,7 +212,7 @@ def python_kernel(
             _interrupts.pending = True
         except Exception:  # noqa: BLE001 - an invalid trial step is a rejected step
             return 0
-        return int(not getattr(_interrupts, "pending", False))
+        return int(not _interrupts.pending)
 
     wrapped = _CALLBACK(callback)
     return Kernel(-int(ctypes.cast(wrapped, ctypes.c_void_p).value or 0), size, wrapped)

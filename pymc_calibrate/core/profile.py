@@ -94,7 +94,7 @@ class Profile:
         return float(gradient @ along / (along @ along))
 
     def _distance(self, first: Array, second: Array) -> float:
-        return float(np.max(np.abs(first - second) / self.errors))
+        return float((abs(first - second) / self.errors).max())
 
 
 class ProfileCurve:

@@ -84,7 +84,9 @@ class _Smoother:
         root = np.sqrt(max(cutoff, 0.0))
         if roots.size < 8:
             return cls(root, 0.7 * smoothing, 0.5)
-        bottom, low, high, top = np.quantile(roots, [0.1, 0.16, 0.84, 0.97])
+        # `np.quantile` is several times slower, and other threads wait for this.
+        ranks = np.array([0.1, 0.16, 0.84, 0.97]) * (roots.size - 1)
+        bottom, low, high, top = np.interp(ranks, np.arange(roots.size), np.sort(roots))
         spread = (high - low) / 2.0 or 0.5
         return cls(float(np.clip(root, bottom, top)), smoothing * spread, np.mean(roots >= root))
 
@@ -160,7 +162,7 @@ class Race:
 
     def refocus(self, samples: list[Array]) -> None:
         """Fit the smoother to the sample that lies highest."""
-        heights = [np.sqrt(np.fmax(sample, 0.0)).mean() for sample in samples]
+        heights = [np.sqrt(np.fmax(sample, 0.0)).sum() / sample.size for sample in samples]
         smoothing = (self.settings.smoothing or SPRSA().smoothing) * self.now(self.schedule.blurs)
         self.smoother = _Smoother.fitted(
             samples[np.argmax(heights)], self.surface.cutoff, smoothing
@@ -174,7 +176,9 @@ class Race:
         """Return by how much one sample beats another, and the standard error of that."""
         count = min(sample.size, other.size)
         differences = self.scores(sample[:count]) - self.scores(other[:count])
-        return float(differences.mean()), float(differences.std() / np.sqrt(count))
+        mean = differences.sum() / count
+        differences -= mean
+        return float(mean), float(np.sqrt(differences @ differences) / count)
 
     @property
     def negligible(self) -> float:
@@ -225,9 +229,12 @@ class Race:
         One that lies apart only where the statistic hardly changes must show that it is higher.
         """
         split, gap = self.surface.split, runner.best - other.best
-        if split is not None and self.gain(runner.draws, other.draws)[0] <= self.negligible:
+        if split is not None:
             gap = gap @ split.axes[: split.live].T @ split.axes[: split.live]
-        return self.apart(runner.best, runner.best - gap)
+        return self.apart(runner.best, runner.best - gap) or (
+            self.apart(runner.best, other.best)
+            and self.gain(runner.draws, other.draws)[0] > self.negligible
+        )
 
     def rank(self, runners: list[Runner], most: int) -> list[Runner]:
         """Return the best runners that lie apart, best first."""

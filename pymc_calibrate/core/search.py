@@ -59,8 +59,9 @@ def find_supremum(
     race.for_each(runners, race.update, screening)
     race.refocus([runner.draws for runner in runners])
     if settings.adaptive:
-        spreads = [race.gain(runner.draws, runners[0].draws) for runner in runners[1:]]
-        if spreads and max(abs(gain) + 2.0 * error for gain, error in spreads) < race.negligible:
+        spreads = (race.gain(runner.draws, runners[0].draws) for runner in runners[1:])
+        alike = all(abs(gain) + 2.0 * error < race.negligible for gain, error in spreads)
+        if alike and len(runners) > 1:
             return Supremum(starts[0])  # The statistic is a pivot, or as good as one.
         if warm:
             runners[0].state = replace(runners[0].state, steps=_WARM_STEPS)
