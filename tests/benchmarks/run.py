@@ -141,23 +141,33 @@ def default_call(key, count=1):
     return seconds(pc.calibrate, compiled(*key), cores=count, **QUIET)
 
 
+def stolen_seconds():
+    """Return the CPU time that this virtual machine's host has withheld, which Linux counts."""
+    stat = Path("/proc/stat")
+    return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else np.nan
+
+
 @part
 def cores():
-    for name, key in (
-        ("Ginzberg", (paper_model,)),
-        ("an `MvNormal` factor model", (models.factor, 5)),
+    for name, key, repeats in (
+        ("Ginzberg", (paper_model,), 31),
+        ("an `MvNormal` factor model", (models.factor, 5), 9),
     ):
         default_call(key)
         times = []
         with ProcessPoolExecutor(1, get_context("fork")) as pool:
             pool.submit(default_call, key).result()
-            for _ in range(9):
+            for _ in range(repeats):
+                before = stolen_seconds()
                 two, one = default_call(key, 2), default_call(key)
+                stolen = (stolen_seconds() - before) / (2 * two + one)
                 # What the hardware allows: the one-core call in two processes at once.
                 other = pool.submit(default_call, key)
-                times.append((one / two, one / default_call(key) + one / other.result()))
-        ratio, ceiling = np.median(times, axis=0)
+                times.append((one / two, one / default_call(key) + one / other.result(), stolen))
+        ratio, ceiling, _ = np.median(times, axis=0)
         detail = f"two separate processes: {ceiling:.2f}×"
+        if calm := [gain for gain, _, stolen in times if stolen < 0.05]:
+            detail += f"; {np.median(calm):.2f}× in the {len(calm)} calm repeats of {repeats}"
         row(f"Two cores over one, {name}", f"{ratio:.2f}×", "1.6× or more", detail)
 
 
