@@ -232,13 +232,16 @@ def search():
         statistic = kind(fit_of(paper_model))
         for threshold in (9.342, 15.987, 18.307, 23.209):
             task = statistic, threshold, searches.supremum(statistic, threshold)
-            found.append((*searches.default_refits(*task), *searches.published_refits(*task)))
+            usual = searches.default_refits(*task, [10_000])
+            least = searches.default_refits(*task, [500, 1_250, 2_500, 5_000, 10_000])
+            found.append((*usual, *least, *searches.published_refits(*task)))
     for label, found in {"all eight": np.vstack([*counts.values()]), **counts}.items():
-        near, stopped, theirs, arrived = np.sum(found, axis=0)
-        name = f"Refits to come within 0.01 of {label} suprema, over the paper's"
-        detail = f"{near:,.0f} against {'' if arrived == len(found) else 'over '}{theirs:,.0f}"
-        detail += f"; {stopped / theirs:.2f}× when ours stops"
-        row(name, f"{near / theirs:.2f}×", "0.2× or less", detail)
+        *ours, theirs, arrived = np.sum(found, axis=0)
+        for budget, (near, stopped) in (("default", ours[:2]), ("least", ours[2:])):
+            name = f"Refits to come near {label} suprema at the {budget} `draws`, over the paper's"
+            detail = f"{near:,.0f} against {'' if arrived == len(found) else 'over '}{theirs:,.0f}"
+            detail += f"; {stopped / theirs:.2f}× when ours stops"
+            row(name, f"{near / theirs:.3f}×", "0.2× or less", detail)
 
 
 @part

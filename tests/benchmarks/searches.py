@@ -40,12 +40,12 @@ def supremum(statistic, threshold):
     return level(statistic, threshold, leaders(statistic, threshold, thorough, 10_000, 0)[-1][1])
 
 
-def default_refits(statistic, threshold, best):
+def default_refits(statistic, threshold, best, budgets):
     """Return when the seeds' mean comes near and stays near, and when the search stops.
 
-    Its effort is set by `draws`, of which the least that ends near is taken.
+    Its effort is set by `draws`, for which the first of the budgets that ends near is taken.
     """
-    for draws in (500, 1_250, 2_500, 5_000, 10_000):
+    for draws in budgets:
         runs = [leaders(statistic, threshold, SPRSA(), draws, seed) for seed in SEEDS]
         arrivals = []
         for stage in reversed(range(max(map(len, runs)))):
@@ -63,9 +63,16 @@ def published_refits(statistic, threshold, best):
 
     The paper's algorithm pays for its steps alone, not for our check of its convergence.
     """
-    for power in range(15):
-        method = SPRSA.published(iterations=round(100 * 2 ** (power / 2)))
+
+    def suffices(iterations):
+        method = SPRSA.published(iterations=iterations)
         points = [leaders(statistic, threshold, method, 100, seed)[-1][1] for seed in SEEDS]
-        if np.mean([level(statistic, threshold, point) for point in points]) >= best - NEAR:
-            return 2 * method.iterations, True
-    return 2 * method.iterations, False
+        return np.mean([level(statistic, threshold, point) for point in points]) >= best - NEAR
+
+    full = SPRSA.published().iterations
+    budgets = [round(100 * 2 ** (power / 2)) for power in range(18)]
+    least = next(filter(suffices, budgets[:11]), None)
+    # The long budgets take minutes each, so they are tried only if the paper's own suffices.
+    if least is None and suffices(full):
+        least = next(filter(suffices, budgets[11:]), full)
+    return 2 * (least or full), least is not None
