@@ -227,21 +227,28 @@ def latent():
 
 @part
 def search():
-    counts = {"four PDR": [], "four Wald": []}
-    for kind, found in zip((PDR, Wald), counts.values(), strict=True):
+    default, least, paper, held = counts = [], [], [], []
+    for kind in (PDR, Wald):
         statistic = kind(fit_of(paper_model))
         for threshold in (9.342, 15.987, 18.307, 23.209):
             task = statistic, threshold, searches.supremum(statistic, threshold)
-            usual = searches.default_refits(*task, [10_000])
-            least = searches.default_refits(*task, [500, 1_250, 2_500, 5_000, 10_000])
-            found.append((*usual, *least, *searches.published_refits(*task)))
-    for label, found in {"all eight": np.vstack([*counts.values()]), **counts}.items():
-        *ours, theirs, arrived = np.sum(found, axis=0)
-        for budget, (near, stopped) in (("default", ours[:2]), ("least", ours[2:])):
-            name = f"Refits to come near {label} suprema at the {budget} `draws`, over the paper's"
-            detail = f"{near:,.0f} against {'' if arrived == len(found) else 'over '}{theirs:,.0f}"
+            default.append(searches.default_refits(*task, [10_000]))
+            least.append(searches.default_refits(*task, [500, 1_250, 2_500, 5_000, 10_000]))
+            paper.append(searches.published_refits(*task))
+            held.append(searches.published_refits(*task, tangent=True))
+    default, least, paper, held = map(np.array, counts)
+    for label, which, peer, target in (
+        ("eight suprema, over the paper's", slice(8), paper, "0.2× or less"),
+        ("the four of Wald, over the paper's", slice(4, 8), paper, "0.2× or less"),
+        ("eight suprema, over the paper's with the threshold held", slice(8), held, ""),
+    ):
+        theirs, over = peer[which, 0].sum(), "" if peer[which, 1].all() else "over "
+        for budget, ours in (("default", default), ("least", least)):
+            near, stopped = ours[which].sum(axis=0)
+            name = f"Refits to come near {label}, at the {budget} `draws`"
+            detail = f"{near:,.0f} against {over}{theirs:,.0f}"
             detail += f"; {stopped / theirs:.2f}× when ours stops"
-            row(name, f"{near / theirs:.3f}×", "0.2× or less", detail)
+            row(name, f"{near / theirs:.2f}×", target, detail)
 
 
 @part

@@ -58,14 +58,14 @@ def default_refits(statistic, threshold, best, budgets):
     return np.inf, np.inf
 
 
-def published_refits(statistic, threshold, best):
+def published_refits(statistic, threshold, best, **changes):
     """Return the least refits at which the seeds' mean is near, and whether it ever was.
 
     The paper's algorithm pays for its steps alone, not for our check of its convergence.
     """
 
     def suffices(iterations):
-        method = SPRSA.published(iterations=iterations)
+        method = SPRSA.published(iterations=iterations, **changes)
         points = [leaders(statistic, threshold, method, 100, seed)[-1][1] for seed in SEEDS]
         return np.mean([level(statistic, threshold, point) for point in points]) >= best - NEAR
 
