@@ -23,6 +23,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.native import Kernel, jitted_kernel, python_kernel
 from pymc_calibrate.model.exponential import inline_exponentials
+from pymc_calibrate.model.linker import SealedLinker
 from pymc_calibrate.model.matrices import loop_small_matrices
 from pymc_calibrate.model.products import SLOW_REWRITES, with_loop_products
 
@@ -90,7 +91,8 @@ def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
 
 def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
     """Return a function in Numba mode, and whether parts of it call back into Python."""
-    mode = get_mode("NUMBA").including(_INVALID_IS_IMPOSSIBLE).excluding(*SLOW_REWRITES)
+    mode = Mode(SealedLinker(), get_mode("NUMBA").provided_optimizer)
+    mode = mode.including(_INVALID_IS_IMPOSSIBLE).excluding(*SLOW_REWRITES)
     mode = mode.register(
         (in2out(inline_exponentials), _BEFORE_FUSION),
         (in2out(loop_small_matrices), _AFTER_UNBATCHING),
