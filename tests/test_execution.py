@@ -1,4 +1,4 @@
-"""Ctrl-C, process pools and Dask."""
+"""Ctrl-C, process pools, Dask and new processes."""
 
 import _thread
 import os
@@ -137,3 +137,26 @@ def test_remote_workers_give_the_local_numbers(remote, tmp_path):
     assert done.returncode == 0, done.stderr[-3000:]
     assert "reached: too far out" in done.stdout
     assert ("killed" in done.stdout) == (remote is DASK)
+
+
+SEEDED = """
+import numpy as np
+import pymc as pm
+
+import pymc_calibrate as pc
+
+x, y = np.split(np.random.default_rng(0).normal(size=(80, 4)), [3], axis=1)
+with pm.Model() as model:
+    mean, scale = (x @ pm.StudentT(name, nu=5, shape=3) for name in ("beta", "gamma"))
+    pm.Normal("y", mean, pm.math.exp(scale), observed=y[:, 0])
+result = pc.calibrate(model, grid=[8.0], draws=500, random_seed=1, progressbar=False)
+print(*(result["calibrated_pdr"][name].values.tolist() for name in ("map", "worst_case")))
+"""
+
+
+def test_a_cold_and_a_warm_disk_cache_give_the_same_digits(tmp_path):
+    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    command = [sys.executable, "-c", SEEDED]
+    cold = subprocess.check_output(command, env=environment, text=True, timeout=600)
+    assert any(tmp_path.rglob("*.nbc"))
+    assert subprocess.check_output(command, env=environment, text=True, timeout=600) == cold
