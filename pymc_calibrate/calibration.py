@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_calibrate.core.bounding import Bound
 from pymc_calibrate.core.jobs import BoundJob, stream
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.sprsa import SPRSA
 from pymc_calibrate.core.statistics import Statistic
-from pymc_calibrate.core.supremum import Bound, UnreachableError
+from pymc_calibrate.core.supremum import UnreachableError
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames
 from pymc_calibrate.model.compiled import CompiledModel
@@ -232,7 +233,8 @@ def calibrate(
             "fingerprint": fingerprint,
             **provenance(),
         }
-        part.warn()
+        with one_blas_thread(), np.errstate(all="ignore"):
+            part.warn(group)
     if interrupted:
         warn(
             "The calibration was interrupted. The result is partial: it holds the points that "
@@ -305,10 +307,10 @@ def _run(parts: Sequence[Contours], options: Options) -> tuple[BoundJob | None, 
         with session("Calibrating", options, expected) as running:
             running.run(jobs, chores=[chore for part in parts for chore in part.chores()])
             if bound and isinstance(found := bound.outcome.result, Bound):
+                warn_of_bound(found, options.draws)
                 running.run(
                     [job for part in bounded for job in part.jobs(options.plan(found), seed)]
                 )
-                warn_of_bound(found, options.outside_prob)
     except UnreachableError as error:
         raise CalibrationError(
             "The grid has a value at which the posterior has no mode over the other parameters: "

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi2
 
+from pymc_calibrate.core.bounding import Bound
 from pymc_calibrate.core.fit import Fit
 from pymc_calibrate.core.hypothesis import HypothesisJob, PointJob
 from pymc_calibrate.core.jobs import BoundJob, stream
@@ -15,7 +16,7 @@ from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.problem import Focus, evaluate_foci
 from pymc_calibrate.core.sprsa import SPRSA
 from pymc_calibrate.core.statistics import Statistic
-from pymc_calibrate.core.supremum import Anchor, Bound, UnreachableError
+from pymc_calibrate.core.supremum import Anchor, UnreachableError
 from pymc_calibrate.core.table import survival
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames
@@ -23,7 +24,12 @@ from pymc_calibrate.model.quantities import Quantity
 from pymc_calibrate.model.simulator import UserSimulator
 from pymc_calibrate.run.analysis import Analysis, as_compiled
 from pymc_calibrate.run.contours import check_smooth, varying, working_values
-from pymc_calibrate.run.diagnostics import warn_of_anchors, warn_of_bound
+from pymc_calibrate.run.diagnostics import (
+    log_shares,
+    refuse_vanishing,
+    warn_of_anchors,
+    warn_of_bound,
+)
 from pymc_calibrate.run.execution import one_blas_thread, session
 from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, one_statistic
 
@@ -43,9 +49,15 @@ class Estimate:
     posterior
         The value from posterior draws, or None without draws.
     failed
-        The share of the refits behind `value` that did not converge.
+        The share of the refits behind `value` that missed the mode. Each counts against the
+        hypothesis being rejected.
     n_refits
         The refits made in all.
+    at_edge
+        The share of the data sets simulated for `value` whose mode is on the edge of the parameter
+        space or at infinity. The statistic's limit stands for them.
+    no_mode
+        The share that have no mode at all, and were drawn again.
     """
 
     value: float
@@ -54,6 +66,8 @@ class Estimate:
     posterior: float | None
     failed: float
     n_refits: int
+    at_edge: float = 0.0
+    no_mode: float = 0.0
 
     def __float__(self) -> float:
         return self.value
@@ -134,6 +148,7 @@ def pvalue(
                 "Choose one at which every distribution's parameters are valid."
             )
         foci = _foci(varying(analysis.quantities(scalars, fit)), fit) if kind.marginal else ()
+        refuse_vanishing(kind(fit, foci), analysis.running_off(fit))
         job = PointJob(kind(fit, foci), at, options.draws, stream(options.seed, "pvalue"))
         with session("Simulating", options) as running:
             running.run([job])
@@ -222,6 +237,7 @@ def possibility(
         fit = analysis.fit([kind])
         quantities = varying(analysis.quantities(scalars, fit), strict=True)
         foci = _foci(quantities, fit)
+        refuse_vanishing(kind(fit, foci if kind.marginal else ()), analysis.running_off(fit))
         low, high = np.transpose([_working(q, r) for q, r in zip(quantities, ranges, strict=True)])
         estimate = evaluate_foci(foci, fit.point, fit.problem.context)[0]
         holds = ((low <= estimate) & (estimate <= high)).all()
@@ -232,7 +248,7 @@ def possibility(
                 first = BoundJob(fit, plan, stream(options.seed, "bound"), options.outside_prob)
                 running.run([first])
                 if isinstance(bound := first.outcome.result, Bound):
-                    warn_of_bound(bound, options.outside_prob)
+                    warn_of_bound(bound, options.draws)
                     plan = options.plan(bound)
             job = HypothesisJob(
                 kind, fit, foci, (low, high), plan, stream(options.seed, "hypothesis")
@@ -299,6 +315,7 @@ def _estimate(
         raise KeyboardInterrupt
     best: Anchor = max(anchors, key=lambda anchor: anchor.level)
     warn_of_anchors({name: [best]}, added)
+    log_shares({name: [best]})
     threshold, posterior = anchors[0].threshold, analysis.posterior_of(statistic)
     return Estimate(
         value=min(1.0, best.level + added),
@@ -307,4 +324,5 @@ def _estimate(
         posterior=None if posterior is None else float(survival(posterior, threshold)),
         failed=best.failed,
         n_refits=n_refits,
+        **best.shares._asdict(),
     )

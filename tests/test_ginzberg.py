@@ -13,7 +13,7 @@ from scipy import stats
 from support import QUIET, ginzberg_model, group, tolerance
 
 import pymc_calibrate as pc
-from pymc_calibrate.core.fit import maximise
+from pymc_calibrate.core.fit import climb
 from pymc_calibrate.core.problem import Focus, new_seeds
 from pymc_calibrate.core.statistics import MarginalWald, Wald
 from pymc_calibrate.run.analysis import Analysis
@@ -102,7 +102,7 @@ def test_marginal_wald_at_modes_where_one_variance_nearly_vanishes():
     marginal.tolerance = 1e-12  # Both sides must stop at the same point of a long, flat valley.
     assert len(outcomes) > 5
     for outcome, found in zip(outcomes, marginal.replicated(point, outcomes, frame), strict=True):
-        start, _ = maximise(fit.problem.density, outcome, fit.problem.context, frame)
+        [start] = climb(fit.problem.density, outcome, fit.problem.context, frame).modes
         [mode], [hessian] = fit_by_hand(ginzberg.load()[0], outcome[None], start, steps=0)
         assert found == pytest.approx(mode[6] ** 2 / np.linalg.inv(hessian)[6, 6], rel=0.02)
 

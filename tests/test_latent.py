@@ -21,7 +21,6 @@ from scipy import stats
 from support import QUICK, QUIET, as_result, group, tolerance
 
 import pymc_calibrate as pc
-from pymc_calibrate.core.bounding import find_plateaus
 from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.problem import Focus, new_seeds
 from pymc_calibrate.core.statistics import MarginalWald
@@ -239,8 +238,8 @@ def test_large_units_are_no_plateau(interpreted):
     with pm.Model() as model:
         u = pm.Normal("u", pm.Normal("mu", 8e6, 5e7), pm.HalfCauchy("tau", 2.5e7), shape=8)
         pm.Normal("y", u, 1e6 * ERRORS, observed=1e6 * SCHOOLS)
-    found = find_plateaus(fitted(pc.CompiledModel(model, latent="u"))[1])
-    assert [(plateau.index, plateau.sign) for plateau in found] == [(1, -1)]
+    walls = fitted(pc.CompiledModel(model, latent="u"))[1].walls
+    assert np.isfinite(walls.depths).tolist() == [[False, True], [False, False]]
 
 
 def test_a_share_near_zero_is_interpolated_along_its_statistic():

@@ -10,13 +10,16 @@ from scipy.special import logsumexp
 
 from pymc_calibrate.core.fit import Frame
 from pymc_calibrate.core.manifolds import Manifold
-from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.null import NullSampler
+from pymc_calibrate.core.native import Array, Seeds
+from pymc_calibrate.core.null import NullSampler, Shares
 from pymc_calibrate.core.problem import Problem, new_seeds
+from pymc_calibrate.core.rescue import AT_EDGE, NO_MODE
 
 _POOL_DRAWS = 1_500
 _POOL_POINTS = 12
 _REFITS_PER_DRAW = 3
+_MOST_ENUMERATED = 4  # Observations. More of them have too many outcomes for draws to exhaust.
+_UNSEEN = 10.0  # Draws' worth of probability that the outcomes which never came up may have.
 
 
 def _outcomes(problem: Problem, frame: Frame, datasets: Array) -> tuple[Array, Array]:
@@ -57,6 +60,30 @@ def _often_equal(counts: Array) -> bool:
     return bool(counts @ (counts - 1) > counts.sum() * (counts.sum() - 1) / 150)
 
 
+def enumerated(sampler: NullSampler, point: Array, seeds: Seeds) -> tuple[Array, Shares] | None:
+    """Return draws of T in their exact proportions, if the seeds meet nearly every outcome.
+
+    Monte Carlo error in a tooth's height would move an interval's end by the whole tooth.
+    """
+    problem = sampler.statistic.fit.problem
+    if problem.observed.size > _MOST_ENUMERATED or problem.density.scratch:
+        return None  # A likelihood with latent variables is only approximate.
+    datasets, seen = np.unique(problem.simulate(point, seeds), axis=0, return_counts=True)
+    masses = np.exp(problem.log_likelihood(point, datasets)[:, 0])
+    if not -1e-9 < 1.0 - masses.sum() < min(_UNSEEN / seeds.size, 0.002):
+        return None
+    if (np.abs(np.sqrt(seen) - np.sqrt(masses * seeds.size)) > 2.5).any():  # Five standard errors.
+        return None  # A user's simulator may differ from the likelihood, and it has the last word.
+    statistics, endings = sampler.refit(point, datasets)
+    if np.isnan(statistics).any():
+        return None
+    order = np.argsort(statistics)
+    # Rounding, and the outcomes that never came up, go to the largest statistic.
+    totals = np.append(np.floor(np.cumsum(masses[order])[:-1] * seeds.size), seeds.size)
+    counts = np.diff(totals, prepend=0.0).astype(int)
+    return np.repeat(statistics[order], counts), Shares(float(masses @ (endings == AT_EDGE)))
+
+
 def polish(
     sampler: NullSampler,
     frame: Frame,
@@ -90,7 +117,9 @@ def polish(
         ratios = np.exp(problem.log_likelihood(point, datasets)[:, 0] - mixture)
         weights = np.nan_to_num(counts * ratios / each)
         kept = weights > 1e-5
-        return float(weights[kept] @ (sampler.refit(point, datasets[kept]) >= cutoff))
+        statistics, endings = sampler.refit(point, datasets[kept])
+        answered = max(1.0 - weights[kept] @ (endings == NO_MODE), 1e-9)
+        return float(weights[kept] @ (statistics >= cutoff) / answered)
 
     count = int(np.clip(_REFITS_PER_DRAW * draws // len(datasets), 24, 320))
     scored = [(p_value(point), point) for point in starts]

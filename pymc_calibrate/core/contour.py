@@ -12,19 +12,28 @@ from pymc_calibrate.core.paths import Path
 from pymc_calibrate.core.statistics import Statistic
 from pymc_calibrate.core.supremum import Anchor, Calibrator
 
+LAST_LEVEL = 0.01
+"""The level that every default contour is followed down to."""
+
 LADDER = (0.75, 0.25, 0.05)
 """The levels that the anchors aim for, on the way down to the contour's last level."""
 
 _MOST_ANCHORS = 16
 _MOST_REFINEMENTS = 12
+_HIGHEST_ROOT = 6.0
 
 
 @dataclass
 class Contour:
-    """The anchors found so far, by position. A stopped run leaves a shorter contour."""
+    """The anchors found so far, by position. A stopped run leaves a shorter contour.
+
+    A `coarse` contour jumps between its anchors. One that `levels_off` follows a likelihood that
+    settles within the search's bound, so that the data may leave this side open.
+    """
 
     anchors: dict[float, Anchor] = field(default_factory=dict)
     coarse: bool = False
+    levels_off: bool = False
 
     @property
     def positions(self) -> list[float]:
@@ -35,6 +44,13 @@ class Contour:
     def searched(self) -> list[float]:
         """The positions of the anchors that have draws."""
         return [at for at in self.positions if self.anchors[at].roots is not None]
+
+    def stays_open(self, added: float, level: float) -> bool:
+        """Tell whether it has levelled off above a level, with this much added to each value."""
+        if not (self.levels_off and self.anchors):
+            return False
+        last = self.anchors[self.positions[-1]]
+        return last.level - last.failed + added > level
 
     def add(
         self, calibrator: Calibrator, path: Path, position: float, lone: bool = False
@@ -133,7 +149,8 @@ def walk(
     The walk also passes the root `reach`, so that it spans the contours drawn beside it.
     """
     floor = max(floor, 2.0 / (calibrator.plan.draws + 1))
-    edge, end = path.edge(calibrator), path.end(calibrator)
+    edge, end = path.limits(calibrator, reach)
+    contour.levels_off = end < np.inf
     previous: tuple[float, Array] | None = None
     root, roots = 0.0, calibrator.pilot(min(calibrator.plan.draws, 1_000))
     level, failed, position, stalls = 1.0, 0.0, 0.0, 0
@@ -187,14 +204,32 @@ def refine(contour: Contour, calibrator: Calibrator, path: Path) -> None:
     if calibrator.coarse:
         # Between anchors the outcomes' jumps are unknown, so every reported point is searched.
         cheap = calibrator.plan.plugin or calibrator.fit.problem.size == 1
-        for position in np.linspace(0, contour.searched[-1], 61 if cheap else 25)[1:-1]:
-            contour.add(calibrator, path, float(position))
+        fine = np.linspace(0, contour.searched[-1], 1_000)
+        # Beside an edge most of the way is level, and toward a wall the root soars.
+        roots = np.minimum(np.maximum.accumulate(path.roots(fine)), _HIGHEST_ROOT)
+        length = fine / fine[-1] + 3.0 * roots / max(roots[-1], 1.0)
+        for share in np.linspace(0, 1, 61 if cheap else 25)[1:-1]:
+            contour.add(calibrator, path, float(np.interp(share * length[-1], length, fine)))
+        for _ in range(2 if cheap else 0):
+            for position in _steps(contour):
+                contour.add(calibrator, path, position)
         return
     for _ in range(_MOST_REFINEMENTS):
         doubt, position = max(_doubts(contour, calibrator, path))
         if doubt <= 1.0:
             return
         contour.add(calibrator, path, position)
+
+
+def _steps(contour: Contour) -> list[float]:
+    """Return the middle of each gap that may hold an interval's end, at a level from 75 to 99%."""
+    searched = np.array(contour.searched)
+    levels = np.array([contour.anchors[at].level for at in searched])
+    envelope = np.maximum.accumulate(levels[::-1])[::-1]
+    falls = (
+        (envelope[:-1] > envelope[1:]) & (envelope[1:] < LADDER[1]) & (envelope[:-1] > LAST_LEVEL)
+    )
+    return ((searched[:-1] + searched[1:])[falls] / 2.0).tolist()
 
 
 def _doubts(contour: Contour, calibrator: Calibrator, path: Path) -> list[tuple[float, float]]:

@@ -1,5 +1,6 @@
 """A mode with its curvature, and the optimiser's Python side."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_calibrate.core import refit
+from pymc_calibrate.core.manifolds import Height
 from pymc_calibrate.core.native import Array, Kernel, as_rows, raise_interrupt
 from pymc_calibrate.core.problem import Focus, Problem, are_curved, evaluate_foci
+from pymc_calibrate.core.walls import Walls, straight_walls
 
 EXACT = 1e-12
 """The Newton decrement at which a fit to the observed data stops."""
@@ -45,26 +48,54 @@ class Fit:
     Attributes
     ----------
     frame
-        Centred on the MAP and whitened by the Hessian there.
+        Centred on the MAP and whitened by the Hessian there. Where the density levels off, its
+        lengths are measured on the side where it falls.
     wald_frame
         The same, whitened by the information that the Wald statistics use.
+    beyond
+        If the mode is on the edge of the space or at infinity, a point much further on the way to
+        it. `log_density` is then the limit, and `point` falls short of it by next to nothing.
     """
 
     problem: Problem
     log_density: float
     frame: Frame
     wald_frame: Frame
+    beyond: Array | None = None
 
     @property
     def point(self) -> Array:
         """The MAP."""
         return self.frame.origin
 
+    @cached_property
+    def walls(self) -> Walls:
+        """Where the likelihood levels off along single coordinates."""
+        return straight_walls(self.problem, self.point, np.linalg.norm(self.frame.basis, axis=0))
+
+    def heading(self, focus: Focus) -> int:
+        """Return the sign in which a scalar runs off toward the limit, or 0 if it settles."""
+        if self.beyond is None:
+            return 0
+        here, there = focus(np.array([self.point, self.beyond]), self.problem.context)
+        rest, error = there[0] - here[0], np.linalg.norm(self.frame.basis @ here[1:])
+        return int(np.sign(rest)) if abs(rest) > 0.1 * error else 0
+
     def pdr(self, points: Array) -> tuple[Array, Array]:
         """Return the observed density ratio statistic at each point, and its gradient."""
         rows = self.problem.log_density(points)
         values = np.maximum(2.0 * (self.log_density - rows[:, 0]), 0.0)
         return np.fmin(values, np.inf), -2.0 * rows[:, 1:]  # `fmin` turns NaN into infinity.
+
+
+def local_height(function: Callable[[Array], tuple[Array, Array]], frame: Frame) -> Height:
+    """Express a statistic with its gradient in a frame's coordinates."""
+
+    def height(local: Array) -> tuple[float, Array]:
+        values, gradients = function(frame.to_point(local))
+        return values[0], frame.basis @ gradients[0]
+
+    return height
 
 
 def _step_at(frame: Frame) -> float:
@@ -124,26 +155,26 @@ def focus_table(foci: tuple[Focus, ...]) -> NDArray[np.int64]:
     return np.array(rows, dtype=np.int64).reshape(-1, 2)
 
 
-def maximise(
+def climb(
     density: Kernel,
     dataset: Array,
     context: Array,
     start: Frame,
     foci: tuple[Focus, ...] = (),
     targets: Array | None = None,
-) -> tuple[Array, float]:
-    """Climb from the frame's origin, holding the scalars at their targets.
-
-    Returns the last point and its log density, which is NaN unless the point is a mode.
-    """
-    points, value = start.origin[None].copy(), np.empty(1)
+    box: Array | None = None,
+    tolerance: float = EXACT,
+) -> refit.Refits:
+    """Climb from the frame's origin, pulled into the box, holding the scalars at their targets."""
+    points = start.origin[None].copy()
     basis = align(start.basis, evaluate_foci(foci, points[0], context)[1])
     held = np.array([] if targets is None else targets, dtype=np.float64)
     if not are_curved(foci):
         # Each aligned row leaves the earlier scalars alone, so one pass reaches the slice.
         for row, focus, target in zip(basis, foci, held, strict=False):
             points += (target - points[0, focus.index]) / row[focus.index] * row
-    arrays = points, as_rows(dataset), context, basis, None, focus_table(foci), held
-    refit.refit(refit.MODE, (density.handle, 0), density.scratch, *arrays, EXACT, value)
+    box = np.repeat([[-np.inf], [np.inf]], points.size, axis=1) if box is None else box
+    arrays = points, as_rows(dataset), context, basis, None, focus_table(foci), held, box
+    found = refit.refit(refit.MODE, (density.handle, 0), density.scratch, *arrays, tolerance)
     raise_interrupt()
-    return points[0], float(value[0])
+    return found

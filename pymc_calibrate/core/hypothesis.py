@@ -133,5 +133,8 @@ def pointwise(sampler: NullSampler, point: Array, draws: int, rng: np.random.Gen
         threshold = statistic.at(statistic.values(point)[0])
     else:
         threshold = float(statistic.observed(point)[0])
-    statistics = sampler(point, new_seeds(rng, draws))
-    return Anchor(threshold, Tally.of(statistics, statistic.cutoff(threshold)), point)
+    if statistic.vanishes:
+        return Anchor(0.0)
+    statistics, shares = sampler.draw(point, new_seeds(rng, draws))
+    tally = Tally.of(statistics, statistic.cutoff(threshold))
+    return Anchor(threshold, tally, point, shares=shares)

@@ -10,19 +10,18 @@ from dataclasses import dataclass, field
 from hashlib import sha256
 
 import numpy as np
+from scipy.stats import chi2
 
-from pymc_calibrate.core.bounding import Bounding
-from pymc_calibrate.core.contour import LADDER, Contour, crossing, refine, walk
+from pymc_calibrate.core.bounding import Bound, Bounding
+from pymc_calibrate.core.contour import LADDER, LAST_LEVEL, Contour, crossing, refine, walk
 from pymc_calibrate.core.fit import Fit
 from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.paths import Path, ScalarPath, ThresholdPath
 from pymc_calibrate.core.problem import Focus
+from pymc_calibrate.core.starts import farthest_points
 from pymc_calibrate.core.statistics import Statistic
-from pymc_calibrate.core.supremum import Bound, Calibrator, Plan, farthest_points
+from pymc_calibrate.core.supremum import Calibrator, Plan
 from pymc_calibrate.core.workers import Workers
-
-LAST_LEVEL = 0.01
-"""The level that every default contour is followed down to."""
 
 
 def stream(seed: int, *names: object) -> np.random.Generator:
@@ -124,18 +123,22 @@ class ContourJob(Job):
 
 
 def find_bound(calibrator: Calibrator, outside_prob: float) -> Bound:
-    """Find the calibrated PDR region that misses the truth with at most this probability."""
+    """Find the likelihood region that misses the truth with at most this probability."""
     contour, path = Contour(), ThresholdPath()
-    walk(contour, calibrator, path, outside_prob, ladder=())
+    # A strong prior can leave B so small that the region would hardly hold the MAP.
+    least = float(chi2.isf(outside_prob, 1))
+    walk(contour, calibrator, path, outside_prob, np.sqrt(least), ladder=())
     # Interpolation is safe once an anchor on each side of the crossing lies near it.
     for _ in range(3):
         limit, level = crossing(contour, calibrator.statistic, outside_prob)
-        position = float(np.sqrt(limit))
+        position = float(np.sqrt(max(limit, least)))
         if level > outside_prob or min(abs(at / position - 1) for at in contour.searched) < 0.08:
             break
         contour.add(calibrator, path, position)
     limit, level = crossing(contour, calibrator.statistic, outside_prob)
-    return Bound(limit, level, farthest_points(calibrator.bounding, limit))
+    limit, region = max(limit, least), calibrator.region
+    failed = contour.anchors[contour.searched[-1]].failed
+    return Bound(region, limit, level, farthest_points(region, limit), outside_prob, failed)
 
 
 class BoundJob(Job):

@@ -4,12 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
 from time import perf_counter
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_calibrate.core.fit import Frame
 from pymc_calibrate.core.native import Array, Seeds
 from pymc_calibrate.core.problem import are_curved
+from pymc_calibrate.core.rescue import AT_EDGE, NO_MODE
 from pymc_calibrate.core.statistics import Statistic
 from pymc_calibrate.core.workers import Workers
 
@@ -17,6 +20,14 @@ _CHUNK_SECONDS = 0.01  # Long enough to hide Python.
 _LAST_SECONDS = 0.004  # Short enough for threads to end together.
 _HANDOFF_SECONDS = 4e-4  # Less work than this is not worth waking a thread for.
 _CHUNK_NUMBERS = 500_000
+_REDRAWS = 40  # A draw that has met no mode in so many tries counts as a failure.
+
+
+class Shares(NamedTuple):
+    """The shares of simulated data sets with their mode at a limit, and with no mode at all."""
+
+    at_edge: float = 0.0
+    no_mode: float = 0.0
 
 
 class NullSampler:
@@ -39,37 +50,57 @@ class NullSampler:
 
     def __call__(self, points: Array, seeds: Seeds) -> Array:
         """Return T(Y, θ) for each seed, at one point or at a point for each. NaN is a failure."""
+        return self.draw(points, seeds)[0]
+
+    def draw(self, points: Array, seeds: Seeds) -> tuple[Array, Shares]:
+        """Return the same, with the shares of data sets that had no mode inside the space.
+
+        One without any mode would be refused if it were observed, so another takes its place.
+        """
         statistic, problem = self.statistic, self.statistic.fit.problem
         single = points.ndim == 1
         preconditioner = self._near(points if single else points.mean(axis=0), seeds.size)
-        out = np.empty(seeds.size)
+        out, first_endings = np.empty(seeds.size), np.empty(seeds.size, np.int8)
+
+        def refit(rows: Any, seeds: Seeds) -> Any:
+            at = points if single else points[rows]
+            out[rows], endings, _ = statistic.refits(
+                at, problem.simulate(at, seeds), preconditioner
+            )
+            self._on_refits(seeds.size)
+            return endings
 
         def work(rows: slice) -> None:
             began = perf_counter()
-            at = points if single else points[rows]
-            out[rows] = statistic.replicated(at, problem.simulate(at, seeds[rows]), preconditioner)
-            seconds = (perf_counter() - began) / out[rows].size
+            first_endings[rows] = endings = refit(rows, seeds[rows])
+            left = rows.start + np.flatnonzero(endings == NO_MODE)
+            for attempt in range(1, _REDRAWS + 1):
+                if not left.size:
+                    break
+                left = left[refit(left, seeds[left] * np.uint64(2 * attempt + 1)) == NO_MODE]
+            seconds = (perf_counter() - began) / endings.size
             # One stall, or one hard refit, must not cut the next batch into crumbs.
             self._seconds = min(seconds, 1.25 * (self._seconds or seconds))
-            self._on_refits(out[rows].size)
 
         first = 0
         if self._seconds is None:
             work(slice(0, first := 2))
         self.workers.spread(work, self._chunks(first, seeds.size))
-        return out
+        counts = np.bincount(first_endings, minlength=NO_MODE + 1) / seeds.size
+        return out, Shares(float(counts[AT_EDGE]), float(counts[NO_MODE]))
 
-    def refit(self, point: Array, datasets: Array) -> Array:
-        """Return T(data set, point) for data sets that are already drawn."""
+    def refit(self, point: Array, datasets: Array) -> tuple[Array, NDArray[np.int8]]:
+        """Return T(data set, point) for data sets that are already drawn, and how each ended."""
         preconditioner = self._near(point, len(datasets))
-        out = np.empty(len(datasets))
+        out, endings = np.empty(len(datasets)), np.empty(len(datasets), np.int8)
 
         def work(rows: slice) -> None:
-            out[rows] = self.statistic.replicated(point, datasets[rows], preconditioner)
+            found = self.statistic.refits(point, datasets[rows], preconditioner)
+            out[rows], endings[rows] = found.values, found.endings
             self._on_refits(out[rows].size)
 
         self.workers.spread(work, self._chunks(0, out.size))
-        return out
+        return out, endings
 
     def _chunks(self, start: int, stop: int) -> list[slice]:
         """Cut the rows into chunks that shrink toward the end, so that threads finish together."""

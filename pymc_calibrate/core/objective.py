@@ -38,6 +38,7 @@ class Objective(NamedTuple):
 _VECTOR, _MATRIX, _TABLE = np.empty(1), np.empty((1, 1)), np.empty((1, 2), np.int64)
 _ANY = Objective(0, (0, 0), _VECTOR, _VECTOR, _MATRIX, _TABLE, _VECTOR, _VECTOR, _MATRIX)
 compile_loss, run_loss = interface(_ANY, 0, _VECTOR, _VECTOR)
+compile_rescue, run_rescue = interface(_ANY, 0, _VECTOR, _VECTOR, 0.0, _VECTOR)
 compile_statistic, run_statistic = interface(_ANY, _VECTOR, _VECTOR, _MATRIX, 0.0, _MATRIX)
 
 

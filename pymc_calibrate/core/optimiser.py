@@ -1,17 +1,15 @@
-"""The compiled optimisers: a quick one, and a careful one for what that leaves."""
+"""The quick optimiser. What it leaves goes to `rescue.py`."""
 
 import numpy as np
 
-from pymc_calibrate.core.compiling import cached, inner, keep_small, leaf
+from pymc_calibrate.core.compiling import keep_small, leaf
 from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.objective import DIFFERENCE, NO_CURVATURE, Objective, loss_at
-from pymc_calibrate.core.vectors import add, copy, dot, move, solve
+from pymc_calibrate.core.objective import Objective, loss_at
+from pymc_calibrate.core.vectors import add, copy, dot, move
 
 QUICK_STEPS = 60
-_RESCUE_STEPS = 200
 _SUSPECT_CURVATURE = 2e-3  # A last step this flat may be on its way to infinity.
 _SMALL_GAIN = 1e-2
-_RESCUE_TOLERANCE = 1e-11
 
 
 @leaf
@@ -74,76 +72,4 @@ def quasi_newton(
         loss = new_loss
         copy(point, trial)
         copy(gradient, new_gradient)
-    return np.nan
-
-
-@inner
-def _hessian(objective: Objective, held: int, point: Array, gradient: Array, out: Array) -> bool:
-    """Difference the gradient along the basis. Held rows get a unit diagonal."""
-    keep_small()
-    size = point.size
-    trial = np.empty(size)
-    for row in range(size):
-        add(trial, point, DIFFERENCE if row >= held else 0.0, objective.basis[row])
-        if loss_at(objective, held, trial, out[row]) == np.inf:
-            return False
-        for column in range(size):
-            out[row, column] = (out[row, column] - gradient[column]) / DIFFERENCE
-    for row in range(size):
-        for column in range(row + 1):
-            mean = (out[row, column] + out[column, row]) / 2.0
-            out[row, column] = out[column, row] = mean if column >= held else 1.0 * (row == column)
-    return True
-
-
-@cached(no_cpython_wrapper=True, _nrt=True)  # A routine that allocates.
-def trust_region(objective: Objective, held: int, point: Array, gradient: Array) -> float:
-    """Minimise by Newton steps within a trust region. Return the loss, or NaN without a mode."""
-    keep_small()
-    size = point.size
-    vectors, hessian, work = np.empty((4, size)), np.empty((size, size)), np.empty((size, size))
-    new_gradient, step, trial, spare = vectors[0], vectors[1], vectors[2], vectors[3]
-    loss = loss_at(objective, held, point, gradient)
-    radius, moved = 2.0, True
-    for _ in range(min(_RESCUE_STEPS, 10 + 5_000 // size) if loss < np.inf else 0):
-        if moved and not _hessian(objective, held, point, gradient, hessian):
-            return np.nan
-        # Moré and Sorensen's iteration for the shift that puts the step on the region's edge.
-        shift, low, high, length = 0.0, 0.0, np.inf, np.inf
-        for _ in range(60):
-            copy(step, gradient)
-            if not solve(hessian, shift, step, work):
-                low = shift
-                shift = max(4.0 * shift, 1e-3) if high == np.inf else (low + high) / 2.0
-                length = np.inf
-                continue
-            length = np.sqrt(dot(step, step))
-            if length <= 1.2 * radius and (length >= 0.8 * radius or shift <= 1.05 * low):
-                break
-            low, high = (shift, high) if length > radius else (low, shift)
-            copy(spare, step)
-            solve(hessian, shift, spare, work)
-            shift += length**2 / dot(step, spare) * (length - radius) / radius
-            if not low < shift < high:
-                shift = (low + high) / 2.0
-        if not length < np.inf:
-            return np.nan
-        rounding = 1e-13 * abs(loss)
-        predicted = (dot(gradient, step) + shift * length**2) / 2.0
-        if predicted < _RESCUE_TOLERANCE:
-            copy(spare, gradient)
-            curved = solve(hessian, -NO_CURVATURE, spare, work)
-            return loss if curved and dot(gradient, spare) < 1e-6 else np.nan
-        move(trial, point, -1.0, step, objective.basis)
-        new_loss = loss_at(objective, held, trial, new_gradient)
-        ratio = (loss - new_loss + rounding) / predicted
-        moved = ratio > 0.05
-        if ratio < 0.25:
-            radius = length / 4.0
-        elif ratio > 0.75:
-            radius = max(radius, 2.5 * length)
-        if moved:
-            loss = new_loss
-            copy(point, trial)
-            copy(gradient, new_gradient)
     return np.nan

@@ -5,10 +5,13 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import brentq
 
+from pymc_calibrate.core.bounding import Bounding
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.profile import ProfileCurve
+from pymc_calibrate.core.region import follow
 from pymc_calibrate.core.statistics import MarginalStatistic, MarginalWald, Statistic
 from pymc_calibrate.core.supremum import Anchor, Calibrator
+from pymc_calibrate.core.walls import highest_limit, typical_limit
 
 _INSIDE = 1.0 - 1e-3
 
@@ -22,11 +25,12 @@ class Path(Protocol):
     def position(self, root: float) -> float:
         """Return where that root is first reached, or the last position if it never is."""
 
-    def edge(self, calibrator: Calibrator) -> float:
-        """Return the position at which the path leaves the search's bound, or infinity."""
+    def limits(self, calibrator: Calibrator, reach: float) -> tuple[float, float]:
+        """Return where the path leaves the search's bound, and where the likelihood has settled.
 
-    def end(self, calibrator: Calibrator) -> float:
-        """Return the position at which the contour has settled on a plateau, or infinity."""
+        Either may be infinite. The contour is constant beyond the second, which is put past the
+        root `reach` if the path gets there.
+        """
 
     def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
         """Search at one position."""
@@ -41,16 +45,16 @@ class ThresholdPath:
     def position(self, root: float) -> float:
         return root
 
-    def edge(self, calibrator: Calibrator) -> float:
-        if not calibrator.far_points or calibrator.open_bound:
-            return np.inf
-        return _INSIDE * float(np.sqrt(calibrator.statistic.observed(calibrator.far_points[0])[0]))
-
-    def end(self, calibrator: Calibrator) -> float:
-        if not calibrator.bounding.plateaus or self.edge(calibrator) < np.inf:
-            return np.inf
-        shores = calibrator.bounding.shores(further=6.0)
-        return float(np.sqrt(calibrator.statistic.observed(shores).min()))
+    def limits(self, calibrator: Calibrator, reach: float) -> tuple[float, float]:
+        statistic, bound = calibrator.statistic, calibrator.plan.bound
+        if isinstance(statistic, Bounding):
+            return np.inf, np.inf
+        if bound is not None and bound.far and not bound.is_open:
+            return _INSIDE * float(np.sqrt(statistic.observed(bound.far[0])[0])), np.inf
+        ends = calibrator.region.open_ends(typical_limit(statistic.degrees_of_freedom))
+        roots = np.sqrt(statistic.observed(ends))
+        # Well past the first wall, a point behind it fits as well as any.
+        return np.inf, 2.0 * max(float(roots.min(initial=np.inf)), reach)
 
     def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
         return calibrator.at_threshold(position**2, near)
@@ -81,34 +85,30 @@ class ScalarPath:
             return position
         return _INSIDE * self.curve.last
 
-    def edge(self, calibrator: Calibrator) -> float:
-        bound = calibrator.plan.bound
+    def limits(self, calibrator: Calibrator, reach: float) -> tuple[float, float]:
+        region, bound, curve = calibrator.region, calibrator.plan.bound, self.curve
+        fit, [focus], [error] = region.fit, curve.profile.foci, curve.profile.errors
+        limit = bound.limit if bound else highest_limit(fit.problem.size)
+        wall = (
+            np.inf if focus.kernel else fit.walls.depths[int(curve.sign > 0), focus.index] / error
+        )
+        unit = np.linalg.norm(region.frame.basis @ focus(fit.point, fit.problem.context)[0, 1:])
+
+        def height(position: float) -> float:
+            if not np.isfinite(self.curve.root(np.array([position]))[0]):
+                position = _INSIDE * curve.last  # The scalar goes no further.
+            values = np.atleast_1d(curve.value(position))
+            solved = curve.profile(values)
+            return region.lowest((focus,), values, solved[1])[0] if solved else np.inf
+
+        inside, outside = follow(height, np.sqrt(limit) * unit / error, limit, wall)
+        if outside == np.inf:
+            needed = self.position(reach) if self._wald_slope else curve.distance(reach)[0]
+            return np.inf, max(inside, 1.001 * needed if needed < np.inf else 0.0)
         if bound is None:
-            return np.inf
-        distance = self.curve.exact_distance(np.sqrt(bound.limit))
-        if not calibrator.bounding.plateaus or distance == np.inf:
-            return _INSIDE * distance
-
-        # Toward a plateau the bound reaches further than the density ratio's region.
-        def excess(position: float) -> float:
-            solved = self.curve.profile(self.curve.value(position))
-            heights = calibrator.bounding.unwalled(solved[1])[0] if solved else [np.nan]
-            return float(heights[0] - bound.limit)
-
-        inside, end = _INSIDE * distance, self.end(calibrator)
-        while excess(inside) < 0 and inside < end:
-            if excess(1.1 * inside) > 0:
-                return _INSIDE * float(brentq(excess, inside, 1.1 * inside, rtol=1e-5))
-            inside *= 1.1
-        return inside if excess(inside) >= 0 else np.inf
-
-    def end(self, calibrator: Calibrator) -> float:
-        profile = self.curve.profile
-        [focus] = profile.foci
-        for plateau in [] if focus.kernel else calibrator.bounding.plateaus:
-            if (plateau.index, plateau.sign) == (focus.index, self.curve.sign):
-                return float((plateau.depth + 1.0) / profile.errors[0])
-        return np.inf
+            return np.inf, np.inf
+        edge = brentq(lambda at: min(height(at) - limit, limit), inside, outside, rtol=1e-4)
+        return _INSIDE * float(edge), np.inf
 
     def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
         return calibrator.at_values(np.atleast_1d(self.curve.value(position)), near)

@@ -20,11 +20,15 @@ class Uneven(Frame):
     """Marks a point whose data sets each need a basis of their own."""
 
 
+def _starts(fit: Fit, points: Array) -> Frame:
+    return Frame(np.clip(points, *fit.walls.starts), fit.frame.basis)
+
+
 def shared_basis(fit: Fit, foci: tuple[Focus, ...], point: Array) -> Frame:
-    """Whiten by the Hessian at `point`, averaged over a few data sets drawn there."""
+    """Whiten by the Hessian where refits start, averaged over a few data sets drawn there."""
     problem, basis = fit.problem, fit.frame.basis
     datasets = problem.simulate(point, _SEEDS[: np.clip(120 // problem.size, 2, _SEEDS.size)])
-    local = curvatures(problem.density, Frame(point, basis), datasets, problem.context)
+    local = curvatures(problem.density, _starts(fit, point), datasets, problem.context)
     sizes = np.abs(np.diagonal(local, axis1=1, axis2=2)).sum(axis=1)
     sizes = sizes[np.isfinite(sizes)]
     basis = whiten(basis, finite_mean(local), _FLOOR)
@@ -36,7 +40,7 @@ def shared_basis(fit: Fit, foci: tuple[Focus, ...], point: Array) -> Frame:
 def own_bases(fit: Fit, foci: tuple[Focus, ...], points: Array, datasets: Array) -> Frame:
     """Return a stack of bases, each whitened by one data set's Hessian at its point."""
     problem, basis = fit.problem, fit.frame.basis
-    local = curvatures(problem.density, Frame(points, basis), datasets, problem.context)
+    local = curvatures(problem.density, _starts(fit, points), datasets, problem.context)
     local[~np.isfinite(local).all(axis=(1, 2))] = np.eye(problem.size)
     values, vectors = np.linalg.eigh(local)
     # The floor is in the MAP's units. One relative to the stiffest direction would stiffen all.

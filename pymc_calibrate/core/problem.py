@@ -34,8 +34,6 @@ class Problem:
     expected_density
         Like `density`, averaged over the data sets drawn at a second point, which it takes in
         place of the data set. With it, Wald statistics use the expected information.
-    prior
-        Like `density`, for the prior alone. Models with latent variables have it.
     """
 
     density: Kernel
@@ -44,7 +42,6 @@ class Problem:
     context: Array
     discrete: bool = False
     expected_density: Kernel | None = None
-    prior: Kernel | None = None
 
     @property
     def size(self) -> int:
@@ -52,7 +49,8 @@ class Problem:
         return self.density.size - 1
 
     @cached_property
-    def _without_prior(self) -> Array:
+    def without_prior(self) -> Array:
+        """The context in which `density` is the likelihood."""
         return np.concatenate([[0.0], self.context[1:]])
 
     def with_context(self, context: Array) -> "Problem":
@@ -68,7 +66,7 @@ class Problem:
 
     def log_likelihood(self, points: Array, datasets: Array) -> Array:
         """Return rows of the log likelihood and its gradient."""
-        return self.density(points, datasets, self._without_prior)
+        return self.density(points, datasets, self.without_prior)
 
     def simulate(self, points: Array, seeds: Seeds) -> Array:
         """Return one data set for each seed."""

@@ -5,13 +5,16 @@ from functools import cache
 import numba
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
-from scipy.optimize import brentq
 
-from pymc_calibrate.core.fit import Fit, Frame, curvature, maximise, whiten
+from pymc_calibrate.core.fit import Fit, Frame, climb, curvature, whiten
 from pymc_calibrate.core.native import Array, Kernel, jitted_kernel
 from pymc_calibrate.core.problem import Focus, evaluate_foci
 
-_FARTHEST = 1e4  # Standard errors. A region that reaches further counts as open.
+_FARTHEST = 1e4
+"""Standard errors. A region that reaches further counts as open.
+
+At an edge, a function of the parameters may hardly move, so the square of this applies there.
+"""
 
 
 def _quadratic(point: Array, frame: Array, _context: Array) -> tuple[Array]:
@@ -69,7 +72,10 @@ class Profile:
         for _ in range(80):
             share = min(1.0, reach / max(self._distance(known, values), 1e-300))
             targets = values if share == 1.0 else known + share * (values - known)
-            found, value = maximise(*self._density, Frame(point, basis), self.foci, targets)
+            box = None if self._wald else self.fit.walls.starts
+            [value], _, [found] = climb(
+                *self._density, Frame(point, basis), self.foci, targets, box
+            )
             if np.isnan(value):
                 reach = share * self._distance(known, values) / 4.0
                 if reach < 1e-6:
@@ -77,7 +83,8 @@ class Profile:
                 continue
             if found.size <= 40:  # Beyond that a new Hessian costs more than it saves.
                 density, *data = self._density
-                basis = whiten(basis, curvature(density, Frame(found, basis), *data), 1e-3)
+                start = Frame(found if box is None else np.clip(found, *box), basis)
+                basis = whiten(basis, curvature(density, start, *data), 1e-3)
             known, point, reach = targets, found, 2.0 * reach
             self._solved.append((known, point, basis))
             if share == 1.0:
@@ -131,18 +138,6 @@ class ProfileCurve:
         heights = np.maximum.accumulate(np.append(spline(dense[:-1]), self._rows[-1][1]))
         return np.interp(wanted, heights, dense, right=np.inf)
 
-    def exact_distance(self, root: float) -> float:
-        """Return `distance` free of interpolation error."""
-        rough = float(self.distance(root)[0])
-
-        def gap(distance: float) -> float:
-            solved = self.profile(self.value(distance))
-            return (np.sqrt(solved[0]) if solved else 2.0 * root) - root
-
-        if np.isfinite(rough) and gap(0.98 * rough) < 0 < gap(1.02 * rough):
-            return float(brentq(gap, 0.98 * rough, 1.02 * rough, rtol=1e-6))
-        return rough
-
     def root(self, distances: Array) -> Array:
         """Return the interpolated curve, and infinity beyond its end."""
         while not self.ended and self.last <= np.max(distances, initial=0.0):
@@ -165,7 +160,10 @@ class ProfileCurve:
             slope = (
                 self.sign * self.profile.errors[0] * self.profile.slope(solved[1]) / new_root / 2
             )
+            if not last and new_root < distance / 3.0:  # The mode is on a plateau, or beside one.
+                self._rows[0] = 0.0, 0.0, new_root / distance
             self._rows.append((distance, new_root, slope))
             wanted = max(0.75, new_root / 4.0) / max(abs(slope), 1e-12)
             self._step = min(wanted, 2.0 * self._step)
-        self.ended = self._step < 1e-4 or self.last > _FARTHEST or len(self._rows) > 200
+        farthest = _FARTHEST ** (1 if self.profile.fit.beyond is None else 2)
+        self.ended = self._step < 1e-4 or self.last > farthest or len(self._rows) > 200

@@ -13,7 +13,7 @@ from pymc_calibrate.core.hypothesis import pointwise
 from pymc_calibrate.core.jobs import Job, find_bound, stream
 from pymc_calibrate.core.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.null import NullSampler
+from pymc_calibrate.core.null import NullSampler, Shares
 from pymc_calibrate.core.problem import Focus, Problem, new_seeds
 from pymc_calibrate.core.statistics import MarginalStatistic, Statistic
 from pymc_calibrate.core.supremum import Calibrator, Plan, UnreachableError
@@ -71,7 +71,7 @@ class ReplicationJob(Job):
         study = self.study
         values, errors = np.full((2, len(study.targets), len(study.methods)), np.nan)
         failed, converged = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
-        failure = ""
+        shares, failure = np.full((2, len(values)), np.nan), ""
         try:
             problem = study.problem.with_context(self.context)
             fit = replicate(problem, study.initial_point, self.truth, self._stream("data"))
@@ -95,6 +95,7 @@ class ReplicationJob(Job):
                 values[row, :3] = min(1.0, found.level + plan.added), asymptotic, exact.level
                 errors[row, :3] = found.mcse, 0.0, exact.mcse
                 failed[row], converged[row] = found.failed, found.converged
+                shares[:, row] = found.shares
                 if draws is not None:
                     values[row, 3] = survival(statistic.observed(draws), found.threshold)
         except NoModeError as error:
@@ -105,6 +106,7 @@ class ReplicationJob(Job):
             "possibility": values.tolist(),
             "mcse": errors.tolist(),
             "failed_refits": failed.tolist(),
+            **dict(zip(Shares._fields, shares.tolist(), strict=True)),
             "converged": converged.tolist(),
             "failure": failure,
         }

@@ -12,6 +12,8 @@ from pymc_calibrate.core.native import Array, as_rows, raise_interrupt
 from pymc_calibrate.core.preconditioner import Uneven, aligned, own_bases, shared_basis
 from pymc_calibrate.core.problem import Focus, evaluate_foci
 from pymc_calibrate.core.profile import Profile
+from pymc_calibrate.core.refit import Refits
+from pymc_calibrate.core.rescue import MISSED
 
 
 class Statistic(ABC):
@@ -40,6 +42,11 @@ class Statistic(ABC):
     def observed(self, points: Array) -> Array:
         """Return T(y, θ) for the observed y at each row of points."""
 
+    @property
+    def vanishes(self) -> bool:
+        """Whether the observed T tends to zero everywhere, as the MAP runs to its limit."""
+        return False
+
     def cutoff(self, threshold: Array | float) -> Array:
         """Return the least T that counts as reaching a threshold, allowing for optimiser error."""
         if self.fit.problem.discrete:
@@ -51,23 +58,29 @@ class Statistic(ABC):
         return shared_basis(self.fit, self.foci, point)
 
     def replicated(self, points: Array, datasets: Array, preconditioner: Frame) -> Array:
-        """Refit each data set and return T(data set, point), or NaN where the refit failed."""
+        """Refit each data set and return T(data set, point), or NaN where it has none."""
+        return self.refits(points, datasets, preconditioner).values
+
+    def refits(self, points: Array, datasets: Array, preconditioner: Frame) -> Refits:
+        """Return `replicated`, with how and where each refit ended."""
         points, datasets = as_rows(points), as_rows(datasets)
         if not isinstance(preconditioner, Uneven):
             return self._refit(points, datasets, preconditioner)
         out = self._refit(points, datasets, own_bases(self.fit, self.foci, points, datasets))
         # Rounding can spoil a data set's own Hessian, so the observed one gets a turn too.
-        if (rows := np.flatnonzero(np.isnan(out))).size:
+        if (rows := np.flatnonzero(out.endings == MISSED)).size:
             points, datasets = points[rows % len(points)], datasets[rows % len(datasets)]
             bases = aligned(self.fit, self.foci, points, self.fit.frame.basis)
-            out[rows] = self._refit(points, datasets, bases)
+            out.values[rows], out.endings[rows], out.modes[rows] = self._refit(
+                points, datasets, bases
+            )
         return out
 
-    def _refit(self, points: Array, datasets: Array, preconditioner: Frame) -> Array:
-        problem = self.fit.problem
-        out = np.empty(max(len(points), len(datasets)))
+    def _refit(self, points: Array, datasets: Array, preconditioner: Frame) -> Refits:
+        problem, walls = self.fit.problem, self.fit.walls
         expected = problem.expected_density
-        refit.refit(
+        tolerance = self.tied_tolerance if problem.discrete else self.tolerance
+        out = refit.refit(
             self.kind,
             (problem.density.handle, expected.handle if expected else 0),
             problem.density.scratch,
@@ -78,8 +91,8 @@ class Statistic(ABC):
             preconditioner.inverse.mT if "wald" in self.name else None,
             focus_table(self.foci),
             np.empty(len(self.foci)),
-            self.tied_tolerance if problem.discrete else self.tolerance,
-            out,
+            walls.starts,
+            min(tolerance, refit.EDGE_TOLERANCE) if walls.edges else tolerance,
         )
         raise_interrupt()
         return out
@@ -118,6 +131,10 @@ class Wald(JointStatistic):
 
     name, kind = "wald", refit.WALD
 
+    @property
+    def vanishes(self) -> bool:
+        return self.fit.beyond is not None
+
     def with_gradient(self, points: Array) -> tuple[Array, Array]:
         frame = self.fit.wald_frame
         local = frame.to_local(np.atleast_2d(points))
@@ -151,6 +168,10 @@ class MarginalWald(MarginalStatistic):
     """The scalars' squared distance from their estimate, in standard errors."""
 
     name, kind = "marginal_wald", refit.MARGINAL_WALD
+
+    @property
+    def vanishes(self) -> bool:
+        return any(map(self.fit.heading, self.foci))
 
     @cached_property
     def covariance(self) -> Array:

@@ -1,38 +1,28 @@
 """The calibrated level at one threshold or one slice: set up the search, then report afresh."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.stats import chi2
 
 from pymc_calibrate.core import atoms, sensitivity
-from pymc_calibrate.core.bounding import Bounding
-from pymc_calibrate.core.fit import Fit, Frame, curvature
-from pymc_calibrate.core.manifolds import Bounded, Height, LevelSet, Manifold, Plane, Slice
+from pymc_calibrate.core.bounding import Bound, Bounding
+from pymc_calibrate.core.fit import Frame, local_height
+from pymc_calibrate.core.manifolds import Bounded, LevelSet, Manifold, Plane, Slice
 from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.null import NullSampler, Tally
+from pymc_calibrate.core.null import NullSampler, Shares, Tally
 from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
 from pymc_calibrate.core.race import THOROUGH_DRAWS, Sample, Surface
+from pymc_calibrate.core.region import Region
 from pymc_calibrate.core.search import Supremum, find_supremum, outdoes
 from pymc_calibrate.core.sprsa import SPRSA
+from pymc_calibrate.core.starts import AXES, guesses
 from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic
+from pymc_calibrate.core.walls import typical_limit
 
-_AXES = 6
-
-
-@dataclass(frozen=True, eq=False)
-class Bound:
-    """The region {`Bounding` ≤ limit}, which misses the truth with `outside_prob`.
-
-    `far` are its tips. The model is least like it is at the MAP there, so searches start there too.
-    """
-
-    limit: float
-    outside_prob: float
-    far: list[Array]
+_NO_SHARES = Shares()
 
 
 @dataclass(frozen=True)
@@ -76,6 +66,7 @@ class Anchor:
     converged: bool = True
     ran_away: bool = False
     challenges: "Anchor | None" = None
+    shares: Shares = _NO_SHARES
 
     @property
     def level(self) -> float:
@@ -95,59 +86,6 @@ class Anchor:
         return self.tally.failed if self.tally else 0.0
 
 
-def local_height(function: Callable[[Array], tuple[Array, Array]], frame: Frame) -> Height:
-    """Express a statistic with its gradient in a frame's coordinates."""
-
-    def height(local: Array) -> tuple[float, Array]:
-        values, gradients = function(frame.to_point(local))
-        return values[0], frame.basis @ gradients[0]
-
-    return height
-
-
-def guesses(fit: Fit) -> Array:
-    """Return unit directions, whitened, in which the worst case may lie.
-
-    The prior biases the MAP most away from its own mode, and along the axes where it is
-    strongest. The other axes are those along which the posterior is most skewed.
-    """
-    problem, frame, size = fit.problem, fit.frame, fit.problem.size
-    likelihood_context = np.concatenate([[0.0], problem.context[1:]])
-    away = frame.basis @ problem.log_likelihood(fit.point, problem.observed)[0, 1:]
-    likelihood = curvature(problem.density, frame, problem.observed, likelihood_context)
-    shares, axes = np.linalg.eigh(np.nan_to_num(likelihood))
-    strong = axes.T[shares < 0.95][: _AXES // 2]
-    marginal = (frame.basis / np.linalg.norm(frame.basis, axis=0)).T
-    skews = np.sqrt(fit.pdr(frame.to_point(2.0 * marginal))[0]) - 2.0
-    skewed = marginal[np.argsort(-np.abs(skews), kind="stable")]
-    directions = np.vstack([strong, skewed])[: min(_AXES, 2 * size)]
-    if np.linalg.norm(away) > 1e-6:
-        directions = np.vstack([away / np.linalg.norm(away), directions])
-    return np.stack([directions, -directions], axis=1).reshape(-1, size)
-
-
-def farthest_points(bounding: Bounding, limit: float) -> list[Array]:
-    """Return the local maxima of the Wald statistic within the bound, highest first."""
-    fit, frame = bounding.fit, bounding.fit.wald_frame
-    height = local_height(bounding.with_gradient, frame)
-    boundary = LevelSet(height, limit, fit.problem.size)
-    found: list[Array] = []
-    for direction in frame.to_local(fit.frame.to_point(guesses(fit))):
-        point = boundary.place(direction)
-        if point is None:
-            return []
-        rate = 1.0
-        for _ in range(200):
-            moved = boundary.retract(point, rate * boundary.project(point, point))
-            gain = np.linalg.norm(moved) / np.linalg.norm(point) - 1.0
-            point, rate = (moved, 1.5 * rate) if gain > 0 else (point, rate / 3.0)
-            if 0 <= gain < 1e-5 or rate < 1e-3:
-                break
-        if all(np.linalg.norm(point - other) > 0.3 * np.linalg.norm(point) for other in found):
-            found.append(point)
-    return [frame.to_point(point) for point in sorted(found, key=np.linalg.norm, reverse=True)]
-
-
 class Calibrator:
     """Finds calibrated levels of one statistic.
 
@@ -159,13 +97,18 @@ class Calibrator:
         self.sampler, self.plan, self._rng = sampler, plan, rng
         self.statistic: Statistic = sampler.statistic
         self.fit = fit = self.statistic.fit
-        self.bounding = Bounding(fit)
+        bounding = self.statistic if isinstance(self.statistic, Bounding) else None
+        holder = plan.bound or bounding
+        self.region = holder.region if holder else Region(fit)
+        self._scale = self.region.frame if holder else fit.frame
         self._seeds = new_seeds(rng, plan.draws)
-        self._frame = fit.frame if plan.method.whiten else Frame(fit.point, np.eye(fit.point.size))
+        self._frame = (
+            self._scale if plan.method.whiten else Frame(fit.point, np.eye(fit.point.size))
+        )
         self._method = plan.method
         if self.statistic.marginal:
             self._method = replace(plan.method, learning_rate=plan.method.marginal_learning_rate)
-        self._reported: tuple[Array, Array] | None = None
+        self._reported: tuple[Array, Array, Shares] | None = None
 
     @cached_property
     def _few_outcomes(self) -> bool:
@@ -182,13 +125,10 @@ class Calibrator:
         return self.plan.bound.far if self.plan.bound else []
 
     @cached_property
-    def open_bound(self) -> bool:
-        """Whether the bound leaves a side open, as toward a group scale of zero."""
-        return self.plan.bound is not None and self.bounding.is_open(self.plan.bound.limit)
-
-    @cached_property
     def _guesses(self) -> Array:
-        return guesses(self.fit) @ self.fit.frame.basis
+        """Steps of one standard error, in the units of the set that is searched."""
+        steps = guesses(self.fit) @ self.fit.frame.basis
+        return steps / np.linalg.norm(steps @ self._scale.inverse, axis=1, keepdims=True)
 
     @cached_property
     def _slopes(self) -> Array:
@@ -219,7 +159,7 @@ class Calibrator:
         """Calibrate a joint statistic's region."""
         statistic, frame, bound = self.statistic, self._frame, self.plan.bound
         assert isinstance(statistic, JointStatistic)
-        if threshold <= 0:
+        if threshold <= 0 or statistic.vanishes:
             return Anchor(0.0, worst=self.fit.point)
         if self.plan.plugin:
             return self._report(threshold, self.fit.point)
@@ -227,15 +167,18 @@ class Calibrator:
             local_height(statistic.with_gradient, frame), threshold, frame.origin.size
         )
         starts = self.fit.point + np.sqrt(threshold) * self._guesses
+        if isinstance(statistic, Bounding):
+            starts = np.vstack([self.region.open_ends(threshold)[:AXES], starts])
         if bound is not None:
-            height = local_height(self.bounding.unwalled, frame)
+            height = local_height(self.region.walled(None), frame)
             seeds = [
                 manifold.place(x) for x in frame.to_local(np.vstack([*self.far_points, starts]))
             ]
             inside = [x for x in seeds if x is not None and height(x)[0] <= bound.limit]
-            if not inside:
+            if inside:
+                manifold = Bounded(manifold, height, bound.limit, inside[0])
+            elif not bound.is_open:  # An open bound meets every level set, which is searched whole.
                 return Anchor(threshold)
-            manifold = Bounded(manifold, height, bound.limit, inside[0])
             starts = np.vstack([*self.far_points[:3], starts])
         return self._search(threshold, manifold, starts, neighbour, self.fit.point)
 
@@ -244,17 +187,16 @@ class Calibrator:
         statistic, frame, bound = self.statistic, self._frame, self.plan.bound
         assert isinstance(statistic, MarginalStatistic)
         threshold, solved = statistic.at(values), statistic.profile(values)
-        if threshold < 1e-14:
+        if threshold < 1e-14 or statistic.vanishes:
             return Anchor(0.0, worst=self.fit.point)
-        if solved is None and bound is not None and not self.open_bound:
-            return Anchor(threshold)
+        if bound is not None:
+            start = self.fit.point if solved is None else solved[1]
+            least, likeliest = self.region.lowest(statistic.foci, values, start)
+            if least > bound.limit:
+                return Anchor(threshold)
         if solved is None:
             raise UnreachableError(values)
         lowest, centre = solved
-        if bound is not None and self.bounding.plateaus:
-            lowest = float(self.bounding.unwalled(centre)[0][0])
-        if bound is not None and lowest > bound.limit:
-            return Anchor(threshold)
         if self.plan.plugin or len(values) == centre.size:
             return self._report(threshold, centre)
 
@@ -264,28 +206,40 @@ class Calibrator:
             return (at - values) / errors, jacobian @ frame.basis.T / errors[:, None]
 
         context = self.fit.problem.context
-        typical = chi2.isf(0.005, centre.size - len(values))
-        radius = np.sqrt(max(bound.limit - lowest, 1e-6) if bound else typical)
-        inside = frame.to_local(centre)
-        curved = are_curved(statistic.foci)
-        manifold: Manifold = (Slice if curved else Plane)(constraints, inside, radius)
+        typical = typical_limit(centre.size - len(values))
+        radius = np.sqrt(max(bound.limit - least, 1e-6) if bound else typical)
+        inside, shape = frame.to_local(centre), Slice if are_curved(statistic.foci) else Plane
+        manifold: Manifold = shape(constraints, inside, radius)
         if bound is not None:
-            height = local_height(partial(self.bounding.with_gradient, inside=centre), frame)
-            manifold = Bounded(manifold, height, bound.limit, inside)
+            inside = self._middle(manifold, centre, likeliest, min(0.5, radius**2 / 2.0))
+            walls = self.region.walls.around(frame.to_point(inside))
+            floor = min(least, 0.0)
+            height = local_height(self.region.walled(walls, floor), frame)
+            manifold = shape(constraints, inside, radius)
+            manifold = Bounded(manifold, height, bound.limit - floor, inside)
         # Each guess keeps the part that lies within the slice, stretched to the full radius.
         tangents = manifold.project(inside, self._guesses @ frame.inverse) @ frame.basis
-        lengths = np.linalg.norm(tangents @ self.fit.frame.inverse, axis=1)
+        lengths = np.linalg.norm(tangents @ self._scale.inverse, axis=1)
         tangents = tangents[lengths > 0.05] / lengths[lengths > 0.05, None]
         tips = [
             frame.to_point(inside + manifold.project(inside, frame.to_local(tip)))
             for tip in self.far_points[:3]
         ]
-        starts = np.vstack([centre, *tips, centre + radius * tangents])
-        anchor = self._search(threshold, manifold, starts, neighbour, centre)
+        starts = np.vstack([centre, *tips, frame.to_point(inside) + radius * tangents])
+        anchor = self._search(threshold, manifold, starts, neighbour, frame.to_point(inside))
         if bound is None and anchor.worst is not None:
             excess = self.fit.pdr(anchor.worst)[0][0] - lowest
             return replace(anchor, ran_away=bool(excess > chi2.isf(1e-6, manifold.dimension)))
         return anchor
+
+    def _middle(self, manifold: Manifold, centre: Array, likeliest: Array, slack: float) -> Array:
+        """Go from a slice's mode until the likelihood is nearly at its highest there."""
+        frame, enough = self._frame, self.region.ratio(likeliest)[0][0] + slack
+        for share in np.linspace(0.0, 1.0, 16, endpoint=False):
+            local = manifold.place(frame.to_local(centre + share * (likeliest - centre)))
+            if local is not None and self.region.ratio(frame.to_point(local))[0][0] <= enough:
+                return local
+        return frame.to_local(likeliest)
 
     def _search(
         self,
@@ -304,7 +258,7 @@ class Calibrator:
         split = self._split(manifold, centre)
         if split is not None:
             radius = manifold.radius(frame.to_local(starts[0]))
-            axes = radius * split.axes[: min(split.live, _AXES)] @ frame.basis
+            axes = radius * split.axes[: min(split.live, AXES)] @ frame.basis
             starts = np.vstack([starts, centre + axes, centre - axes])
         warm = []
         if neighbour is not None and neighbour.roots is not None and neighbour.worst is not None:
@@ -343,10 +297,11 @@ class Calibrator:
 
     def _report(self, threshold: float, point: Array) -> Anchor:
         if self._reported is None or not np.array_equal(self._reported[0], point):
-            self._reported = point, self.sampler(point, self._seeds)
-        statistics = self._reported[1]
+            exact = self._few_outcomes and atoms.enumerated(self.sampler, point, self._seeds)
+            self._reported = point, *(exact or self.sampler.draw(point, self._seeds))
+        _, statistics, shares = self._reported
         tally = Tally.of(statistics, self.statistic.cutoff(threshold))
-        return Anchor(threshold, tally, point, _sorted_roots(statistics))
+        return Anchor(threshold, tally, point, _sorted_roots(statistics), shares=shares)
 
 
 class UnreachableError(Exception):

@@ -6,12 +6,14 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import chi2
 
-from pymc_calibrate.core.contour import Contour
+from pymc_calibrate.core.contour import LAST_LEVEL, Contour
+from pymc_calibrate.core.fit import local_height
 from pymc_calibrate.core.manifolds import LevelSet
 from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.null import Shares
 from pymc_calibrate.core.paths import Path
 from pymc_calibrate.core.statistics import JointStatistic, Statistic
-from pymc_calibrate.core.supremum import Plan, local_height
+from pymc_calibrate.core.supremum import Plan
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,16 @@ def _positions(contour: Contour, statistic: Statistic, path: Path, count: int) -
     return np.union1d(spread[(gaps > 0.2 * np.gradient(spread)) | (spread == 0)], anchors)
 
 
+def _shares(contour: Contour, positions: Array) -> dict[str, Array]:
+    """Interpolate the shares of data sets with their mode at a limit, and with none."""
+    searched = contour.searched
+    rows = np.reshape([contour.anchors[at].shares for at in searched], (-1, 2))
+    return {
+        name: np.interp(positions, searched, column, right=0.0) if searched else 0.0 * positions
+        for name, column in zip(Shares._fields, rows.T, strict=True)
+    }
+
+
 def tabulate(
     contour: Contour,
     statistic: Statistic,
@@ -84,7 +96,9 @@ def tabulate(
         "mcse": mcse,
         "asymptotic": chi2.sf(thresholds, statistic.degrees_of_freedom),
         "failed": failed,
+        **_shares(contour, positions),
         "searched": np.isin(positions, contour.positions),
+        "levels_off": (positions == positions[-1]) & contour.stays_open(plan.added, LAST_LEVEL),
     }
     if posterior is not None:
         columns["posterior"] = survival(posterior, thresholds)

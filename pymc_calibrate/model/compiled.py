@@ -145,8 +145,7 @@ class Program:
                 "process, and integrating them out would take too long. Merge levels, or use a "
                 "marginal form such as pm.gp.Marginal."
             ) from None
-        ties = self._can_tie(values)
-        return Problem(kernel, self.simulator, observed, context, ties, prior=self.hierarchy.prior)
+        return Problem(kernel, self.simulator, observed, context, self._can_tie(values))
 
     def _can_tie(self, values: Values) -> bool:
         """Tell whether a simulated outcome can equal the observed one, whatever its data type."""

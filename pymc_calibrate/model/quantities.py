@@ -1,7 +1,7 @@
 """The scalars that users name, on their own scales, as functions of the unconstrained point."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -74,6 +74,19 @@ class Quantity:
     def label(self) -> str:
         """The scalar's name."""
         return self.scalar.label
+
+    def at_limit(self, fit: Fit) -> "Quantity":
+        """Return the scalar with its limit as the estimate, if the mode is one."""
+        if fit.beyond is None or self.focus is None:
+            return self
+        here, there = self.focus(np.array([fit.point, fit.beyond]), fit.problem.context)
+        estimate, heading = float(self.to_own(there[:1])[0]), fit.heading(self.focus)
+        # A function that settles loses its slope on the way.
+        steep = np.linalg.norm(there[1:]) > np.linalg.norm(here[1:]) / 2.0
+        end = self.support[(heading > 0) == self.increasing]
+        if heading and (steep or abs(estimate - end) < abs(there[0] - here[0])):
+            estimate = end
+        return replace(self, estimate=estimate)
 
     def to_working(self, values: Array) -> Array:
         """Invert `to_own`. A value at or beyond a bound maps to infinity."""

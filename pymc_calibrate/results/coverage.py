@@ -29,13 +29,17 @@ def coverage_group(
     order = sorted(records)
 
     def stacked(name: str, *dims: str, dtype: type = float) -> tuple[tuple[str, ...], Any]:
-        return ("replication", *dims), np.array([records[at][name] for at in order], dtype=dtype)
+        absent = [np.nan] * len(targets)  # A checkpoint of an earlier release has no shares.
+        rows = [records[at].get(name, absent) for at in order]
+        return ("replication", *dims), np.array(rows, dtype=dtype)
 
     return xr.Dataset(
         {
             "possibility": stacked("possibility", "target", "method"),
             "mcse": stacked("mcse", "target", "method"),
             "failed_refits": stacked("failed_refits", "target"),
+            "at_edge": stacked("at_edge", "target"),
+            "no_mode": stacked("no_mode", "target"),
             "converged": stacked("converged", "target", dtype=bool),
             "failure": stacked("failure", dtype=str),
             "truth": truths.isel(replication=order),

@@ -67,10 +67,12 @@ def marginal_group(rows: Mapping[Parameter, Mapping[str, NDArray[Any]]]) -> xr.D
     """Build a marginal statistic's group, padding short rows."""
     length = max(row["value"].size for row in rows.values())
     variables = {}
-    for name, first in next(iter(rows.values())).items():
+    # A row from an earlier release lacks the columns that were added since.
+    for name, first in {key: item for row in rows.values() for key, item in row.items()}.items():
         padded = np.full((len(rows), length), False if first.dtype == bool else np.nan)
         for index, row in enumerate(rows.values()):
-            padded[index, : row[name].size] = row[name]
+            if name in row:
+                padded[index, : row[name].size] = row[name]
         variables[name] = (("parameter", "point"), padded)
     return xr.Dataset(variables, {"point": np.arange(length)}).merge(_parameters(list(rows)))
 

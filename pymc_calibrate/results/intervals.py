@@ -49,6 +49,14 @@ class Branch:
             return last + 1.0
         return float(last + (first - _probit(level)) / (first - second))
 
+    def levels_off(self, method: str) -> bool:
+        """Tell whether a contour that has not closed never will, since the data leave it open."""
+        if self.estimate == self.bound:
+            return True
+        if not self.columns.get("levels_off", np.empty(0))[-1:].any() or method not in self.columns:
+            return False
+        return method == "calibrated" or bool(self.columns[method][-1] > 0.01)
+
     def place(self, method: str, level: float) -> float:
         """Return where one method's interval ends."""
         if method not in self.columns:
@@ -84,7 +92,7 @@ class Branch:
 
 def branches(group: xr.Dataset) -> Iterator[tuple[Parameter, Branch, Branch]]:
     """Yield each scalar with its lower and its upper branch."""
-    names = [name for name in (*METHODS, "mcse") if name in group]
+    names = [name for name in (*METHODS, "mcse", "levels_off") if name in group]
     stepped = bool(group.attrs.get("stepped", 0))
     if "threshold" in group.dims:
         columns = {name: group[name].values for name in names}

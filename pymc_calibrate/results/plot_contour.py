@@ -132,7 +132,7 @@ def plot_contour(
     def vertical(values: Sequence[float]) -> Any:
         return lambda index, target, **options: (
             None
-            if np.isnan(values[index])
+            if not np.isfinite(values[index])
             else draw.line([values[index]] * 2, [floor, 1.05], target, **options)
         )
 
@@ -175,7 +175,7 @@ def plot_contour(
     entries = {NAMES[method]: canvas.options(method, **canvas.style(method)) for method in methods}
     entries[f"{100 * ci_prob:g}% level"] = canvas.options("level", **guides["level"])
     for visual, label, values in (("map", "MAP", estimates), ("reference", "Reference", marks)):
-        if not np.isnan(values).all():
+        if np.isfinite(values).any():
             entries[label] = canvas.options(visual, **guides[visual])
     canvas.legend(entries)
     return canvas.collection

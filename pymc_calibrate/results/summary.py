@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from itertools import product
 from numbers import Integral, Real
 from typing import Any
 
@@ -49,9 +50,11 @@ def interval_table(group: xr.Dataset, ci_prob: float) -> tuple[pd.DataFrame, pd.
             for method in METHODS:
                 place = branch.place(method, level)
                 value = row[column_of(method, end)] = branch.value(place)
-                opened[column_of(method, end)] = not constant and (
-                    place == np.inf or np.isinf(value)
+                # The scalar's own bound is an answer, where the data are known to allow it.
+                unknown = place == np.inf and not (
+                    "point" in group.dims and branch.levels_off(method)
                 )
+                opened[column_of(method, end)] = not constant and (unknown or np.isinf(value))
             row[f"{end}_mcse"] = branch.mcse(level)
         vouched = [branch.calibrated(branch.place("posterior", level)) for branch in sides]
         row["posterior_coverage"] = 1.0 - float(np.max(vouched))
@@ -72,16 +75,27 @@ def warn_of_gaps(
     """Say which intervals the stored contours cannot give."""
     percent = f"{100 * ci_prob:g}%"
     warn_if_partial(group)
-    if len(labels := table.index[opened.any(axis=1)]):
+    unknown = opened.copy()
+    for parameter, *sides in branches(group):
+        for method, (end, branch) in product(METHODS, zip(("lower", "upper"), sides, strict=True)):
+            if branch.levels_off(method):
+                unknown.loc[parameter.scalar.label, column_of(method, end)] = False
+    if len(labels := table.index[(opened & ~unknown).any(axis=1)]):
+        warn(
+            f"The {percent} interval of {listing(labels)} does not close, because the likelihood "
+            "levels off: the data set no limit on that side. Report any finite end as a one-sided "
+            "limit."
+        )
+    if len(labels := table.index[unknown.any(axis=1)]):
         methods = [
             m
             for m in METHODS
-            if opened[[column_of(m, "lower"), column_of(m, "upper")]].any(axis=None)
+            if unknown[[column_of(m, "lower"), column_of(m, "upper")]].any(axis=None)
         ]
         added = float(group.attrs.get("added_prob", 0.0))
         remedy = (
-            f"A bounded contour never falls below outside_prob={added:g}. Lower that, or tighten "
-            "the priors if calibrate had to raise it."
+            f"A bounded contour never falls below outside_prob={added:g}. Lower that. If "
+            "calibrate had to raise it, its warning says why."
             if 1.0 - ci_prob < added
             else "Ask for a lower ci_prob, or calibrate again with a grid that reaches further."
         )
@@ -132,7 +146,7 @@ def summary(
         and ``upper_mcse`` their Monte Carlo errors. ``posterior_coverage`` is the level that
         calibration can vouch for in the posterior's interval. For a joint statistic the intervals
         are the region's extents, so they hold simultaneously. An end that does not close is
-        infinity or the variable's own bound, with a warning.
+        infinity or the variable's own bound, with a warning unless the data allow that bound.
 
     Examples
     --------

@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_calibrate.core.fit import Fit
 from pymc_calibrate.core.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.problem import Problem
+from pymc_calibrate.core.problem import Focus, Problem
 from pymc_calibrate.core.score import check_score
 from pymc_calibrate.core.statistics import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
@@ -153,6 +153,12 @@ class Analysis:
             )
         return fit
 
+    def running_off(self, fit: Fit) -> list[str]:
+        """Name the variables whose mode is on the edge of their space, or at infinity."""
+        return self.program.flat.owners(
+            at for at in range(fit.point.size) if fit.heading(Focus(at))
+        )
+
     def posterior_of(self, statistic: Statistic) -> Array | None:
         """Return the observed statistic at each posterior draw."""
         return None if self.draws is None else statistic.observed(self.draws.points)
@@ -211,7 +217,7 @@ class Analysis:
         for name in dict.fromkeys(scalar.variable for scalar in scalars):
             own = [scalar for scalar in scalars if scalar.variable == name]
             found |= dict(zip(own, self.program.reported(name).quantities(own, fit), strict=True))
-        return [found[scalar] for scalar in scalars]
+        return [found[scalar].at_limit(fit) for scalar in scalars]
 
     def read_point(self, point: Any, argument: str, context: Array | None = None) -> Array:
         """Return the unconstrained point for `{name: value}` on the variables' own scales."""

@@ -10,18 +10,19 @@ import numpy as np
 import xarray as xr
 
 from pymc_calibrate.core.fit import Fit
-from pymc_calibrate.core.jobs import LAST_LEVEL, ContourJob, Line, stream
+from pymc_calibrate.core.jobs import ContourJob, Line, stream
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.paths import ScalarPath
 from pymc_calibrate.core.profile import ProfileCurve
 from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic
 from pymc_calibrate.core.supremum import Anchor, Plan
 from pymc_calibrate.core.table import Table, reach, tabulate, worst_cases
-from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.quantities import Quantity
 from pymc_calibrate.results.groups import Parameter, joint_group, marginal_group
 from pymc_calibrate.run.analysis import Analysis
-from pymc_calibrate.run.diagnostics import warn_of_anchors
+from pymc_calibrate.run.diagnostics import log_shares, refuse_vanishing, warn_of_anchors
+from pymc_calibrate.run.widths import warn_of_widths
 
 _BEYOND = 1.25  # A guess at how far a calibrated contour reaches beyond the posterior's.
 
@@ -114,34 +115,19 @@ class Contours(ABC):
     def group(self) -> xr.Dataset | None:
         """Return the finished points, or None if there are none."""
 
-    def warn(self) -> None:
-        """Warn of whatever casts doubt on the values."""
+    def warn(self, group: xr.Dataset) -> None:
+        """Warn of whatever casts doubt on the values, or makes them useless."""
         anchors: dict[str, list[Anchor]] = {}
-        open_ended, added = {}, 0.0
+        judged: dict[str, list[ContourJob]] = {}
         for side in self.sides:
             if side.job is not None:
-                contour, added = side.job.outcome.contour, side.job.plan.added
-                anchors.setdefault(side.name, []).extend(contour.anchors.values())
-                if side.given is None and side.job.outcome.finished:
-                    last = (
-                        contour.anchors[contour.positions[-1]] if contour.anchors else Anchor(0.0)
-                    )
-                    floor = max(LAST_LEVEL, 2.0 / side.job.plan.draws)
-                    if last.level - last.failed > floor:
-                        open_ended[side.name] = last.level + added
-        warn_of_anchors(anchors, added)
-        if open_ended:
-            remedy = "search='bounded' and the PDR statistics close more often."
-            if self.analysis.program.source.latent:
-                remedy = (
-                    "That is expected of a group scale that the data cannot tell from zero, and of "
-                    "a joint region that holds one."
-                )
-            warn(
-                f"The calibrated contour of {listing(open_ended)} does not fall to {LAST_LEVEL}: "
-                f"it ends as high as {min(1.0, max(open_ended.values())):.2g}. Regions at levels "
-                f"below its end do not close. {remedy}"
-            )
+                anchors.setdefault(side.name, []).extend(side.job.outcome.contour.anchors.values())
+                if side.given is None and not group.attrs["partial"]:
+                    for label in [side.name] if self.kind.marginal else group["parameter"].values:
+                        judged.setdefault(str(label), []).append(side.job)
+        warn_of_anchors(anchors, group.attrs["added_prob"])
+        log_shares(anchors)
+        warn_of_widths(group, judged, self.analysis.program)
 
 
 def _parameter(quantity: Quantity) -> Parameter:
@@ -155,6 +141,7 @@ class JointContours(Contours):
         self, kind: type[Statistic], analysis: Analysis, fit: Fit, grid: Array | None
     ) -> None:
         super().__init__(kind, analysis, fit)
+        refuse_vanishing(kind(fit), analysis.running_off(fit))
         self.quantities = analysis.quantities(analysis.select(), fit)
         given = None if grid is None else {float(np.sqrt(value)): value for value in grid}
         posterior = analysis.posterior_of(kind(self.fit))
@@ -232,11 +219,12 @@ class MarginalContours(Contours):
             assert quantity.focus is not None
             statistic = kind(self.fit, (quantity.focus,))
             assert isinstance(statistic, MarginalStatistic)
+            refuse_vanishing(statistic, [quantity.label])
             posterior = analysis.posterior_of(statistic)
             givens = self._positions(statistic, quantity, grid[quantity.label]) if grid else {}
             for sign in (-1, 1):
                 line, key = Line(kind, self.fit, quantity.focus, sign), (focus_key(quantity), sign)
-                if not grid or givens[sign]:
+                if givens[sign] if grid else sign != fit.heading(quantity.focus):
                     self.sides.append(_Side(quantity.label, line, key, posterior, givens.get(sign)))
 
     @staticmethod
@@ -259,7 +247,8 @@ class MarginalContours(Contours):
                     assert isinstance(path, ScalarPath)
                     if side.given is None:
                         values = np.array(quantity.to_own(path.curve.value(table.positions)))
-                        values[0] = quantity.estimate
+                        if np.isfinite(quantity.estimate):
+                            values[0] = quantity.estimate
                     else:
                         values = np.array([side.given[position] for position in table.positions])
                     parts.append({"value": values, **table.columns})

@@ -1,17 +1,33 @@
 """Puts what the numerical code found into words that name variables and remedies."""
 
+import logging
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_calibrate.core.jobs import LAST_LEVEL
+from pymc_calibrate.core.bounding import Bound
+from pymc_calibrate.core.contour import LAST_LEVEL
 from pymc_calibrate.core.mode import NoModeError
 from pymc_calibrate.core.score import ScoreCheck
-from pymc_calibrate.core.supremum import Anchor, Bound
+from pymc_calibrate.core.statistics import Statistic
+from pymc_calibrate.core.supremum import Anchor
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.compiled import Program
 from pymc_calibrate.model.hierarchy import latent_argument
 from pymc_calibrate.model.source import Source, Values
+
+LEVEL = 0.05
+"""The level at which a result's usefulness is judged."""
+
+COSTLY = LEVEL / 3.0
+"""A share of that level whose loss shows plainly in an interval's width."""
+
+FAILURE_REMEDY = (
+    "Refits fail at kinks, in funnels and on numbers too large to fit. Smooth, proper priors with "
+    "fixed scales help, and search='plugin' avoids the worst parameters, without the guarantee."
+)
+
+_log = logging.getLogger("pymc.calibrate")
 
 
 def _impossible_terms(program: Program, values: Values) -> list[str]:
@@ -53,7 +69,7 @@ def no_mode_error(error: NoModeError, program: Program, values: Values) -> Calib
         hierarchy += " With jacobian=True a group scale's mode stays above zero."
     messages = {
         "runaway": f"The posterior has no finite mode: its density keeps rising as {names} runs "
-        f"away, as with separation or a group scale that collapses.{hierarchy} "
+        f"away, as with a scale that collapses.{hierarchy} "
         "A proper prior that rules out the limit also gives it a mode.",
         "unidentified": f"The parameters {names} are not identified: the Hessian is singular at "
         f"the best point found from several starts.{hierarchy} Remove the redundant parameter, "
@@ -114,13 +130,39 @@ def refuse_simulator(check: ScoreCheck, program: Program) -> None:
         warn(f"{message} The calibration holds for the simulator's process, so check that one.")
 
 
-def warn_of_bound(bound: Bound, wanted: float) -> None:
+def refuse_vanishing(statistic: Statistic, labels: Sequence[str]) -> None:
+    """Refuse a Wald statistic whose standard error is infinite."""
+    if statistic.vanishes:
+        raise CalibrationError(
+            f"The mode of {listing(labels)} is on the edge of the parameter space or at infinity. "
+            "The Wald statistic tends to zero there, so its interval is the whole range. Use "
+            f"statistic='{statistic.name.replace('wald', 'pdr')}'."
+        )
+
+
+def bound_remedy(bound: Bound, draws: int) -> str:
+    """Say why the bound costs what it does, and how to lower that."""
+    if bound.outside_prob <= bound.wanted:
+        return "Pass a lower outside_prob."
+    if bound.failed > bound.outside_prob / 2.0:
+        return f"{bound.failed:.1%} of the refits on the bound failed. {FAILURE_REMEDY}"
+    if bound.outside_prob * draws < 10.0:
+        return f"{draws} draws cannot show a smaller chance. Pass more draws."
+    return (
+        "The likelihood ratio stays large in data simulated far from the estimate, as with nearly "
+        "as many parameters as rows. Simplify the model, or use search='plugin', without the "
+        "guarantee."
+    )
+
+
+def warn_of_bound(bound: Bound, draws: int) -> None:
     """Say that the search's bound costs more than was asked."""
-    if bound.outside_prob > wanted:
+    if bound.outside_prob > bound.wanted:
+        useless = " No 95% interval can close, so you may want to stop this run."
         warn(
-            f"The calibrated PDR contour does not fall to outside_prob={wanted:g}, so that was "
-            f"raised to {bound.outside_prob:.3g}, which every bounded value includes. More draws "
-            "help if they were few. Failed refits or a weakly identified model need tighter priors."
+            f"The region that bounds the search does not reach outside_prob={bound.wanted:g}, so "
+            f"that was raised to {bound.outside_prob:.3g}, which every bounded value includes."
+            f"{useless * (bound.outside_prob >= LEVEL)} {bound_remedy(bound, draws)}"
         )
 
 
@@ -155,6 +197,18 @@ def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float) -> No
         warn(
             f"Up to {max(failing.values()):.2%} of the refits for {listing(failing)} failed, which "
             "raises the calibrated values by more than their Monte Carlo error. They stay valid, "
-            "but conservative. Those simulated data sets have no mode, or numbers too large to "
-            "fit. A tighter prior helps with both."
+            f"but conservative. {FAILURE_REMEDY}"
         )
+
+
+def log_shares(anchors: Mapping[str, Sequence[Anchor]]) -> None:
+    """Report the simulated data sets that had no mode inside the parameter space."""
+    for name, found in anchors.items():
+        at_edge, no_mode = np.max([(0.0, 0.0), *(anchor.shares for anchor in found)], axis=0)
+        if max(at_edge, no_mode) >= 0.001:
+            _log.info(
+                "Of the data sets simulated for '%s', up to %.1f%% had their mode at a limit, "
+                "which is a valid fit. Up to %.1f%% had none and were drawn again, as they would "
+                "be refused if observed. Up to %.1f%% of the refits failed.",
+                *(name, 100 * at_edge, 100 * no_mode, 100 * max(a.failed for a in found)),
+            )

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_calibrate.core.bounding import Bound
 from pymc_calibrate.core.sprsa import SPRSA
 from pymc_calibrate.core.statistics import PDR, STATISTICS, Statistic
-from pymc_calibrate.core.supremum import Bound, Plan
+from pymc_calibrate.core.supremum import Plan
 from pymc_calibrate.errors import CalibrationError, listing
 
 RandomSeed = int | np.integer | np.random.Generator | None

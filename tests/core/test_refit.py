@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from pymc_calibrate.core.fit import Fit, Frame, maximise
+from pymc_calibrate.core.fit import Fit, Frame, climb
 from pymc_calibrate.core.mode import NoModeError, find_mode
 from pymc_calibrate.core.native import python_kernel
 from pymc_calibrate.core.null import Tally
@@ -111,7 +111,7 @@ def test_the_trust_region_rescues_a_valley_that_outlasts_bfgs():
         return -optimize.rosen(x), -optimize.rosen_der(x)
 
     start = Frame(np.full(20, -1.5) * (-1) ** np.arange(1, 21), 0.03 * np.eye(20))
-    point, value = maximise(kernel(valley, 20), np.zeros(1), np.ones(1), start)
+    [value], _, [point] = climb(kernel(valley, 20), np.zeros(1), np.ones(1), start)
     np.testing.assert_allclose(point, 1, atol=1e-5)
     assert value == pytest.approx(0, abs=1e-9)
 
@@ -122,7 +122,9 @@ def test_a_step_that_raises_is_rejected():
             raise ValueError
         return 9 * x[0] + np.log(1 - x[0]), 9 - 1 / (1 - x[0])
 
-    point, _ = maximise(kernel(guarded, 1), np.zeros(1), np.ones(1), Frame(np.zeros(1), np.eye(1)))
+    [point] = climb(
+        kernel(guarded, 1), np.zeros(1), np.ones(1), Frame(np.zeros(1), np.eye(1))
+    ).modes
     assert point[0] == pytest.approx(8 / 9)
 
 

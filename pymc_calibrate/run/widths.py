@@ -1,0 +1,116 @@
+"""Finds the intervals that are open or very wide, and measures why."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import xarray as xr
+
+from pymc_calibrate.core.jobs import ContourJob
+from pymc_calibrate.core.pull import pulled_coordinates
+from pymc_calibrate.core.supremum import Anchor
+from pymc_calibrate.errors import listing, warn
+from pymc_calibrate.model.compiled import Program
+from pymc_calibrate.model.hierarchy import latent_argument
+from pymc_calibrate.results.groups import parameters_of
+from pymc_calibrate.results.summary import interval_table
+from pymc_calibrate.run.diagnostics import COSTLY, FAILURE_REMEDY, LEVEL, bound_remedy
+
+_WIDE = 2.0  # Times the chi-square width.
+
+
+def warn_of_widths(
+    group: xr.Dataset, jobs: Mapping[str, Sequence[ContourJob]], program: Program
+) -> None:
+    """Warn of each useless 95% interval. `jobs` holds those behind each scalar to judge."""
+    by_cause: dict[str, dict[str, str]] = {}
+    for label, fault in _faults(group):
+        if label in jobs:
+            joint = "threshold" in group.dims and by_cause
+            cause = next(iter(by_cause)) if joint else _cause(jobs[label], fault, program)
+            by_cause.setdefault(cause, {})[label] = fault
+    for cause, faults in by_cause.items():
+        (label, fault), *others = faults.items()
+        alike = f", and {listing(name for name, _ in others)} little better" if others else ""
+        statistic = group.attrs["statistic"]
+        warn(f"The 95% interval of '{label}' is {fault}{alike} ({statistic}). {cause}")
+
+
+def _faults(group: xr.Dataset) -> Iterator[tuple[str, str]]:
+    table, opened = interval_table(group, 1.0 - LEVEL)
+    for parameter in parameters_of(group):
+        label, (low, high) = parameter.scalar.label, parameter.support
+        row, sides = table.loc[label], opened.loc[label]
+        if low < high and (row["lower"], row["upper"]) == (low, high):
+            yield label, "its whole range"
+        elif sides["lower"] or sides["upper"]:
+            yield label, f"open {'below' if sides['lower'] else 'above'}"
+        else:
+            # An end at the scalar's own bound is an answer, however far off it lies.
+            lower = row["asymptotic_lower" if row["lower"] == low else "lower"]
+            upper = row["asymptotic_upper" if row["upper"] == high else "upper"]
+            ratio = (upper - lower) / (row["asymptotic_upper"] - row["asymptotic_lower"])
+            if ratio > _WIDE:
+                yield label, f"{ratio:.1f} times as wide as the chi-square one"
+
+
+def _at_the_end(job: ContourJob) -> list[Anchor]:
+    """Return the searched anchors on either side of the interval's end."""
+    contour = job.outcome.contour
+    anchors = [contour.anchors[at] for at in contour.searched]
+    inside = [at for at, anchor in enumerate(anchors) if anchor.level + job.plan.added > LEVEL]
+    last = max(inside, default=0)
+    return anchors[last : last + 2]
+
+
+def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
+    """Return the first cause that the measurements show, with its remedy."""
+    plan, statistic = jobs[0].plan, jobs[0].line.build()[0]
+    anchors = [anchor for job in jobs for anchor in _at_the_end(job)]
+    failed = max((anchor.failed for anchor in anchors), default=0.0)
+    if plan.bound is not None and plan.added >= COSTLY:
+        return (
+            f"The search's bound adds {plan.added:.2g} to every value. "
+            f"{bound_remedy(plan.bound, plan.draws)}"
+        )
+    if argument := latent_argument(program.source):
+        return (
+            "Its random effects are being calibrated as fixed parameters. "
+            f"Pass {argument} to integrate them out."
+        )
+    if failed >= COSTLY:
+        return (
+            f"{failed:.0%} of the refits at its end failed, and each counts against it. "
+            f"{FAILURE_REMEDY}"
+        )
+    # The side toward a limit has no job, and is open.
+    flat = [job.outcome.contour.stays_open(plan.added, LEVEL) for job in jobs]
+    if not statistic.marginal and any(flat):
+        return (
+            "The data leave some parameter open, and with it every joint region. Use "
+            "statistic='marginal_pdr' for one scalar at a time."
+        )
+    if statistic.marginal and all(flat):
+        return (
+            "The data do not identify it, so only the prior closes the posterior's interval. Ask "
+            "for what they do identify, such as a difference of two levels as a pm.Deterministic."
+        )
+    if fault.startswith("open") and statistic.marginal and (any(flat) or len(flat) == 1):
+        return (
+            "The likelihood levels off on that side, so the data set no limit there, whatever the "
+            "prior. Report the other end alone, as a one-sided limit."
+        )
+    if plan.bound is None and not plan.plugin and any(anchor.ran_away for anchor in anchors):
+        return "The search went to parameters that the data rule out. Use search='bounded'."
+    worst = max(anchors, key=lambda anchor: anchor.threshold * (anchor.level > LEVEL), default=None)
+    if worst and worst.worst is not None and (pulled := pulled_coordinates(statistic, worst.worst)):
+        return (
+            f"The prior of {listing(program.flat.owners(pulled))} pulls the fit away from values "
+            "that the data allow, and the calibration pays for the worst such bias. A wider prior "
+            "shortens the interval."
+        )
+    remedy = "Report it: the chi-square interval is too short."
+    if "wald" in statistic.name:
+        remedy = f"statistic='{statistic.name.replace('wald', 'pdr')}' suffers less from that."
+    return (
+        "There are too few data for the chi-square approximation, also under a much wider prior. "
+        f"{remedy}"
+    )
