@@ -167,7 +167,7 @@ def walk(
             slope = (_quantile(roots, middle) - _quantile(previous[1], middle)) / (
                 root - previous[0]
             )
-            wanted = root + (wanted - root) / (1.0 - np.clip(slope, 0.0, 0.98))
+            wanted = root + (wanted - root) / (1.0 - np.clip(slope, 0.0, 0.999))
             wanted = min(wanted, root * (8.0 if level > 0.9 else 1.5 if slope > 0.5 else 3.0) + 0.5)
         wanted = max(wanted, 1.04 * root, root + 0.3 * calibrator.coarse, 1e-3)
         if closed or (target < floor and wanted < reach):

@@ -1,6 +1,7 @@
 """Fits whose mode is on the edge of the space or at infinity, and frames for lopsided densities."""
 
 import numpy as np
+from scipy.optimize import brentq
 
 from pymc_calibrate.core.fit import Fit, Frame, climb, curvature, whiten
 from pymc_calibrate.core.native import Array
@@ -49,6 +50,19 @@ def steep_frame(problem: Problem, point: Array) -> Frame | None:
     return Frame(point, units[:, None] * axes) if np.isfinite(units).all() else None
 
 
+def _back_on_slope(problem: Problem, frame: Frame) -> Frame:
+    """Undo a long step onto the plateau, where an optimiser could not tell which way it rises."""
+    point, slight = frame.origin, _NEARLY / 30.0
+
+    def excess(length: float, step: Array) -> float:
+        return float(min(drops(problem, point, length * step[None])[0, 0], 1.0)) - slight
+
+    for step in (*frame.basis, *-frame.basis):
+        if excess(1.0, step) < 0 < excess(_LENGTHS[-1], step) and excess(10.0, -step) < 0:
+            point = point + brentq(excess, 1.0, _LENGTHS[-1], (step,), xtol=0.01) * step
+    return Frame(point, frame.basis)
+
+
 def limit_fit(problem: Problem, starts: list[Array], height: float) -> Fit | None:
     """Return the fit if the density levels off at this height, on the way to an edge."""
     data = problem.density, problem.observed, problem.context
@@ -60,7 +74,8 @@ def limit_fit(problem: Problem, starts: list[Array], height: float) -> Fit | Non
             [value], _, [point] = climb(*data, frame, tolerance=tolerance)
             if not value > height - 0.1 or (steep := steep_frame(problem, point)) is None:
                 break
-            frame = steep
+            frame = _back_on_slope(problem, steep)
+            point = frame.origin
             [limit], _, [beyond] = climb(*data, frame)
             short = limit - problem.log_density(point)[0, 0]
             moved = np.linalg.norm(frame.to_local(beyond)) > 1.0  # On a ridge it would stay.

@@ -29,9 +29,9 @@ def warn_of_widths(
             by_cause.setdefault(cause, {})[label] = fault
     for cause, faults in by_cause.items():
         (label, fault), *others = faults.items()
-        alike = f", and {listing(name for name, _ in others)} little better" if others else ""
+        alike = f" Much the same holds for {listing(name for name, _ in others)}." * bool(others)
         statistic = group.attrs["statistic"]
-        warn(f"The 95% interval of '{label}' is {fault}{alike} ({statistic}). {cause}")
+        warn(f"The 95% interval of '{label}' is {fault} ({statistic}).{alike} {cause}")
 
 
 def _faults(group: xr.Dataset) -> Iterator[tuple[str, str]]:
