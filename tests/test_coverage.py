@@ -1,5 +1,6 @@
 """`check_coverage`, its checkpoints, and the expected information."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from forms import FORMS
 from scipy import stats
 from support import QUICK, X, regression, regression_result, shrinkage, tolerance
-from test_discrete import logistic
+from untidy import tobit
 
 import pymc_calibrate as pc
 from pymc_calibrate.core import replication
@@ -95,7 +96,7 @@ def test_a_bad_truth_is_refused(truth, message):
 def test_failed_replications_are_counted_and_shown():
     options = {**QUICK, "replications": 20, "search": "plugin", "draws": 50}
     with pytest.warns(pc.CalibrationWarning, match=r"of 20 replications failed \('no mode"):
-        result = pc.check_coverage(logistic(), truth={"a": 0, "b": 6}, **options)
+        result = pc.check_coverage(tobit(False), truth={"b": [-1.5, 0, 0], "sigma": 1}, **options)
     with pytest.warns(pc.CalibrationWarning, match="replications failed"):
         row = pc.coverage_summary(result).iloc[0]
     assert row["failed"] > 0
@@ -112,6 +113,13 @@ def test_a_killed_run_resumes_and_another_run_is_refused(tmp_path):
     resumed = coverage(shrinkage(2), checkpoint=path, random_seed=None, cores=1, **options)
     assert resumed.equals(whole)
     assert len(path.read_text().splitlines()) == 7
+
+    # The first release recorded no shares.
+    shares = r'"(at_edge|no_mode)": \[[^]]*\], '
+    path.write_text(re.sub(shares, "", "".join(lines[:3])))
+    resumed = coverage(shrinkage(2), checkpoint=path, **options)
+    assert resumed.possibility.equals(whole.possibility)
+    assert resumed.at_edge.isnull().sum() == 2
 
     for change, name in (
         ({"draws": 400}, "draws"),

@@ -140,7 +140,8 @@ def test_no_association_in_a_two_by_two_table_matches_berger_and_boos():
             * (statistics >= statistics[2, 8] - TIE)
         )
         for p in np.linspace(0.001, 0.999, 999)
-        if binomial_pdr(np.array([2, 8]), p, TRIALS).sum() <= found.attrs["bound_threshold"]
+        if 2 * np.diff(stats.binom.logpmf([2, 8], TRIALS, [[p, p], [3 / 11, 9 / 14]]).sum(axis=1))
+        <= found.attrs["bound_threshold"]
     )
     assert_close(found.calibrated.item() - 0.005, exact)
 
@@ -178,16 +179,15 @@ def logistic():
     return pc.compile_model(model)
 
 
-def test_separated_replicates_are_counted_and_reported():
-    with pytest.warns(pc.CalibrationWarning, match="refits for 'the point' failed"):
-        found = pc.pvalue(logistic(), None, {"a": 0, "b": 6}, **QUIET)
+def test_separated_replicates_are_counted_and_reported(caplog):
+    found = pc.pvalue(logistic(), None, {"a": 0, "b": 6}, **QUIET)
     simulated = np.random.default_rng(0).random((20_000, 24)) < special.expit(6 * DOSE)
     separated = np.mean((np.diff(simulated.astype(int)) >= 0).all(axis=1))
-    assert_close(found.failed, separated, 20_000 / 3)
-    assert found.value >= found.failed
+    assert_close(found.at_edge, separated, 20_000 / 3)
+    assert (found.failed, found.no_mode) == (0, 0)
+    assert f"{found.at_edge:.1%} had their mode at a limit" in caplog.text
 
 
-@pytest.mark.filterwarnings("ignore:Up to")
 @pytest.mark.parametrize("seed", range(3))
 def test_the_form_and_the_order_of_the_rows_do_not_matter(seed):
     def value(data):

@@ -2,9 +2,12 @@
 
 import doctest
 import re
+import subprocess
+import sys
 from itertools import product
 from pathlib import Path
 
+import gallery
 import nbformat
 import pytest
 import study1_location_scale
@@ -56,6 +59,20 @@ def test_notebook(path):
     ]
     assert any("image/png" in data for data in shown)
     assert any("refits" in data.get("text/html", "") for data in shown)
+
+
+@pytest.mark.slow
+def test_the_gallery_resumes_and_keeps_its_failures(tmp_path):
+    command = [sys.executable, "-m", "gallery", "separation", "lasso", "--out", tmp_path]
+    options = {"cwd": ROOT / "examples", "check": True, "capture_output": True, "text": True}
+    first, second = (subprocess.run(command, **options).stdout for _ in range(2))
+    assert first == second  # The timings too, so nothing ran again.
+    assert re.findall(r"\| (\w+) \|$", first, re.MULTILINE) == ["Outcome", "Usable", "Refused"]
+
+
+def test_the_gallery_page_has_every_row():
+    page = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    assert not [row.title for row in gallery.ROWS.values() if f"| {row.title} |" not in page]
 
 
 CONDITIONS = [

@@ -134,7 +134,8 @@ def test_three_reference_suprema_are_too_low(label, reference, draws):
 
 
 def test_bounded_wald_gives_a_finite_region():
-    table = pc.summary(pc.calibrate(ginzberg_model(), None, "wald", **QUIET), ci_prob=0.95)
+    with pytest.warns(pc.CalibrationWarning, match="too few data.*statistic='pdr' suffers less"):
+        table = pc.summary(pc.calibrate(ginzberg_model(), None, "wald", **QUIET), ci_prob=0.95)
     assert np.isfinite(table[["lower", "upper"]]).all(axis=None)
     assert (table["upper"] > table["asymptotic_upper"]).all()
 

@@ -19,6 +19,7 @@ from support import (
 
 import pymc_calibrate as pc
 
+PULLED = pytest.mark.filterwarnings("ignore:.*The prior of 'theta' pulls the fit")
 PRIORS = {"agrees": (2.0, 0.5), "conflicts": (0.5, 3.0)}
 
 
@@ -27,7 +28,7 @@ def shrinkage_data(size, prior):
     return {"y": mean + np.random.default_rng(size).normal(size=size), "tau": tau}
 
 
-@pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.parametrize("prior", ["agrees", pytest.param("conflicts", marks=PULLED)])
 @pytest.mark.parametrize("size", [1, 2, 10, 50])
 def test_the_default_contour_is_exact_under_shrinkage(size, prior):
     data = shrinkage_data(size, prior)
@@ -79,6 +80,7 @@ def test_a_search_cut_short_warns():
         pc.calibrate(shrinkage(10), data, grid=[40], method=method, **QUICK)
 
 
+@PULLED
 def test_extents_worst_case_and_posterior_under_shrinkage():
     data = shrinkage_data(2, "conflicts")
     weight, y = 0.2, data["y"]
@@ -149,6 +151,7 @@ def test_one_seed_gives_identical_numbers_on_any_number_of_cores():
     assert not group(one, "pdr").equals(group(other, "pdr"))
 
 
+@PULLED
 def test_the_spread_over_seeds_agrees_with_mcse():
     data = shrinkage_data(10, "conflicts")
     runs = [

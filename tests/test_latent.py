@@ -72,11 +72,10 @@ def test_pvalues_equal_those_of_the_model_integrated_by_hand():
 
 
 def test_a_group_scale_near_zero_reaches_its_bound_and_costs_the_mean_nothing():
-    with pytest.warns(pc.CalibrationWarning, match="does not fall") as caught:
+    with pytest.warns(pc.CalibrationWarning, match="with it every joint region") as caught:
         result = pc.calibrate(schools(), None, ALL, **QUIET | {"draws": 2000})
-    assert not any("'mu'" in str(w.message) or "outside_prob" in str(w.message) for w in caught)
-    with pytest.warns(pc.CalibrationWarning, match="does not close"):
-        table = pc.summary(result, ci_prob=0.95)
+    assert not [item for item in caught if "(marginal_pdr)" in str(item.message)]
+    table = pc.summary(result, ci_prob=0.95)
     assert table.loc["tau", "lower"] == 0
     assert np.isfinite(table["upper"]).all()
     for statistic in ALL:
@@ -246,8 +245,7 @@ def test_a_share_near_zero_is_interpolated_along_its_statistic():
     batch, y = dyestuff_data()
     alike = y - 0.7 * (np.bincount(batch, y)[batch] / 5 - y.mean())
     options = {"search": "plugin", "draws": 2000, **QUIET}
-    with pytest.warns(pc.CalibrationWarning, match="does not fall"):
-        result = pc.calibrate(dyestuff(), alike, "marginal_pdr", var_names="share", **options)
+    result = pc.calibrate(dyestuff(), alike, "marginal_pdr", var_names="share", **options)
     found = group(result, "marginal_pdr").isel(parameter=0)
     point = found.isel(point=np.abs(found.value.data - 0.01).argmin())
     asked = pc.possibility(

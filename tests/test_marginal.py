@@ -127,10 +127,15 @@ def test_the_bounded_supremum_under_normal_priors_matches_its_closed_form(statis
     estimate, column = covariance @ design.T @ y, covariance[0]
     offsets = found.value.values[0] - estimate[0]
 
-    # The estimate's bias is -4 column @ theta, which is largest at an end of the slice's ellipsoid.
-    centres = estimate + np.outer(offsets, column / column[0])
-    room = found.attrs["bound_threshold"] - offsets**2 / column[0]
-    within = column @ (covariance - np.outer(column, column) / column[0]) @ column
+    # The estimate's bias is -4 column @ theta, which is largest at an end of the ellipsoid that the
+    # likelihood's region cuts from the slice. That region is centred on least squares.
+    inverse = np.linalg.inv(design.T @ design)
+    best, first = inverse @ design.T @ y, inverse[0]
+    apart = found.value.values[0] - best[0]
+    centres = best + np.outer(apart, first / first[0])
+    limit = found.attrs["bound_threshold"] + np.sum((design @ (estimate - best)) ** 2)
+    room = limit - apart**2 / first[0]
+    within = column @ (inverse - np.outer(first, first) / first[0]) @ column
     bias = 4 * (np.abs(centres @ column) + np.sqrt(np.maximum(room, 0) * within))
     spread = np.sqrt(column @ design.T @ design @ column)
     tails = stats.norm.sf(np.abs(offsets), bias, spread) + stats.norm.cdf(

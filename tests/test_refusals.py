@@ -114,9 +114,9 @@ def collapsing_hierarchy():
     pm.Normal("y", u, 10, observed=y[:4])
 
 
-@refused("no finite mode.*'slope'.*runs away.*proper prior")
-def separation():
-    pm.Bernoulli("y", logit_p=pm.Flat("slope") * x, observed=x > 0)
+@refused("no finite mode.*'sigma'.*runs away.*proper prior")
+def a_perfect_fit():
+    pm.Normal("y", pm.Flat("slope") * x, pm.HalfFlat("sigma"), observed=2 * x)
 
 
 @refused("'[wz]', '[wz]' are not identified")

@@ -10,7 +10,7 @@ from support import QUICK, group, regression, regression_result
 
 import pymc_calibrate as pc
 from pymc_calibrate.labels import scalars_of, select_scalars
-from pymc_calibrate.results.container import get_group
+from pymc_calibrate.results.container import get_group, new_result
 
 STATISTICS = ["marginal_pdr", "marginal_wald", "pdr", "wald"]
 FIXTURE = Path(__file__).parent / "fixtures" / "format_v1.nc"
@@ -23,6 +23,7 @@ PER_POINT = {
     "failed",
     "searched",
 }
+ADDED = {"at_edge", "no_mode", "levels_off"}  # The first release stored none of these.
 
 
 def test_a_result_survives_netcdf(tmp_path):
@@ -34,7 +35,7 @@ def test_a_result_survives_netcdf(tmp_path):
         found = group(loaded, statistic)
         assert found.identical(group(idata, statistic))
         dims = ("parameter", "point") if "marginal" in statistic else ("threshold",)
-        assert all(found[name].dims == dims for name in PER_POINT)
+        assert all(found[name].dims == dims for name in PER_POINT | ADDED)
         assert found.attrs["random_seed"] == str(2**70)
         assert (found.attrs["format_version"], found.attrs["partial"]) == (1, 0)
         before, after = (pc.summary(result, statistic, ci_prob=0.8) for result in (idata, loaded))
@@ -52,6 +53,17 @@ def test_a_file_of_format_version_1_opens_whole():
     np.testing.assert_array_equal(table.columns, expected.columns)
     np.testing.assert_allclose(table, expected, atol=1e-3)
     assert pc.coverage_summary(stored, 0.9)["replications"].eq(8).all()
+
+
+def test_a_group_of_the_first_release_takes_more_scalars():
+    options = {"statistic": "marginal_pdr", **QUICK}
+    whole = group(pc.calibrate(regression(), var_names="beta[age]", **options), "marginal_pdr")
+    older = new_result({"calibrated_marginal_pdr": whole.drop_vars(ADDED)})
+    before = pc.summary(older, ci_prob=0.9)
+    pc.calibrate(regression(), idata=older, var_names="sigma", **options)
+    pd.testing.assert_frame_equal(pc.summary(older, ci_prob=0.9).loc[["beta[age]"]], before)
+    shares = group(older, "marginal_pdr").at_edge.max("point")
+    np.testing.assert_array_equal(shares.sel(parameter=["beta[age]", "sigma"]), [np.nan, 0])
 
 
 def test_summary_says_which_group_it_took_and_follows_arviz_defaults():

@@ -70,14 +70,14 @@ def run(name, least_limit):
         process.join()
 
 
-def outcome(record):
+def outcome(row, record):
     if "crashed" in record or "refusal" in record:
         return "Error" if "crashed" in record else "Refused"
     if "limit" in record:
         return f"No answer in {record['limit']:.0f} s"
-    if not np.isfinite(record["interval"]).all():
+    if np.isinf(record["interval"]).sum() > row.open_ends:
         return "Open"
-    if record["width"] > WIDEST:
+    if WIDEST < record["width"] < np.inf:
         return "Wide"
     return "Slow" if record["seconds"] > SLOWEST * record["sampling"] else "Usable"
 
@@ -92,7 +92,7 @@ def cells(row, record):
             f"{record['seconds'] / record['sampling']:.1f}",
         ]
     source = f"`{row.source}`" if row.source else "Simulated"
-    return [row.family, row.title, source, f"`{row.focus}`", *figures, outcome(record)]
+    return [row.family, row.title, source, f"`{row.focus}`", *figures, outcome(row, record)]
 
 
 def main(arguments=None):
@@ -117,7 +117,7 @@ def main(arguments=None):
                 path.with_suffix(".part").write_text(json.dumps(record), "utf-8")
                 path.with_suffix(".part").replace(path)
         print("|", " | ".join(cells(ROWS[name], record)), "|", flush=True)
-        usable.append(outcome(record) == "Usable")
+        usable.append(outcome(ROWS[name], record) == "Usable")
     print(f"\n{sum(usable)} of {len(usable)} rows are usable.")
 
 

@@ -34,7 +34,7 @@ def zero_inflated():
     pm.ZeroInflatedPoisson("counts", psi=pm.Beta("psi", 2, 2), mu=mean, observed=counts)
 
 
-@row("Separated outcomes", "datasets/iris", "slope")
+@row("Separated outcomes", "datasets/iris", "slope", open_ends=1)
 def separation(data):
     data = data[data["Species"] != "virginica"]
     length = standardised(data["Petal.Length"])

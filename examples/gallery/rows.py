@@ -14,7 +14,8 @@ class Row:
     """A model, the scalar to report, and the options that the manual says it needs.
 
     `source` is an R package's data set, or None for data that `build` simulates. `build` fills the
-    model in context, or returns a Bambi model.
+    model in context, or returns a Bambi model. `open_ends` counts the sides on which the data set
+    no limit.
     """
 
     family: str
@@ -22,6 +23,7 @@ class Row:
     source: str | None
     focus: str
     build: Callable
+    open_ends: int
     options: dict
 
     def model(self):
@@ -34,9 +36,9 @@ class Row:
 def family(name):
     """Return a decorator that adds a model to this family."""
 
-    def row(title, source, focus, **options):
+    def row(title, source, focus, open_ends=0, **options):
         def register(build):
-            ROWS[build.__name__] = Row(name, title, source, focus, build, options)
+            ROWS[build.__name__] = Row(name, title, source, focus, build, open_ends, options)
             return build
 
         return register

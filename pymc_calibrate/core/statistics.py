@@ -13,7 +13,7 @@ from pymc_calibrate.core.preconditioner import Uneven, aligned, own_bases, share
 from pymc_calibrate.core.problem import Focus, evaluate_foci
 from pymc_calibrate.core.profile import Profile
 from pymc_calibrate.core.refit import Refits
-from pymc_calibrate.core.rescue import MISSED
+from pymc_calibrate.core.rescue import AT_EDGE, AT_MODE, MISSED
 
 
 class Statistic(ABC):
@@ -92,9 +92,12 @@ class Statistic(ABC):
             focus_table(self.foci),
             np.empty(len(self.foci)),
             walls.starts,
-            min(tolerance, refit.EDGE_TOLERANCE) if walls.edges else tolerance,
+            min(tolerance, refit.EDGE_TOLERANCE) if walls.has_edges else tolerance,
         )
         raise_interrupt()
+        if walls.has_edges:  # The quick climb cannot tell a plateau from a mode.
+            behind = (np.clip(out.modes, *walls.edges) != out.modes).any(axis=1)
+            out.endings[behind & (out.endings == AT_MODE)] = AT_EDGE
         return out
 
 

@@ -161,7 +161,8 @@ class Calibrator:
         assert isinstance(statistic, JointStatistic)
         if threshold <= 0 or statistic.vanishes:
             return Anchor(0.0, worst=self.fit.point)
-        if self.plan.plugin:
+        # The MAP of an edge fit falls just short of its limit, and so lies outside tiny regions.
+        if self.plan.plugin or threshold <= statistic.observed(self.fit.point)[0]:
             return self._report(threshold, self.fit.point)
         manifold: Manifold = LevelSet(
             local_height(statistic.with_gradient, frame), threshold, frame.origin.size

@@ -48,13 +48,19 @@ class Walls:
         The box that refits start in. Beyond it the likelihood gives an optimiser no slope to
         follow, and the prior may be steeper than at the mode by many orders.
     edges
-        Whether the posterior levels off too, so that modes can lie on the edge of the space.
+        The walls at which the posterior levels off too, as a box. A mode behind one is as good as
+        on the edge of the space.
     """
 
     origin: Array
     depths: Array
     starts: Array
-    edges: bool
+    edges: Array
+
+    @cached_property
+    def has_edges(self) -> bool:
+        """Whether the posterior levels off along any coordinate."""
+        return bool(np.isfinite(self.edges).any())
 
     def _reach(self, points: Array) -> Array:
         return SIGNS * (points[..., None, :] - self.origin)
@@ -96,12 +102,12 @@ def straight_walls(problem: Problem, origin: Array, errors: Array) -> Walls:
             going &= ~settled
         if not (active := active[going]).size:
             break
-    starts, edges = np.full(2 * size, np.inf), False
+    starts, edges = np.full((2, 2 * size), np.inf)
     for wall in np.flatnonzero(np.isfinite(depths)):
         starts[wall], level = _start(problem, origin, moves[wall], depths[wall])
-        edges = edges or level
-    depths, starts = (lengths.reshape(2, size) * errors for lengths in (depths, starts))
-    return Walls(origin, depths, origin + SIGNS * starts, edges)
+        edges[wall] = depths[wall] if level else np.inf
+    depths, starts, edges = np.reshape([depths, starts, edges], (3, 2, size)) * errors
+    return Walls(origin, depths, origin + SIGNS * starts, origin + SIGNS * edges)
 
 
 def _start(problem: Problem, origin: Array, move: Array, depth: float) -> tuple[float, bool]:

@@ -9,6 +9,7 @@ from pymc_calibrate.core.mode import NoModeError, find_mode
 from pymc_calibrate.core.native import python_kernel
 from pymc_calibrate.core.null import Tally
 from pymc_calibrate.core.problem import Focus, Problem
+from pymc_calibrate.core.rescue import AT_EDGE, AT_MODE, MISSED, NO_MODE
 from pymc_calibrate.core.statistics import PDR, MarginalPDR, MarginalWald, Wald
 
 DESIGN = np.column_stack([np.ones(12), np.linspace(-1, 1, 12), np.cos(np.arange(12))])
@@ -96,14 +97,37 @@ def test_data_sets_of_very_uneven_information_get_their_exact_statistics():
         np.testing.assert_array_equal(found, np.ravel(singly))
 
 
-def test_a_separated_data_set_fails_and_counts_as_an_exceedance():
+def test_a_separated_data_set_gets_the_statistics_limit():
     fit, _ = fit_of(logistic, 3, OUTCOME)
     datasets = np.array([OUTCOME, DESIGN[:, 1] > 0], dtype=float)
-    found = PDR(fit).replicated(fit.point, datasets, fit.frame)
-    assert found[0] == pytest.approx(0, abs=1e-9)
-    assert np.isnan(found[1])
-    assert Tally.of(found, 1.0) == Tally(exceedances=1, failures=1, draws=2)
-    assert Tally.of(found, 1.0).value == 2 / 3
+    found = PDR(fit).refits(fit.point, datasets, fit.frame)
+    assert found.endings.tolist() == [AT_MODE, AT_EDGE]
+    np.testing.assert_allclose(
+        found.values, [0, -2 * logistic(fit.point, datasets[1])[0]], atol=1e-6
+    )
+
+
+def test_observed_data_may_have_their_mode_at_infinity():
+    fit, _ = fit_of(logistic, 3, 1.0 * (DESIGN[:, 1] > 0))
+    assert fit.log_density == pytest.approx(0, abs=1e-6)
+    assert fit.heading(Focus(1)) == 1
+
+
+def collapsing(x, y):
+    """The Normal likelihood in the mean and the log scale, which is unbounded if all y agree."""
+    z = (y - x[0]) * np.exp(-x[1])
+    return -y.size * x[1] - z @ z / 2, [z.sum() * np.exp(-x[1]), z @ z - y.size]
+
+
+def test_only_an_unbounded_density_has_no_mode_and_doubt_counts_as_an_exceedance():
+    fit, _ = fit_of(collapsing, 2, np.array([0.0, 1.0, 3.0]))
+    datasets = np.array([[0, 1, 3], [2, 2, 2], [2, 2, 2.001], [2, 2, np.nan]])
+    with np.errstate(all="ignore"):
+        found = PDR(fit).refits(fit.point, datasets, fit.frame)
+    assert found.endings.tolist() == [AT_MODE, NO_MODE, AT_MODE, MISSED]
+    tally = Tally.of(found.values[[0, 3]], 1.0)
+    assert tally == Tally(exceedances=1, failures=1, draws=2)
+    assert tally.value == 2 / 3
 
 
 def test_the_trust_region_rescues_a_valley_that_outlasts_bfgs():
@@ -153,7 +177,7 @@ def test_a_saddle_is_left_and_both_modes_are_reported():
 @pytest.mark.parametrize(
     ("function", "defect", "coordinates"),
     [
-        (lambda x, _: logistic(x, 1.0 * (DESIGN[:, 1] > 0)), "runaway", {1}),
+        (lambda x, _: (x[1] - x[::2] @ x[::2], [-2 * x[0], 1, -2 * x[2]]), "runaway", {1}),
         (
             lambda x, _: (
                 -((x[0] + x[1] - 1) ** 2) - x[2] ** 2,
