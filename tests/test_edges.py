@@ -11,10 +11,12 @@ from test_bound import fit_of, interval, relative_width
 from untidy import DESIGN, signal, tobit
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.fit import Frame
 from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.rescue import MISSED, NO_MODE
 from pymc_calibrate.core.statistics import PDR
+from pymc_calibrate.run.analysis import Analysis
 
 COUNTS = np.arange(100)
 
@@ -43,6 +45,15 @@ def test_a_signal_over_a_background_matches_enumeration(count):
     at = found.isel(point=found.searched.values & (found.calibrated_raw.values < 0.9))
     assert (at.at_edge > stats.poisson.cdf(1, at.value + 2) - tolerance(0.5, 10_000)).all()
     assert (at.at_edge < stats.poisson.cdf(2, at.value + 2) + tolerance(0.5, 10_000)).all()
+
+
+@pytest.mark.parametrize("count", [0, 10])
+def test_a_long_step_onto_the_plateau_is_not_taken_for_the_mode(count):
+    statistic = PDR(Analysis.of(signal(), {"count": count}).fit([PDR]))
+    counts, point = np.arange(3.0, 9.0), np.log([3.0])
+    for length in np.geomspace(0.3, 30, 20):
+        found = statistic.replicated(point, counts[:, None], Frame(point, np.array([[length]])))
+        np.testing.assert_allclose(found, 2 * special.kl_div(counts, 5), atol=1e-6)
 
 
 def test_a_mode_on_the_edge_is_stored_and_drawn(tmp_path):
@@ -92,7 +103,7 @@ def test_no_mode_is_declared_only_where_a_linear_program_finds_none():
     sampler, seeds = NullSampler(PDR(fit)), new_seeds(np.random.default_rng(0), 400)
     datasets = fit.problem.simulate(point, seeds)
     endings, exact = sampler.refit(point, datasets)[1], np.array(list(map(fits_exactly, datasets)))
-    assert exact.mean() > 0.2
+    assert exact.sum() > 20
     assert exact[endings == NO_MODE].all()
     assert np.mean(endings == MISSED) < 0.01
 

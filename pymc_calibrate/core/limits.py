@@ -46,7 +46,7 @@ def steep_frame(problem: Problem, point: Array) -> Frame | None:
         for falls in drops(problem, point, np.outer(_LENGTHS, axis)):
             heights = np.log(np.clip(np.maximum.accumulate(falls), 1e-9, 1e9))
             near, far = np.interp(np.log([0.5, 2.0]), heights, _LENGTHS, right=np.inf)
-            units[index] = np.fmin(units[index], far - near)
+            units[index] = min(units[index], far - near if far < np.inf else far)
     return Frame(point, units[:, None] * axes) if np.isfinite(units).all() else None
 
 

@@ -69,6 +69,10 @@ def quasi_newton(
         if curvature > 1e-12:
             weights[0, stored] = 1.0 / product
             stored += 1
+        # A step that ends on level ground gains half its promise, unless it has passed over the
+        # mode and onto a plateau.
+        if scale * decrement > max(4.0 * (loss - new_loss), 10.0 * _SMALL_GAIN):
+            curvature = 0.0
         loss = new_loss
         copy(point, trial)
         copy(gradient, new_gradient)

@@ -24,7 +24,7 @@ _SOLVED = 1e-11  # The gain that a step must promise.
 _SLIGHT = 1e-4  # A gain, or a squared slope, below which a climb may be levelling off.
 _NARROW, _COLLAPSED = 1e-5, 1e-8  # The density's least width, in units of the refit's basis.
 _ENDLESS = 100.0  # A straight rise this long, up to where the numbers overflow, has no top.
-_LOOKS = 16
+_LOOKS = 12
 
 
 @inner
@@ -115,15 +115,19 @@ def _look_back(objective: Objective, held: int, point: Array, loss: float, start
     keep_small()
     trial, gradient = np.empty(point.size), np.empty(point.size)
     for index in range(point.size):  # A held coordinate has not left its start.
-        for look in range(1, _LOOKS + 1):
+        # Such ground lies between the plateau and the fall, so bisection meets it.
+        level, fallen, share = 0.0, 1.0, 1.0 / _LOOKS
+        for _ in range(_LOOKS):
             copy(trial, point)
-            trial[index] += look / _LOOKS * (start[index] - point[index])
+            trial[index] += share * (start[index] - point[index])
             change = loss_at(objective, held, trial, gradient) - loss
             if change < -_SLIGHT:
                 copy(point, trial)
                 return True
-            if not change < _SLIGHT:
+            level, fallen = (share, fallen) if change < _SLIGHT else (level, share)
+            if not level:
                 break
+            share = (level + fallen) / 2.0
     return False
 
 
