@@ -314,8 +314,8 @@ def _run(parts: Sequence[Contours], options: Options) -> tuple[BoundJob | None, 
     except UnreachableError as error:
         raise CalibrationError(
             "The grid has a value at which the posterior has no mode over the other parameters: "
-            "the scalar cannot take it, or only far from the data. Use search='bounded', or "
-            "values nearer the estimate."
+            "the scalar cannot take it, or only far from the data. Use values nearer the "
+            "estimate."
         ) from error
     return bound, running.interrupted
 

@@ -258,8 +258,8 @@ def possibility(
             except UnreachableError:
                 raise CalibrationError(
                     f"The posterior has no mode where {dict(hypothesis)!r} holds: those values are "
-                    "impossible, or far from the data. Check them, or use a marginal statistic "
-                    "with search='bounded'."
+                    "impossible, or far from the data. Check them"
+                    + ("." if bound else ", or use a marginal statistic with search='bounded'.")
                 ) from None
         tested = kind(fit, foci if kind.marginal else ())
         name = ", ".join(scalar.label for scalar in scalars)

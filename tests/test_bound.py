@@ -3,16 +3,17 @@
 import bambi as bmb
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import untidy
 from scipy import stats
-from support import QUIET, group, shrinkage, tolerance
+from support import QUIET, group, regression, shrinkage, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.bounding import Bounding
 from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.region import Region
+from pymc_calibrate.core.region import Least, Region
 from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.run.analysis import Analysis
 
@@ -105,6 +106,26 @@ def test_a_wall_rules_nothing_out():
 def test_separated_outcomes_rule_out_a_zero_slope(scale):
     found = pc.possibility(untidy.separated(), {"scale": scale}, {"slope": 0}, **OPTIONS)
     assert found.value < 0.012
+
+
+def test_a_box_is_searched_where_the_likelihood_favours_it():
+    """The corner nearest to the posterior's mode misses the bound, and the box does not."""
+    with pm.Model() as model:
+        total = pm.Normal("a", 0, 0.1) + pm.Normal("b", 0, 0.1)
+        pm.Normal("y", pm.math.stack([total, pm.Flat("c")]), observed=[0.0, 0.0])
+    compiled = pc.compile_model(model)
+    box, point = (
+        pc.possibility(compiled, None, hypothesis, **OPTIONS).value
+        for hypothesis in ({"a": (5, None), "b": (None, 0)}, {"a": 5, "b": -5})
+    )
+    assert box > point - tolerance(0.5, 1000) > 0.5
+
+
+def test_a_missed_climb_rules_no_slice_out(monkeypatch):
+    exact = interval(regression(), "beta[age]")
+    monkeypatch.setattr(Region, "lowest", lambda _, *given: Least(1e3, given[-1], sure=False))
+    found = interval(regression(), "beta[age]")
+    assert relative_width(found) == pytest.approx(relative_width(exact), rel=0.1)
 
 
 def test_the_bounding_statistic_is_constant_along_a_ridge():

@@ -143,21 +143,21 @@ def walk(
     floor: float,
     reach: float = 0.0,
     ladder: tuple[float, ...] = LADDER,
-) -> None:
+) -> bool:
     """Add anchors outward until the level falls to `floor`, or is shown not to.
 
-    The walk also passes the root `reach`, so that it spans the contours drawn beside it.
+    The walk also passes the root `reach`, so that it spans the contours drawn beside it. It returns
+    whether the likelihood levels off on the way.
     """
     floor = max(floor, 2.0 / (calibrator.plan.draws + 1))
     edge, end = path.limits(calibrator, reach)
-    contour.levels_off = end < np.inf
     previous: tuple[float, Array] | None = None
     root, roots = 0.0, calibrator.pilot(min(calibrator.plan.draws, 1_000))
     level, failed, position, stalls = 1.0, 0.0, 0.0, 0
     for _ in range(_MOST_ANCHORS):
         closed = level <= floor or level - failed <= floor / 2.0
         if closed and root >= reach:
-            return
+            break
         target = next((rung for rung in ladder if 1.5 * floor < rung < 0.8 * level), 0.6 * floor)
         wanted = _quantile(roots, target)
         slope = 0.0
@@ -174,15 +174,15 @@ def walk(
             wanted = 1.001 * reach
         last, position = position, min(path.position(wanted), edge, end)
         if position <= last * (1.0 + 1e-6):
-            return
+            break
         anchor = contour.add(calibrator, path, position)
         if anchor.roots is None or anchor.tally is None:
-            return
+            break
         if position == edge:
             beyond = max(path.position(reach), 1.004 * edge)
             for at in {1.004 * edge, beyond}:
                 contour.anchors[at] = Anchor(float(path.roots(np.array([at]))[0] ** 2))
-            return
+            break
         # The pilot, at the MAP, says nothing of how the searched distribution moves.
         previous = (root, roots) if root else None
         stalled = floor < anchor.level and anchor.level > 0.98 * level and previous is not None
@@ -192,9 +192,10 @@ def walk(
             and root >= reach
             and stalls >= (3 if calibrator.coarse or level < 0.05 else 2)
         ):
-            return
+            break
         root, roots = max(np.sqrt(anchor.threshold), 1.001 * root), anchor.roots
         level, failed = anchor.level, anchor.tally.failed
+    return end < np.inf
 
 
 def refine(contour: Contour, calibrator: Calibrator, path: Path) -> None:

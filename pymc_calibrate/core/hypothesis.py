@@ -90,12 +90,22 @@ class HypothesisJob(Job):
     def _climb(
         self, calibrator: Calibrator, statistic: MarginalStatistic, values: Array
     ) -> list[Anchor]:
-        anchors = [calibrator.at_values(values)]
-        if anchors[0].tally is None:
+        starts, (low, high) = [values], self.box
+        if self.plan.bound and values.size > 1 and (low < high).any():
+            # The posterior and the likelihood may favour different corners of the box.
+            solved = statistic.profile(values)
+            other = (
+                calibrator.region.likeliest(self.foci, solved[1], low, high) if solved else values
+            )
+            if (np.abs(other - values) > 0.4 * statistic.profile.errors).any():
+                starts.append(other)
+        anchors = [calibrator.at_values(start) for start in starts]
+        values, best = max(zip(starts, anchors, strict=True), key=lambda pair: pair[1].level)
+        if best.tally is None:
             return anchors
         steps = [0.05, 0.1, 0.2, 0.3, 0.45, 0.6] if calibrator.coarse else [0.4]
         moves = np.diag(statistic.profile.errors)
-        tried, best = [values], anchors[0]
+        tried = starts
         for _ in range(6):
             centre = values
             for move in (sign * step * row for row in moves for sign in (1, -1) for step in steps):

@@ -112,13 +112,8 @@ class ContourJob(Job):
                 contour.add(calibrator, path, position, lone=True)
             return
         added = self.plan.added
-        walk(
-            contour,
-            calibrator,
-            path,
-            max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2),
-            self.reach,
-        )
+        floor = max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2)
+        contour.levels_off = walk(contour, calibrator, path, floor, self.reach)
         refine(contour, calibrator, path)
 
 

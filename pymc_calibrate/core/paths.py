@@ -1,5 +1,6 @@
 """The lines along which contours are drawn, each measured by a position that is 0 at the MAP."""
 
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -94,21 +95,31 @@ class ScalarPath:
         )
         unit = np.linalg.norm(region.frame.basis @ focus(fit.point, fit.problem.context)[0, 1:])
 
+        doubts: list[float] = []
+
+        @cache
         def height(position: float) -> float:
             if not np.isfinite(self.curve.root(np.array([position]))[0]):
                 position = _INSIDE * curve.last  # The scalar goes no further.
             values = np.atleast_1d(curve.value(position))
             solved = curve.profile(values)
-            return region.lowest((focus,), values, solved[1])[0] if solved else np.inf
+            if solved is None:
+                return np.inf
+            least = region.lowest((focus,), values, solved[1])
+            if least.height > limit and not least.sure:
+                doubts.append(position)
+            return least.height
 
         inside, outside = follow(height, np.sqrt(limit) * unit / error, limit, wall)
         if outside == np.inf:
             needed = self.position(reach) if self._wald_slope else curve.distance(reach)[0]
             return np.inf, max(inside, 1.001 * needed if needed < np.inf else 0.0)
-        if bound is None:
+        if bound is None or outside in doubts:
             return np.inf, np.inf
         edge = brentq(lambda at: min(height(at) - limit, limit), inside, outside, rtol=1e-4)
-        return _INSIDE * float(edge), np.inf
+        # A miss at the edge may be all that put it there.
+        doubtful = any(abs(at / edge - 1.0) < 0.01 for at in doubts)
+        return np.inf if doubtful else _INSIDE * float(edge), np.inf
 
     def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
         return calibrator.at_values(np.atleast_1d(self.curve.value(position)), near)

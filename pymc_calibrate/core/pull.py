@@ -14,8 +14,11 @@ _FAINT = 0.01  # The weight of the log prior, as for a Normal one that is ten ti
 _CLEARLY = 0.8  # Well beyond the Monte Carlo error of two quantiles on the same data sets.
 
 
-def pulled_coordinates(statistic: Statistic, point: Array) -> list[int]:
-    """Return the coordinates whose prior inflates T at a point, or none if a faint one does too."""
+def pulled_coordinates(statistic: Statistic, point: Array) -> list[int] | None:
+    """Return the coordinates whose prior inflates T at a point, or none if a faint one does too.
+
+    None means that too many refits failed to tell.
+    """
     fit, problem = statistic.fit, statistic.fit.problem
     faint = replace(problem, context=np.append(_FAINT, problem.context[1:]))
     seeds = new_seeds(np.random.default_rng(0), _DRAWS)
@@ -24,7 +27,9 @@ def pulled_coordinates(statistic: Statistic, point: Array) -> list[int]:
         for version in (problem, faint)
     ]
     roots = np.sqrt(np.array(draws)[:, np.isfinite(draws).all(axis=0)])
-    if not roots.size or np.quantile(roots[1], 0.9) > _CLEARLY * np.quantile(roots[0], 0.9):
+    if roots.shape[1] < _DRAWS / 2:
+        return None
+    if np.quantile(roots[1], 0.9) > _CLEARLY * np.quantile(roots[0], 0.9):
         return []
     slopes = (problem.log_density(point) - problem.log_likelihood(point, problem.observed))[0, 1:]
     pulls = np.nan_to_num(np.abs(slopes)) * np.linalg.norm(fit.frame.basis, axis=0)

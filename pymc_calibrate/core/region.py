@@ -7,13 +7,16 @@ constant along whatever the data do not identify. It is negative where θ is lik
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from pymc_calibrate.core.fit import Fit, Frame, climb, curvature, local_height
 from pymc_calibrate.core.manifolds import LevelSet
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.core.problem import Focus, evaluate_foci
+from pymc_calibrate.core.rescue import AT_EDGE
 from pymc_calibrate.core.walls import SETTLED, SIGNS, Walls, highest_limit, typical_limit
 
 _TOLERANCE = 1e-3
@@ -21,6 +24,14 @@ _OWN_SHARE = 0.8  # Where the data give this much of the information, the MAP's 
 _RIDGE = 30.0  # An axis that stays inside so many times as far as its curvature implies is flat.
 _GROWTH = 1.25
 _PROBES = 16
+
+
+class Least(NamedTuple):
+    """The least B found on a slice, and where. Unless that is `sure`, it rules nothing out."""
+
+    height: float
+    point: Array
+    sure: bool
 
 
 def follow(
@@ -71,17 +82,36 @@ class Region:
 
         return height
 
-    def lowest(self, foci: tuple[Focus, ...], values: Array, start: Array) -> tuple[float, Array]:
-        """Return the least B on a slice, and where it lies. Infinity if it is not reached."""
+    def lowest(self, foci: tuple[Focus, ...], values: Array, start: Array) -> Least:
+        """Return the least B that is found on a slice. It is infinite if that is not reached."""
         fit, problem = self.fit, self.fit.problem
         data = problem.density, problem.observed, problem.without_prior
         frame = Frame(start, self.frame.basis)
-        [point] = climb(*data, frame, foci, values, fit.walls.starts, _TOLERANCE).modes
+        _, [ending], [point] = climb(*data, frame, foci, values, fit.walls.starts, _TOLERANCE)
         # Wherever the climb ended, that point shows how low B can be.
         at, jacobian = evaluate_foci(foci, point, problem.context)
         errors = np.linalg.norm(jacobian @ frame.basis.T, axis=1)
-        reached = (np.abs(at - values) <= 1e-3 * errors).all()
-        return (float(self.ratio(point)[0][0]) if reached else np.inf), point
+        if not (np.abs(at - values) <= 1e-3 * errors).all():
+            return Least(np.inf, point, False)
+        return Least(float(self.ratio(point)[0][0]), point, ending <= AT_EDGE)
+
+    def likeliest(self, foci: tuple[Focus, ...], start: Array, low: Array, high: Array) -> Array:
+        """Return the scalars' values with the least B in a box, going from a point within it."""
+        context, basis = self.fit.problem.context, self.frame.basis
+        first, jacobian = evaluate_foci(foci, start, context)
+        errors = np.linalg.norm(jacobian @ basis.T, axis=1)
+
+        def height(steps: Array) -> tuple[float, Array]:
+            least, point, _ = self.lowest(foci, first + errors * steps, start)
+            if least == np.inf:
+                return 1e12, np.zeros(steps.size)
+            slopes = basis @ evaluate_foci(foci, point, context)[1].T
+            multipliers = np.linalg.lstsq(slopes, basis @ self.ratio(point)[1][0])[0]
+            return least, errors * multipliers
+
+        bounds = np.transpose([(low - first) / errors, (high - first) / errors])
+        best = minimize(height, np.zeros(first.size), jac=True, bounds=bounds, tol=_TOLERANCE)
+        return np.clip(first + errors * best.x, low, high)
 
     @cached_property
     def frame(self) -> Frame:
@@ -108,7 +138,7 @@ class Region:
 
         def at(steps: float) -> tuple[float, Array]:
             start = solved[min(solved, key=lambda known: abs(known - steps))]
-            height, point = self.lowest((focus,), np.array([estimate + steps * step]), start)
+            height, point, _ = self.lowest((focus,), np.array([estimate + steps * step]), start)
             if np.isfinite(height):
                 solved[steps] = point
             return height, point

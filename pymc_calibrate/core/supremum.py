@@ -192,9 +192,11 @@ class Calibrator:
             return Anchor(0.0, worst=self.fit.point)
         if bound is not None:
             start = self.fit.point if solved is None else solved[1]
-            least, likeliest = self.region.lowest(statistic.foci, values, start)
+            least, likeliest, sure = self.region.lowest(statistic.foci, values, start)
             if least > bound.limit:
-                return Anchor(threshold)
+                if sure or solved is None:
+                    return Anchor(threshold)
+                bound = None  # The slice may yet meet the bound, so all of it is searched.
         if solved is None:
             raise UnreachableError(values)
         lowest, centre = solved
@@ -228,7 +230,7 @@ class Calibrator:
         ]
         starts = np.vstack([centre, *tips, frame.to_point(inside) + radius * tangents])
         anchor = self._search(threshold, manifold, starts, neighbour, frame.to_point(inside))
-        if bound is None and anchor.worst is not None:
+        if self.plan.bound is None and anchor.worst is not None:
             excess = self.fit.pdr(anchor.worst)[0][0] - lowest
             return replace(anchor, ran_away=bool(excess > chi2.isf(1e-6, manifold.dimension)))
         return anchor

@@ -24,7 +24,7 @@ COSTLY = LEVEL / 3.0
 
 FAILURE_REMEDY = (
     "Refits fail at kinks, in funnels and on numbers too large to fit. Smooth, proper priors with "
-    "fixed scales help, and search='plugin' avoids the worst parameters, without the guarantee."
+    "fixed scales help."
 )
 
 _log = logging.getLogger("pymc.calibrate")

@@ -1,6 +1,7 @@
 """Finds the intervals that are open or very wide, and measures why."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
 import xarray as xr
 
@@ -101,7 +102,13 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
     if plan.bound is None and not plan.plugin and any(anchor.ran_away for anchor in anchors):
         return "The search went to parameters that the data rule out. Use search='bounded'."
     worst = max(anchors, key=lambda anchor: anchor.threshold * (anchor.level > LEVEL), default=None)
-    if worst and worst.worst is not None and (pulled := pulled_coordinates(statistic, worst.worst)):
+    pulled = None
+    if worst and worst.worst is not None:
+        with suppress(KeyboardInterrupt):  # The finished run is worth more than its diagnosis.
+            pulled = pulled_coordinates(statistic, worst.worst)
+    if pulled is None:
+        return "Whether a prior or too few data cause that could not be measured. Try wider priors."
+    if pulled:
         return (
             f"The prior of {listing(program.flat.owners(pulled))} pulls the fit away from values "
             "that the data allow, and the calibration pays for the worst such bias. A wider prior "
