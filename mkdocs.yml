@@ -6,6 +6,7 @@ nav:
   - Choosing a statistic and a search: choosing.md
   - Warnings: warnings.md
   - Supported models: models.md
+  - Gallery: gallery.md
   - Hierarchical models: hierarchical.md
   - Plots: plots.md
   - Checking coverage: coverage.md

@@ -63,11 +63,14 @@ def test_notebook(path):
 
 @pytest.mark.slow
 def test_the_gallery_resumes_and_keeps_its_failures(tmp_path):
-    command = [sys.executable, "-m", "gallery", "separation", "lasso", "--out", tmp_path]
+    command = [sys.executable, "-m", "gallery", "cars", "drop_out", "--out", tmp_path]
     options = {"cwd": ROOT / "examples", "check": True, "capture_output": True, "text": True}
     first, second = (subprocess.run(command, **options).stdout for _ in range(2))
     assert first == second  # The timings too, so nothing ran again.
-    assert re.findall(r"\| (\w+) \|$", first, re.MULTILINE) == ["Outcome", "Usable", "Refused"]
+    cars, drop_out = first.splitlines()[2:4]
+    ends = map(float, re.search(r"([\d.]+) to ([\d.]+)", cars).groups())
+    assert list(ends) == pytest.approx([3.07, 4.79], abs=0.05)  # Least squares, at 95.5%.
+    assert drop_out.endswith("| Refused |")
 
 
 def test_the_gallery_page_has_every_row():
