@@ -26,6 +26,7 @@ def blocks(page):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The prior of 'sigma' pulls")  # The README says that it does.
 def test_the_code_in_the_readme_and_the_manual(tmp_path, monkeypatch):
     """The manual's code continues from the README's example."""
     monkeypatch.chdir(tmp_path)
