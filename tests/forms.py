@@ -340,6 +340,66 @@ def autoregression():
     )
 
 
+def markov(start, law_of_next):
+    """Return the law of a series that starts at a fixed value, given each step's Normal law."""
+
+    def sample(rng):
+        series = [start]
+        for _ in range(N - 1):
+            series.append(rng.normal(*law_of_next(series)))
+        return np.array(series)
+
+    def logpdf(y):
+        return stats.norm.logpdf(y[1:], *np.transpose([law_of_next(y[:t]) for t in range(1, N)]))
+
+    return Law(logpdf, sample)
+
+
+@form
+def euler_maruyama():
+    def law(k, s):
+        return markov(4.0, lambda y: (y[-1] + 0.5 * k * (1 - y[-1]), s * np.sqrt(0.5)))
+
+    def drift(y, k, s):
+        return k * (1 - y), s
+
+    parameters, start = (pm.Flat("k"), pm.HalfFlat("s")), pm.Normal.dist(0, 100)
+    return finish(
+        law,
+        {"k": 0.6, "s": 0.4},
+        lambda y: pm.EulerMaruyama("y", 0.5, drift, parameters, init_dist=start, observed=y),
+    )
+
+
+@form
+def garch():
+    def law(omega):
+        def law_of_next(y):
+            variance = 0.2**2
+            for value in y:
+                variance = omega + 0.3 * value**2 + 0.4 * variance
+            return 0.0, np.sqrt(variance)
+
+        return markov(3.0, law_of_next)
+
+    omega = pm.HalfFlat("omega")
+    return finish(law, {"omega": 0.5}, lambda y: pm.GARCH11("y", omega, 0.3, 0.4, 0.2, observed=y))
+
+
+@form
+def predictions():
+    def law(mu, s):
+        return rows(stats.norm(mu, s), N)
+
+    def build(y):
+        mu, s = pm.Flat("mu"), pm.HalfFlat("s")
+        pm.Normal("y", mu, s, observed=y)
+        new = pm.Normal("y_new", mu, s, shape=600)
+        pm.Poisson("count", pm.Deterministic("rate", pt.exp(new[0])))
+
+    return finish(law, {"mu": 1.0, "s": 2.0}, build)
+
+
 @form
 def random_walk():
     def law(drift, s):

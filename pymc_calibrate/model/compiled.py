@@ -1,6 +1,7 @@
 """`CompiledModel`: a model's kernels, built once and bound to any data."""
 
 import json
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -33,6 +34,8 @@ from pymc_calibrate.model.simulator import (
     observed_graphs,
 )
 from pymc_calibrate.model.source import Source, Values
+
+_log = logging.getLogger("pymc.calibrate")
 
 
 class Program:
@@ -223,6 +226,8 @@ class CompiledModel:
         if bambi is not None:
             self._source = replace(self._source, shifts=intercept_shifts(bambi))
         check_structure(self._source, self.prior_potentials, simulator is not None)
+        if predictions := [rv.name for rv in self._source.predictions]:
+            _log.info("Leaving out %s: no observed variable depends on it.", listing(predictions))
         self._whole = self._source
         if self.latent:
             self._source = with_latent(self._source, self.latent)

@@ -139,6 +139,12 @@ class FlatModel:
         packings = self.parameters, self.effects, self.outcomes
         for packing, vector in zip(packings, (self.point, self.latent, self.dataset), strict=True):
             replacements |= {self.value_vars[rv]: packing.part(vector, rv) for rv in packing.shapes}
+        # A failed draw is NaN. As an integer it would index far outside an array.
+        feeding = set(value_ancestors(i for rv in self.source.observed for i in rv.owner.inputs))
+        for rv in feeding.intersection(self.source.observed):
+            if np.dtype(rv.type.dtype).kind == "i":
+                known = pt.switch(pt.isnan(self.dataset), -1.0, self.dataset)
+                replacements[self.value_vars[rv]] = self.outcomes.part(known, rv)
         replacements |= {self.value_vars[rv]: value for rv, value in (stand_ins or {}).items()}
         # The clone shares no node with the user's model, so it may be rewritten in place.
         return clone_replace(graph_replace(list(graphs), replacements, strict=False))

@@ -110,7 +110,8 @@ def _find(source: Source, name: str) -> Variable:
 
 def with_latent(source: Source, names: Sequence[str]) -> Source:
     """Move these free variables into the process that generates the data."""
-    chosen = {_find(source, name) for name in names}
+    idle = {rv.name for rv in source.predictions}  # They are integrated out already.
+    chosen = {_find(source, name) for name in names if name not in idle}
     latent = [rv for rv in source.free if rv in chosen]
     free = [rv for rv in source.free if rv not in chosen]
     if not free:

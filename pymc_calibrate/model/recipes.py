@@ -1,4 +1,7 @@
-"""How to draw each family from fixed noise, so that nearby parameters give nearby data."""
+"""How to draw each family from fixed noise, so that nearby parameters give nearby data.
+
+The search visits extreme parameters. There, each draw is right to rounding, or it is NaN.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -6,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor import scan
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.scalar import ScalarOp, float64
 from pytensor.tensor import TensorVariable
@@ -18,6 +20,9 @@ from pymc_calibrate.core.compiling import cache_keys
 from pymc_calibrate.model.flat import Shape
 
 _key = cache_keys(__name__, variates.__name__, noise_module.__name__)
+
+_FAR_TAIL = 30.0  # In standard deviations. The Normal tail's mass underflows at 38.
+_NARROW = 1e-7  # In standard deviations. Over less, the Normal density is flat to six digits.
 
 
 class Variate(ScalarOp):
@@ -102,30 +107,73 @@ class Draw:
         """Return standard Gamma draws."""
         return self.variate("gamma", shape)
 
+    def log_gamma(self, shape: Any) -> TensorVariable:
+        """Return the logarithms of standard Gamma draws, which a small shape cannot underflow."""
+        return self.variate("log_gamma", shape)
+
     def exponential(self) -> TensorVariable:
         """Return standard exponential draws."""
         return -pt.log(self.uniform())
 
 
+def _given(valid: Any, value: Any) -> TensorVariable:
+    return pt.switch(valid, value, np.nan)
+
+
+def spread(scale: Any) -> TensorVariable:
+    """Return a scale, or NaN for a negative one."""
+    return _given(scale >= 0, scale)
+
+
+def _positive(value: Any) -> TensorVariable:
+    return _given(value > 0, value)
+
+
+def _is_simplex(chances: Any) -> TensorVariable:
+    return pt.all(chances > -1e-12, axis=-1) & (abs(chances.sum(axis=-1) - 1.0) < 1e-4)
+
+
 def _beta(draw: Draw, alpha: Any, beta: Any) -> TensorVariable:
-    first = draw.gamma(alpha)
-    return pt.clip(first / (first + draw.gamma(beta)), 1e-300, 1.0 - 2.0**-53)
+    share = pt.sigmoid(draw.log_gamma(alpha) - draw.log_gamma(beta))
+    return _given(share >= 0, pt.clip(share, 1e-300, 1.0 - 2.0**-53))
 
 
 def _dirichlet(draw: Draw, alpha: Any) -> TensorVariable:
-    gammas = draw.gamma(alpha)
-    return gammas / gammas.sum(axis=-1, keepdims=True)
+    logs = draw.log_gamma(alpha)
+    gammas = pt.exp(logs - logs.max(axis=-1, keepdims=True))
+    return gammas / gammas.sum(axis=-1, keepdims=True) + 1e-300
+
+
+def _student_t(draw: Draw, freedom: Any, mean: Any, scale: Any) -> TensorVariable:
+    normal, half = draw.normal(), pt.clip(freedom, -1.0, 1e300) / 2.0
+    return mean + spread(scale) * normal * pt.exp((pt.log(half) - draw.log_gamma(half)) / 2.0)
+
+
+def _uniform(draw: Draw, low: Any, high: Any) -> TensorVariable:
+    # pm.Truncated draws between two values of a distribution function, which round together far
+    # out in its tail.
+    resolved = high - low > 1e-12 * pt.maximum(abs(low), abs(high))
+    return low + _given(resolved, high - low) * draw.uniform()
+
+
+def _bernoulli(draw: Draw, chance: Any) -> TensorVariable:
+    return _given((chance >= 0) & (chance <= 1), draw.uniform() < chance)
+
+
+def _geometric(draw: Draw, chance: Any) -> TensorVariable:
+    return pt.floor(-draw.exponential() / pt.log1p(-_positive(chance))) + 1
 
 
 def _categorical(draw: Draw, chances: Any) -> TensorVariable:
-    return pt.sum(pt.cumsum(chances, axis=-1)[..., :-1] < draw.uniform()[..., None], axis=-1)
+    passed = pt.cumsum(chances, axis=-1)[..., :-1] < draw.uniform()[..., None]
+    return _given(_is_simplex(chances), pt.sum(passed, axis=-1))
 
 
 def _multinomial(draw: Draw, trials: Any, chances: Any) -> TensorVariable:
     cell, counts = draw.sized(draw.shape[:-1]), []
     tails = pt.cumsum(chances[..., ::-1], axis=-1)[..., ::-1]
     shares = pt.clip(chances / pt.maximum(tails, 1e-300), 0.0, 1.0)
-    left = pt.broadcast_to(trials, cell.shape).astype("float64")
+    left = pt.broadcast_to(_given(_is_simplex(chances), trials), cell.shape).astype("float64")
     for index in range(draw.shape[-1] - 1):
         counts.append(cell.variate("binomial", left, shares[..., index], 0.0))
         left = left - counts[-1]
@@ -150,15 +198,24 @@ def _wishart(draw: Draw, freedom: Any, scale: Any) -> TensorVariable:
 
 
 def _truncated_normal(draw: Draw, mean: Any, scale: Any, lower: Any, upper: Any) -> TensorVariable:
-    low, high = (lower - mean) / scale, (upper - mean) / scale
+    low, high, uniform = (lower - mean) / scale, (upper - mean) / scale, draw.uniform()
     sign = pt.switch(low > 0, -1.0, 1.0)  # Work in whichever tail keeps its precision.
     first, last = (pt.erfc(-sign * end / np.sqrt(2.0)) for end in (low, high))
-    standard = -sign * np.sqrt(2.0) * pt.erfcinv(first + draw.uniform() * (last - first))
-    return pt.clip(mean + scale * standard, lower, upper)
+    drawn = mean - scale * sign * np.sqrt(2.0) * pt.erfcinv(first + uniform * (last - first))
+
+    # Far out, the chance of passing the nearer bound by t is exp(-rate t - t² / 2).
+    near, width = pt.maximum(low, -high), (upper - lower) / scale
+    rate, share = near + 1.0 / near, pt.switch(low > 0, uniform, 1.0 - uniform)
+    fall = -pt.log1p(share * pt.expm1(-width * (rate + width / 2.0)))
+    past = scale * 2.0 * fall / (rate * (1.0 + pt.sqrt(1.0 + 2.0 * fall / rate**2)))
+    drawn = pt.switch(width < _NARROW, lower + uniform * (upper - lower), drawn)
+    drawn = pt.switch(near > _FAR_TAIL, pt.switch(low > 0, lower + past, upper - past), drawn)
+    return _given((scale > 0) & (low <= high) & (width > 0), pt.clip(drawn, lower, upper))
 
 
 def _skew_normal(draw: Draw, mean: Any, scale: Any, alpha: Any) -> TensorVariable:
-    return mean + scale * (alpha * abs(draw.normal()) + draw.normal()) / pt.sqrt(1.0 + alpha**2)
+    angle = pt.arctan(alpha)
+    return mean + scale * (pt.sin(angle) * abs(draw.normal()) + pt.cos(angle) * draw.normal())
 
 
 def _cauchy(draw: Draw) -> TensorVariable:
@@ -170,54 +227,37 @@ def _logistic(draw: Draw) -> TensorVariable:
     return pt.log(uniform / (1.0 - uniform))
 
 
-def autoregression(draw: Draw, rhos: Any, scale: Any, start: Any, op: Any) -> TensorVariable:
-    """Continue a series from its first values."""
-    *batch, length = draw.shape
-    order = op.ar_order
-    shocks = scale * draw.sized((length - order, *batch)).normal()
-    if op.constant_term:
-        shocks, rhos = shocks + rhos[..., 0], rhos[..., 1:]
-    start = pt.specify_shape(pt.broadcast_to(start, (*batch, order)), (*batch, order))
-
-    def advance(shock: Any, recent: Any, weights: Any) -> Any:
-        new = shock + pt.sum(recent * weights, axis=-1)
-        return pt.specify_shape(
-            pt.concatenate([recent[..., 1:], new[..., None]], -1), start.type.shape
-        )
-
-    states = scan(advance, [shocks], [start], [rhos[..., ::-1]], return_updates=False)
-    return pt.concatenate([start, pt.moveaxis(states[..., -1], 0, -1)], axis=-1)
-
-
 COUNTS = {"PoissonRV": "poisson", "BinomialRV": "binomial", "NegBinomialRV": "negative_binomial"}
 """The families that can be drawn truncated from below, with their functions in `core.variates`."""
 
 RECIPES: dict[str, Callable[..., TensorVariable]] = {
-    "NormalRV": lambda draw, mean, scale: mean + scale * draw.normal(),
-    "HalfNormalRV": lambda draw, start, scale: start + scale * abs(draw.normal()),
-    "LogNormalRV": lambda draw, mean, scale: pt.exp(mean + scale * draw.normal()),
-    "StudentTRV": lambda draw, freedom, mean, scale: (
-        mean + scale * draw.normal() * pt.sqrt(freedom / (2.0 * draw.gamma(freedom / 2.0)))
-    ),
-    "SkewNormalRV": _skew_normal,
+    "NormalRV": lambda draw, mean, scale: mean + spread(scale) * draw.normal(),
+    "HalfNormalRV": lambda draw, start, scale: start + spread(scale) * abs(draw.normal()),
+    "LogNormalRV": lambda draw, mean, scale: pt.exp(mean + spread(scale) * draw.normal()),
+    "StudentTRV": _student_t,
+    "SkewNormalRV": lambda draw, mean, scale, alpha: _skew_normal(draw, mean, spread(scale), alpha),
     "TruncatedNormalRV": _truncated_normal,
-    "CauchyRV": lambda draw, centre, scale: centre + scale * _cauchy(draw),
-    "LogisticRV": lambda draw, mean, scale: mean + scale * _logistic(draw),
-    "GumbelRV": lambda draw, mode, scale: mode - scale * pt.log(draw.exponential()),
-    "LaplaceRV": lambda draw, mean, scale: mean + scale * (draw.exponential() - draw.exponential()),
-    "UniformRV": lambda draw, low, high: low + (high - low) * draw.uniform(),
-    "ExponentialRV": lambda draw, scale: scale * draw.exponential(),
-    "WeibullRV": lambda draw, shape: draw.exponential() ** (1.0 / shape),
-    "ParetoRV": lambda draw, shape, scale: scale * pt.exp(draw.exponential() / shape),
-    "GammaRV": lambda draw, shape, scale: scale * draw.gamma(shape),
-    "InvGammaRV": lambda draw, shape, scale: scale / draw.gamma(shape),
+    "CauchyRV": lambda draw, centre, scale: centre + spread(scale) * _cauchy(draw),
+    "LogisticRV": lambda draw, mean, scale: mean + spread(scale) * _logistic(draw),
+    "GumbelRV": lambda draw, mode, scale: mode - spread(scale) * pt.log(draw.exponential()),
+    "LaplaceRV": lambda draw, mean, scale: (
+        mean + spread(scale) * (draw.exponential() - draw.exponential())
+    ),
+    "UniformRV": _uniform,
+    "ExponentialRV": lambda draw, scale: spread(scale) * draw.exponential(),
+    "WeibullRV": lambda draw, shape: draw.exponential() ** (1.0 / _positive(shape)),
+    "ParetoRV": lambda draw, shape, scale: (
+        spread(scale) * pt.exp(draw.exponential() / _positive(shape))
+    ),
+    "GammaRV": lambda draw, shape, scale: spread(scale) * draw.gamma(shape),
+    "InvGammaRV": lambda draw, shape, scale: pt.exp(pt.log(scale) - draw.log_gamma(shape)),
     "BetaRV": _beta,
     "BetaClippedRV": _beta,
     "DirichletRV": _dirichlet,
     "MvNormalRV": _multivariate_normal,
     "WishartRV": _wishart,
-    "BernoulliRV": lambda draw, chance: draw.uniform() < chance,
-    "GeometricRV": lambda draw, chance: pt.floor(-draw.exponential() / pt.log1p(-chance)) + 1,
+    "BernoulliRV": _bernoulli,
+    "GeometricRV": _geometric,
     "BetaBinomialRV": lambda draw, trials, alpha, beta: draw.variate(
         "binomial", trials, _beta(draw, alpha, beta), 0.0
     ),

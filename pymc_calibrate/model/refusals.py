@@ -32,6 +32,11 @@ def check_structure(source: Source, prior_potentials: Sequence[str], simulated: 
             f"Give the outcome's distribution its data with observed=.{hint}"
         )
     _check_exact(source)
+    if not source.free and source.predictions:
+        raise CalibrationError(
+            f"No observed variable depends on {listing(source.left_out)}, so there is nothing to "
+            "calibrate. Use the parameters in the outcome's distribution."
+        )
     if not source.free:
         raise CalibrationError(
             "The model has no free variable, so there is nothing to calibrate. "
@@ -57,6 +62,22 @@ def check_structure(source: Source, prior_potentials: Sequence[str], simulated: 
     _check_priors(source)
     if not simulated:
         _check_random(source)
+
+
+def explain_left_out(source: Source, name: str) -> None:
+    """Refuse a prediction, a Deterministic of one, or an element of either."""
+    for variable in source.predictions + source.predicted:
+        if name == variable.name or name.startswith(f"{variable.name}["):
+            causes = [rv.name for rv in source.predictions if rv in set(ancestors([variable]))]
+            cause = (
+                "" if variable in source.predictions else f" depends on {listing(causes)}, which"
+            )
+            raise CalibrationError(
+                f"'{variable.name}'{cause} feeds no observed variable, so it is a prediction and "
+                "no parameter: it has no true value behind the data for an interval to cover. "
+                "Report its posterior, or calibrate a Deterministic of the parameters "
+                f"({listing(rv.name for rv in source.free)}), such as a mean."
+            )
 
 
 def check_size(source: Source, sizes: dict[str, int]) -> None:

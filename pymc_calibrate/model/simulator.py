@@ -14,6 +14,7 @@ from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -26,8 +27,9 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.flat import FlatModel, Packing, Shape, join
 from pymc_calibrate.model.native import GraphKernel, Shipped, inner_graph, interpret, jit
 from pymc_calibrate.model.observations import as_numbers
-from pymc_calibrate.model.recipes import COUNTS, RECIPES, Draw, Noise, autoregression
-from pymc_calibrate.model.source import Values, family_of
+from pymc_calibrate.model.recipes import COUNTS, RECIPES, Draw, Noise
+from pymc_calibrate.model.series import SERIES
+from pymc_calibrate.model.source import Values, family_of, value_ancestors
 
 UserSimulator = Callable[[np.random.Generator, dict[str, Any]], Mapping[str, Any]]
 
@@ -37,6 +39,7 @@ class _Rewriter:
 
     def __init__(self, flat: FlatModel) -> None:
         self.flat, self.noise = flat, Noise()
+        self._fits: dict[Variable, Variable] = {}
 
     def shape(self, variable: Any) -> Shape:
         """Return a variable's shape, which the data fix."""
@@ -64,11 +67,13 @@ class _Rewriter:
         if isinstance(op, RandomVariable) and family_of(op) in RECIPES:
             rng, _, *parameters = inputs
             return [rng, self._draw(node, inputs, RECIPES[family_of(op)], parameters)]
+        if isinstance(getattr(op, "scalar_op", None), Cast) and self._varies(inputs[0]):
+            return [self._cast(inputs[0], node.outputs[0].type.dtype)]
         if not isinstance(op, SymbolicRandomVariable):
             return node.clone_with_new_inputs(inputs, strict=False).outputs
-        if family_of(op) == "AutoRegressiveRV":
-            *parameters, _, rng = inputs
-            return [rng, self._draw(node, inputs, partial(autoregression, op=op), parameters)]
+        if family_of(op) in SERIES:
+            *parameters, rng = inputs
+            return [rng, self._draw(node, inputs, partial(SERIES[family_of(op)], op), parameters)]
         counts = COUNTS.get(family_of(getattr(op, "base_rv_op", None)))
         if counts and _is_unbounded(inputs[-1]):
             # Rejection sampling would lose the common random numbers, and can run out of tries.
@@ -83,8 +88,25 @@ class _Rewriter:
         outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
         rv = next(output for output in outputs if not isinstance(output.type, RandomType))
         floats = [parameter.astype("float64") for parameter in parameters]
-        drawn = recipe(Draw(self.noise, self.shape(rv)), *floats)
-        return drawn.astype(rv.type.dtype)
+        return self._cast(recipe(Draw(self.noise, self.shape(rv)), *floats), rv.type.dtype)
+
+    def _varies(self, graph: Variable) -> bool:
+        varying = {self.flat.point, *self.noise.normals, *self.noise.uniforms}
+        return not varying.isdisjoint(value_ancestors([graph]))
+
+    def _cast(self, value: Any, dtype: str) -> Any:
+        """Change the data type, and remember where an integer could not hold the value."""
+        if np.dtype(dtype).kind not in "iu" or np.dtype(value.dtype).kind != "f":
+            return value.astype(dtype)
+        fits = abs(value) < float(np.iinfo(dtype).max)
+        whole = pt.switch(fits, value, 0.0).astype(dtype)  # It may serve as an index.
+        self._fits[whole] = pt.all(fits)
+        return whole
+
+    def or_nan(self, output: TensorVariable) -> TensorVariable:
+        """Make the whole data set NaN if it rests on a value that no integer could hold."""
+        fits = [self._fits[item] for item in value_ancestors([output]) if item in self._fits]
+        return pt.switch(pt.all(pt.stack(fits)), output, np.nan) if fits else output
 
 
 def _is_unbounded(upper: Variable) -> bool:
@@ -95,10 +117,10 @@ def _is_unbounded(upper: Variable) -> bool:
 def _conditioned(flat: FlatModel, rv: TensorVariable) -> TensorVariable:
     position = flat.source.conditioned[rv]
     series, op = flat.inputs.part(flat.context, rv), rv.owner.op
-    if position == 0:
+    if family_of(op) == "RandomWalkRV":
         first = pt.moveaxis(series, -op.ndim_supp, 0)[:1]
     else:
-        first = series[..., : op.ar_order]
+        first = series[..., : op.ar_order] if hasattr(op, "ar_order") else series[..., 0]
     inputs = list(rv.owner.inputs)
     inputs[position] = inputs[position].type.filter_variable(first)
     return rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
@@ -165,6 +187,7 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
         for rv in source.latent
     ]
     output = join([*(done[rv] for rv in source.observed), *rewriter.rewrite(latent, done)])
+    output = rewriter.or_nan(output)
     noise, size = rewriter.noise, flat.outcomes.size + flat.effects.size
     used = set(ancestors([output]))
     normals = Packing({key: shape for key, shape in noise.normals.items() if key in used})
@@ -172,6 +195,7 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
     packing = Packing(normals.shapes | uniforms)
     vector = pt.tensor(name="noise", dtype="float64", shape=(packing.size,))
     parts = {key: packing.part(vector, key) for key in packing.shapes}
+    parts |= {key: done[key] for key in source.values}  # A drift function may close over data.
     [output] = graph_replace([output], parts, strict=False)
     inputs = [flat.point, vector, flat.context]
     counts = normals.size, packing.size - normals.size

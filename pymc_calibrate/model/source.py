@@ -20,6 +20,9 @@ from pymc_calibrate.model.native import interpret
 
 Values = dict[Variable, NDArray[Any]]
 
+# Where each time-series family has its `init_dist` among its inputs.
+_STARTS = {"RandomWalkRV": 0, "EulerMaruyamaRV": 0, "AutoRegressiveRV": 2, "GARCH11RV": 4}
+
 
 def family_of(op: Any) -> str:
     """Name an operation's family, unless it is a user's class, which may draw in its own way."""
@@ -60,7 +63,12 @@ class Source:
     Attributes
     ----------
     free
-        The parameters. Imputed values and latent variables are left out.
+        The parameters. Imputed values, predictions and latent variables are left out.
+    predictions
+        The free variables that no observed variable or Potential depends on. They integrate to
+        one, so the others' posterior is the same without them.
+    predicted
+        The Deterministics that depend on predictions, which `deterministics` leaves out.
     latent
         The free variables that are drawn with the data and integrated out of the fit.
     observations
@@ -75,6 +83,8 @@ class Source:
 
     free: list[TensorVariable]
     imputed: list[TensorVariable]
+    predictions: list[TensorVariable]
+    predicted: list[TensorVariable]
     observations: dict[TensorVariable, Variable]
     missing: dict[str, tuple[TensorVariable, NDArray[np.bool_]]]
     potentials: list[TensorVariable]
@@ -108,13 +118,21 @@ class Source:
             if name != rv.name and hidden in model.free_RVs and name in named:
                 imputed.append(hidden)
                 missing[name] = rv, _mask(named[name], rv, hidden, values)
+        feeding = set(ancestors([*observations, *model.potentials]))
+        unknown = [rv for rv in model.free_RVs if rv not in imputed]
+        predictions = [rv for rv in unknown if rv not in feeding]
+        predicted = [
+            item for item in model.deterministics if set(ancestors([item])) & set(predictions)
+        ]
         return cls(
-            free=[rv for rv in model.free_RVs if rv not in imputed],
+            free=[rv for rv in unknown if rv in feeding],
             imputed=imputed,
+            predictions=predictions,
+            predicted=predicted,
             observations=observations,
             missing=missing,
             potentials=list(model.potentials),
-            deterministics=list(model.deterministics),
+            deterministics=[item for item in model.deterministics if item not in predicted],
             transforms=dict(model.rvs_to_transforms),
             initial_values=dict(model.rvs_to_initial_values),
             dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
@@ -129,6 +147,11 @@ class Source:
         """The observed variables."""
         return list(self.observations)
 
+    @property
+    def left_out(self) -> list[str]:
+        """The names of the predictions, and of the Deterministics that depend on them."""
+        return [str(item.name) for item in self.predictions + self.predicted]
+
     @cached_property
     def conditioned(self) -> dict[TensorVariable, int]:
         """Time series whose first values are kept as observed, with their `init_dist`'s position.
@@ -138,7 +161,7 @@ class Source:
         """
         found = {}
         for rv in self.observed:
-            position = {"AutoRegressiveRV": 2, "RandomWalkRV": 0}.get(family_of(rv.owner.op))
+            position = _STARTS.get(family_of(rv.owner.op))
             start = [] if position is None else [rv.owner.inputs[position]]
             random = {*self.free, *self.latent}
             if position is not None and random.isdisjoint(value_ancestors(start)):

@@ -23,6 +23,7 @@ from pymc_calibrate.model.hierarchy import explain_latent, latent_names
 from pymc_calibrate.model.observations import axis_orders, read_values
 from pymc_calibrate.model.posterior import Draws, check_draws, other_data, read_draws
 from pymc_calibrate.model.quantities import Quantity
+from pymc_calibrate.model.refusals import explain_left_out
 from pymc_calibrate.model.source import Values
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
 from pymc_calibrate.results.groups import merged
@@ -172,14 +173,14 @@ class Analysis:
         """Return the chosen scalars. Labels may stand among the names."""
         program = self.program
         listed: Sequence[Any] = var_names if isinstance(var_names, list | tuple) else [var_names]
-        needless = [f"~{name}" for name in latent_names(program.source)]
+        needless = [f"~{name}" for name in latent_names(program.source) + program.source.left_out]
         if kept := [name for name in listed if not (isinstance(name, str) and name in needless)]:
             var_names = kept if len(kept) < len(listed) else var_names
         elif listed:
             var_names = None
         texts = [name for name in listed if isinstance(name, str) and name not in program.names]
         for text in texts:
-            explain_latent(program.source, text)
+            self._explain(text)
         stripped = [name.removeprefix("~") for name in texts if "[" in name and not filter_vars]
         labels = [name for name in stripped if name not in program.names]
         singles = dict(zip(labels, self.labelled(labels), strict=True))
@@ -192,12 +193,17 @@ class Analysis:
         ]
         return select_coords([s for s in dict.fromkeys(chosen) if s not in excluded], coords)
 
+    def _explain(self, name: str) -> None:
+        """Refuse a variable that the model has, but that is no function of the parameters."""
+        explain_latent(self.program.source, name)
+        explain_left_out(self.program.source, name)
+
     def labelled(self, labels: Sequence[Any]) -> list[Scalar]:
         """Return the scalars that have these labels."""
         program, found = self.program, []
         for label in labels:
             text = str(label)
-            explain_latent(program.source, text)
+            self._explain(text)
             owners = [name for name in program.names if text == name or text.startswith(f"{name}[")]
             scalars = [scalar for name in owners for scalar in program.reported(name).scalars]
             matches = [scalar for scalar in scalars if scalar.label == label]
@@ -234,6 +240,7 @@ class Analysis:
         known = {
             *program.names,
             *program.source.missing,
+            *program.source.left_out,
             *(rv.name for rv in program.source.imputed),
         }
         unknown = [name for name in point if name not in known and not str(name).endswith("__")]
