@@ -13,7 +13,15 @@ import pandas as pd
 
 from pymc_calibrate.errors import CalibrationError, listing
 
-VarNames = str | Sequence[str] | None
+VarNames = str | Iterable[str] | None
+
+
+def as_list(names: Any) -> list[Any]:
+    """Return one name, or any collection of them such as a pandas `Index`, as a list."""
+    single = isinstance(names, str) or getattr(names, "ndim", 1) == 0
+    if single or hasattr(names, "owner") or not isinstance(names, Iterable):
+        return [names]  # A model's variable is iterable, and stands for its name.
+    return [str(name) if isinstance(name, str) else name for name in names]
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,14 @@ def _loose(label: str) -> str:
     return re.sub(r"[ T]00:00:00(\.0+)?", "", label).replace(", ", ",")
 
 
+def respelled(name: Any, known: Sequence[str]) -> Any:
+    """Return the known label that a name means, with its `~`, or else the name itself."""
+    if not isinstance(name, str) or name in known or name.removeprefix("~") in known:
+        return name
+    spellings = (f"{sign}{label}" for label in known for sign in ("", "~"))
+    return next((label for label in spellings if _loose(label) == _loose(name)), name)
+
+
 def coordinate_text(value: object) -> str:
     """Spell a coordinate, giving every type of date one spelling."""
     if isinstance(value, date | np.datetime64):
@@ -80,8 +96,8 @@ def select_names(
         raise CalibrationError(f"filter_vars must be None, 'like' or 'regex', not {filter_vars!r}.")
     if var_names is None:
         return list(default)
-    patterns = [var_names] if isinstance(var_names, str) else var_names
-    if not isinstance(patterns, Iterable) or not all(isinstance(name, str) for name in patterns):
+    patterns = as_list(var_names)
+    if not all(isinstance(name, str) for name in patterns):
         raise CalibrationError(f"var_names must be a name or a list of names, not {var_names!r}.")
 
     def matches(pattern: str) -> list[str]:
@@ -118,9 +134,11 @@ def select_scalars(
     """Choose among scalars that are all at hand. Labels may stand among the names."""
     variables = list(dict.fromkeys(scalar.variable for scalar in scalars))
     labels = [] if filter_vars else [scalar.label for scalar in scalars]
-    names = select_names(list(dict.fromkeys(variables + labels)), variables, var_names, filter_vars)
+    known = list(dict.fromkeys(variables + labels))
+    listed = [] if var_names is None else as_list(var_names)
+    listed = listed if filter_vars else [respelled(name, known) for name in listed]
+    names = select_names(known, variables, None if var_names is None else listed, filter_vars)
     chosen = [s for name in names for s in scalars if name in (s.variable, s.label)]
-    listed = [var_names] if isinstance(var_names, str) else list(var_names or [])
     chosen = [scalar for scalar in dict.fromkeys(chosen) if f"~{scalar.label}" not in listed]
     return select_coords(chosen, coords)
 

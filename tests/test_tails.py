@@ -15,19 +15,19 @@ DRAWS = 2000
 NAN, INF = np.nan, np.inf
 
 
-def simulator_of(build, count, shape):
+def simulator_of(build, count, shape, repeats):
     """Return a function that draws at any values of `count` unconstrained parameters."""
     with pm.Model() as model:
         theta = pm.Flat("theta", shape=count)
         outcome = build(*(theta[at] for at in range(count)), shape=shape)
         model.register_rv(outcome, "y", observed=np.ones(shape))
     analysis = Analysis.of(pc.CompiledModel(model), None)
-    seeds = new_seeds(np.random.default_rng(0), 1)
+    seeds = new_seeds(np.random.default_rng(0), repeats)
 
     def simulate(*parameters):
         point = np.array(parameters, dtype=float)
         with np.errstate(all="ignore"):
-            return analysis.program.simulator(point, seeds, analysis.context).reshape(shape)
+            return analysis.program.simulator(point, seeds, analysis.context)
 
     return simulate
 
@@ -263,8 +263,8 @@ ALL = FAMILIES | VECTORS | MATRICES
 
 def check(name):
     build, cdf, right, invalid = ALL[name]
-    shape = (DRAWS, *[2] * ((name in VECTORS) + 2 * (name in MATRICES)))
-    simulate = simulator_of(build, len(right[0]), shape)
+    shape = (2, 2) if name in MATRICES else (DRAWS, 2) if name in VECTORS else (DRAWS,)
+    simulate = simulator_of(build, len(right[0]), shape, DRAWS if name in MATRICES else 1)
     discrete = build(*map(pt.as_tensor, right[0]), shape=shape).dtype.startswith("int")
     for parameters in right:
         drawn = simulate(*parameters).reshape(DRAWS, -1)[:, 0]

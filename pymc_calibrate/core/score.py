@@ -106,18 +106,22 @@ def check_score(fit: Fit, seed: int = 0) -> ScoreCheck:
     return ScoreCheck(impossible, biased, ratio if differs else 1.0)
 
 
-def misfit_coordinates(fit: Fit, draws: Array) -> list[int]:
+def misfit_coordinates(fit: Fit, draws: Array, gradients: Array) -> list[int]:
     """Return the coordinates along which draws are plainly not from this posterior.
 
-    Over the posterior the gradient has mean zero. The threshold, a mean as large as its standard
-    deviation, is one that even a badly mixed chain stays under.
+    Over the posterior the gradient has mean zero, and its product with a coordinate has the mean
+    -1. The thresholds, a mean as large as its standard deviation and a typical product ten times
+    too large, are ones that even a badly mixed chain stays under.
     """
-    gradients = fit.problem.log_density(draws)[:, 1:]
-    gradients = gradients[np.isfinite(gradients).all(axis=1)]
+    finite = np.isfinite(gradients).all(axis=1)
+    draws, gradients = draws[finite], gradients[finite]
     if len(gradients) < 50:
         return []
-    local = gradients @ fit.frame.basis.T
-    if (np.abs(local.mean(axis=0)) < np.maximum(local.std(axis=0), 1.0)).all():
+    local, products = gradients @ fit.frame.basis.T, -gradients * (draws - np.median(draws, axis=0))
+    if not (np.abs(local.mean(axis=0)) < np.maximum(local.std(axis=0), 1.0)).all():
+        sizes = np.abs(gradients.mean(axis=0)) * np.linalg.norm(fit.frame.basis, axis=0)
+    elif np.median(products.mean(axis=1)) > 10.0:
+        sizes = products.mean(axis=0)
+    else:
         return []
-    sizes = np.abs(gradients.mean(axis=0)) * np.linalg.norm(fit.frame.basis, axis=0)
     return [int(at) for at in np.argsort(-sizes) if sizes[at] > sizes.max() / 2.0]

@@ -17,8 +17,9 @@ from pymc_calibrate.core.latent import MOST_PROBES, Hierarchy, IntegratedKernel,
 from pymc_calibrate.core.native import Array, Kernel
 from pymc_calibrate.core.problem import Problem, Simulator, new_seeds
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.labels import as_list
 from pymc_calibrate.model import density
-from pymc_calibrate.model.bambi import find_bambi, intercept_shifts
+from pymc_calibrate.model.bambi import OwnFrame, find_bambi, intercept_shifts
 from pymc_calibrate.model.expected import check_expected, expected_kernel
 from pymc_calibrate.model.flat import FlatModel
 from pymc_calibrate.model.hierarchy import latent_names, with_latent
@@ -222,7 +223,7 @@ class CompiledModel:
         bambi = find_bambi(model)
         self._model = _resolve(bambi.backend.model if bambi else model)
         self._source = Source.of(self._model)
-        self._from_bambi = bambi is not None
+        self._frame = None if bambi is None else OwnFrame(bambi)
         if bambi is not None:
             self._source = replace(self._source, shifts=intercept_shifts(bambi))
         check_structure(self._source, self.prior_potentials, simulator is not None)
@@ -294,7 +295,7 @@ def _resolve(model: Any) -> pm.Model:
 
 
 def _names(argument: str, names: Any) -> tuple[str, ...]:
-    names = [] if names is None else names if isinstance(names, list | tuple | set) else [names]
+    names = [] if names is None else as_list(names)
     texts = tuple(name if isinstance(name, str) else getattr(name, "name", None) for name in names)
     if not all(isinstance(text, str) for text in texts):
         raise CalibrationError(f"{argument} must be a list of names, not {names!r}.")

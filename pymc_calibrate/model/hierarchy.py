@@ -98,7 +98,7 @@ def _find(source: Source, name: str) -> Variable:
     free = {str(rv.name): rv for rv in source.free}
     derived = {str(item.name): item for item in source.deterministics}
     # Bambi's posterior shows a term, and hides the offsets that it is made of.
-    if name in free or ("|" in name and f"{name}_offset" in free):
+    if name in free or (name in derived and f"{name}_offset" in free):
         return free[name if name in free else f"{name}_offset"]
     suggested = latent_argument(source)
     remedy = f"Pass {suggested}." if suggested else f"Its free variables are {listing(free, 12)}."

@@ -3,18 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.model.source import Source, Values, evaluate
+from pymc_calibrate.model.source import Source, Values, evaluate, value_ancestors
 
 
 def as_numbers(name: str, value: Any) -> Array:
     """Copy a value into a float64 array, with NaN for what is masked or missing."""
+    value = as_table(value)
     try:
         if isinstance(value, pd.Series | pd.DataFrame | pd.Index):
             kinds = value.dtypes if isinstance(value, pd.DataFrame) else [value.dtype]
@@ -31,10 +33,25 @@ def as_numbers(name: str, value: Any) -> Array:
         ) from None
 
 
+def as_table(data: Any) -> Any:
+    """Return another library's data frame, or a structured array, as pandas'. Leave all else."""
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        columns = {name: data[name] for name in data.dtype.names}
+    elif isinstance(data, pd.DataFrame):
+        return data
+    elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
+        frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        columns = {name: frame[name].to_numpy() for name in frame.columns}
+    else:
+        return data
+    table = pd.DataFrame(columns)
+    return table.set_axis([None] * len(table))  # Its rows have no labels.
+
+
 def read_values(source: Source, data: Any = None, base: Values | None = None) -> Values:
     """Return each shared and observed variable's value, with `data` replacing the model's."""
-    values = dict(source.values if base is None else base)
-    given = _by_name(source, data)
+    base = source.values if base is None else base
+    values, given = dict(base), _by_name(source, as_table(data))
     rvs = {str(rv.name): rv for rv in source.observed}
 
     for name in given.keys() & source.data.keys():
@@ -42,7 +59,14 @@ def read_values(source: Source, data: Any = None, base: Values | None = None) ->
         if array.ndim != variable.type.ndim:
             raise _wrong_shape(name, array.shape, values[variable].shape)
         # Infinity is a usual censoring bound, so it is allowed where the model already had it.
-        _check_numbers(name, array, variable.type.dtype, np.isfinite(values[variable]).all())
+        _check_numbers(name, array, np.isfinite(values[variable]).all())
+        _check_type(
+            name,
+            array,
+            variable.type.dtype,
+            f"The model's pm.Data was made from {variable.type.dtype} values. Unless it is an "
+            "index, build it from floats, as with .astype(float).",
+        )
         values[variable] = array.astype(variable.type.dtype)
     # Counts are checked before the model's own cast can truncate them.
     graphs = [_uncast(graph) for graph in source.observations.values()]
@@ -59,7 +83,8 @@ def read_values(source: Source, data: Any = None, base: Values | None = None) ->
         array = given[name] if name in given else as_numbers(name, arrays[name])
         if array.ndim != arrays[name].ndim:
             raise _wrong_shape(name, array.shape, arrays[name].shape)
-        _check_numbers(name, array, rv.dtype, finite=True)
+        _check_numbers(name, array, finite=True)
+        _check_type(name, array, rv.dtype, "Pass counts, or use a continuous distribution.")
         values[rv] = array
         holder = _uncast(source.observations[rv])
         if name in given and holder in source.values:
@@ -70,6 +95,7 @@ def read_values(source: Source, data: Any = None, base: Values | None = None) ->
                 )
             values[holder] = array.astype(holder.type.dtype)
     _resize_dims(source, values, given)
+    _check_codes(source, base, values, [source.data[name] for name in given if name in source.data])
     return values
 
 
@@ -86,8 +112,7 @@ def _wrong_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> 
     )
 
 
-def _check_numbers(name: str, array: Array, dtype: str, finite: bool | np.bool_) -> None:
-    whole = np.dtype(dtype).kind in "iub"
+def _check_numbers(name: str, array: Array, finite: bool | np.bool_) -> None:
     if not array.size:
         raise CalibrationError(f"The data for '{name}' are empty. Pass at least one value.")
     if np.isnan(array).any():
@@ -95,16 +120,43 @@ def _check_numbers(name: str, array: Array, dtype: str, finite: bool | np.bool_)
             f"The data for '{name}' have {np.isnan(array).sum()} missing values where the model "
             "expects none. Drop those rows, or build the model with NaN in its observed array."
         )
-    if (finite or whole) and np.isinf(array).any():
+    if finite and np.isinf(array).any():
         raise CalibrationError(
             f"The data for '{name}' have {np.isinf(array).sum()} infinite values. "
             "Correct or drop them."
         )
-    if whole and (fractions := array[array != np.round(array)]).size:
+
+
+def _check_type(name: str, array: Array, dtype: str, remedy: str) -> None:
+    """Refuse values that a cast to integers would change."""
+    if np.dtype(dtype).kind not in "iub":
+        return
+    with np.errstate(invalid="ignore"):
+        changed = array[array.astype(dtype) != array]
+    if changed.size:
+        kind = "fractional" if changed[0] % 1 else "out-of-range"
         raise CalibrationError(
-            f"'{name}' takes whole numbers, but its data have the fractional value {fractions[0]}. "
-            "Pass counts, or use a continuous distribution."
+            f"'{name}' takes whole numbers, but its data have the {kind} value {changed[0]}. "
+            f"{remedy}"
         )
+
+
+def _check_codes(source: Source, base: Values, values: Values, given: list[Any]) -> None:
+    """Refuse new data that make an index negative, which would count from the last group."""
+    rvs = {*source.free, *source.latent, *source.observed}
+    for node in toposort([*rvs, *source.potentials]) if given else []:
+        for index in node.inputs[1:] if "Subtensor" in type(node.op).__name__ else []:
+            if not getattr(index.type, "dtype", "").startswith("int"):
+                continue
+            names = [item.name for item in given if item in set(value_ancestors([index]))]
+            if names and rvs.isdisjoint(ancestors([index])):
+                [new], [own] = evaluate([index], values), evaluate([index], base)
+                if (new < 0).any() and (own >= 0).all():
+                    raise CalibrationError(
+                        f"The data for {listing(names)} give the index {new.min()}, which would "
+                        "count back from the last group. pandas codes a missing or unknown "
+                        "category as -1. Drop those rows, and number the groups from 0."
+                    )
 
 
 def _by_name(source: Source, data: Any) -> dict[str, Array]:
@@ -113,7 +165,8 @@ def _by_name(source: Source, data: Any) -> dict[str, Array]:
     hidden = {str(rv.name) for rv, _ in source.missing.values()}
     outcomes = [*source.missing, *(str(rv.name) for rv in source.observed if rv.name not in hidden)]
     known = [*outcomes, *source.data, *hidden]
-    matrix = len(outcomes) == 1 and source.observed[0].ndim == 2
+    first = source.missing[outcomes[0]][1] if source.missing else source.observed[0]
+    matrix = len(outcomes) == 1 and first.ndim == 2
     if isinstance(data, pd.DataFrame) and matrix and not set(data) & set(known):
         data = {outcomes[0]: data}
     if not isinstance(data, Mapping | pd.DataFrame):

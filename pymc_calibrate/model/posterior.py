@@ -1,21 +1,68 @@
-"""Reads the result of `pm.sample`, and checks that it belongs to the model and the data."""
+"""Reads posterior draws, in any form that PyMC and ArviZ hand out, as unconstrained points."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import xarray as xr
+from numpy.typing import NDArray
 
-from pymc_calibrate.core.fit import Fit
 from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.score import misfit_coordinates
-from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.model.bambi import dropped_offset
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.bambi import offset_parts, rebuilt_offset
 from pymc_calibrate.model.compiled import Program
+from pymc_calibrate.model.quantities import Unconstrainer
 from pymc_calibrate.model.source import Source, Values, value_ancestors
-from pymc_calibrate.results.container import get_group
+from pymc_calibrate.results.container import get_group, is_group, new_result, require_result
 
-_RESAMPLE = "Pass the result that this model gave on these data, or sample again."
+RESAMPLE = "Pass the result that this model gave on these data, or sample again."
+
+_log = logging.getLogger("pymc.calibrate")
+_SAMPLE_DIMS = ["chain", "draw"]
+
+
+def as_result(value: Any, model: pm.Model) -> Any:
+    """Return draws as a whole result. Anything else, such as observations, stays as it is."""
+    if isinstance(value, pm.variational.Approximation):
+        raise CalibrationError(
+            "An approximation from pm.fit holds no draws. Once it has converged, pass "
+            "approximation.sample(1000). To calibrate with no posterior columns, pass None."
+        )
+    if isinstance(value, pm.backends.base.MultiTrace):
+        return pm.to_inference_data(value, model=model)
+    if is_group(value):
+        if value.name == "posterior" and value.parent is not None:
+            return require_result(value)
+        if value.name not in (None, "posterior") and "draw" in value.dims:
+            raise CalibrationError(
+                f"The group '{value.name}' does not hold the posterior's draws. Pass the whole "
+                "result of pm.sample."
+            )
+        value = value.to_dataset()
+    if not isinstance(value, xr.Dataset | xr.DataArray):
+        return value
+    stacked = isinstance(value.indexes.get("sample"), pd.MultiIndex)
+    if "draw" not in value.dims and not (stacked and "draw" in value.coords):
+        return value
+    observations = value
+    if isinstance(value, xr.DataArray):
+        value = value.to_dataset(name=value.name or "draws")
+    chains = "chain" in value.coords or "chain" in value.dims
+    if not chains and not any(rv.name in value for rv in model.free_RVs):
+        return observations  # Their rows are called draws.
+    return new_result({"posterior": _by_chain_and_draw(value)})
+
+
+def _by_chain_and_draw(draws: xr.Dataset) -> xr.Dataset:
+    """Give draws both of ArviZ's dimensions. Those that `az.extract` stacked become one chain."""
+    if "draw" not in draws.dims:
+        draws = draws.drop_vars(["sample", *_SAMPLE_DIMS], errors="ignore").rename(sample="draw")
+    if "chain" not in draws.dims:
+        draws = draws.drop_vars("chain", errors="ignore").expand_dims("chain")
+    return draws.transpose(*_SAMPLE_DIMS, ...)
 
 
 def other_data(source: Source, values: Values, result: Any) -> str | None:
@@ -44,55 +91,92 @@ def other_data(source: Source, values: Values, result: Any) -> str | None:
 
 @dataclass(frozen=True)
 class Draws:
-    """Posterior draws as unconstrained points, with the sampler's log density at each if known."""
+    """Posterior draws.
+
+    Attributes
+    ----------
+    points
+        The parameters, unconstrained.
+    own
+        The draws of each free variable that the posterior has, latent or not, on its own scale.
+    shifted
+        Whether Bambi's intercepts in `own` are on the scale of its posterior.
+    log_density
+        What the sampler recorded at each draw, if it did.
+    """
 
     points: Array
+    own: dict[str, Array]
+    shifted: bool
     log_density: Array | None
 
 
-def read_draws(program: Program, context: Array, result: Any) -> Draws | None:
+def read_draws(program: Program, values: Values, result: Any) -> Draws | None:
     """Return a result's posterior draws, or None if it has none."""
     posterior = get_group(result, "posterior")
     if posterior is None:
         return None
-    source = program.source
-    if posterior.attrs.get("modeling_interface") == "bambi" and not program.owner._from_bambi:
+    from_bambi = posterior.attrs.get("modeling_interface") == "bambi"
+    if from_bambi and program.owner._frame is None:
         raise CalibrationError(
             "These draws come from Bambi, which reports 'Intercept' on another scale than its "
             "PyMC model has. Pass the Bambi model itself."
         )
-    sample_dims = [dim for dim in ("chain", "draw", "sample") if dim in posterior.dims]
-    stacked = {
-        str(name): _stack(source, array, sample_dims)
-        for name, array in posterior.items()
-        if str(name).removesuffix("_sigma") + "_offset" in program.free_names
-        or name in program.free_names
-    }
-    for name in program.free_names:
-        if name not in stacked and (offset := dropped_offset(name, stacked)) is not None:
-            stacked[name] = offset
-        if name not in stacked:
-            raise CalibrationError(
-                f"The posterior has no draws of '{name}': it has {listing(posterior)}. {_RESAMPLE}"
+    dims = [dim for dim in _SAMPLE_DIMS if dim in posterior.dims] or ["sample"]
+    own = _own_draws(program, posterior, dims)
+    context, shifted = program.flat.context_of(values), True
+    points = program.unconstrain(own, context)
+    if program.source.shifts and not from_bambi:
+        # Variational draws are as the graph has them, but ArviZ may also have dropped the mark.
+        centred = Unconstrainer(program.flat, shifted=False)(own, context)
+        if _height(program, values, centred) > _height(program, values, points):
+            points, shifted = centred, False
+            _log.info(
+                "These draws have %s for centred predictors. It is reported here as Bambi's "
+                "posterior has it, at predictors of zero.",
+                listing(rv.name for rv in program.source.shifts),
             )
-        shape = program.reported(name).shape
-        if stacked[name].shape[1:] != shape:
-            raise CalibrationError(
-                f"'{name}' has the shape {stacked[name].shape[1:]} in the posterior but {shape} in "
-                f"the model. {_RESAMPLE}"
-            )
-    points = program.unconstrain(stacked, context)
     # A draw can round onto a bound, where it has no unconstrained value.
     finite = np.isfinite(points).all(axis=1)
     if finite.mean() < 0.9 or not finite.any():
         names = program.flat.owners(np.flatnonzero(~np.isfinite(points).all(axis=0)))
         raise CalibrationError(
-            f"The posterior has draws of {listing(names)} that the model rules out. {_RESAMPLE}"
+            f"The posterior has draws of {listing(names)} that the model rules out. {RESAMPLE}"
         )
-    recorded = _recorded_density(get_group(result, "sample_stats"), posterior, sample_dims)
-    whole = not source.imputed and not source.latent
-    comparable = recorded is not None and program.owner.jacobian and whole
-    return Draws(points[finite], recorded[finite] if comparable else None)  # type: ignore[index]
+    recorded = _recorded_density(get_group(result, "sample_stats"), posterior, dims)
+    own = {name: draws[finite] for name, draws in own.items()}
+    return Draws(points[finite], own, shifted, None if recorded is None else recorded[finite])
+
+
+def spaced(count: int, most: int) -> NDArray[np.int_]:
+    """Return at most so many rows, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+
+def _height(program: Program, values: Values, points: Array) -> float:
+    heights = program.problem(values).log_density(points[spaced(len(points), 400)])[:, 0]
+    return float(np.mean(np.fmax(heights, -1e300)))
+
+
+def _own_draws(program: Program, posterior: xr.Dataset, dims: list[str]) -> dict[str, Array]:
+    source, own = program.owner._whole, {}
+    for rv in source.free + source.imputed + source.predictions:
+        name = str(rv.name)
+        if name in posterior:
+            own[name] = _stack(source, posterior[name], dims)
+        elif (parts := offset_parts(source, name)) and all(part in posterior for part in parts):
+            own[name] = rebuilt_offset(*(_stack(source, posterior[part], dims) for part in parts))
+    for name in program.free_names:
+        if name not in own:
+            raise CalibrationError(
+                f"The posterior has no draws of '{name}': it has {listing(posterior)}. {RESAMPLE}"
+            )
+        if own[name].shape[1:] != (shape := program.reported(name).shape):
+            raise CalibrationError(
+                f"'{name}' has the shape {own[name].shape[1:]} in the posterior but {shape} in "
+                f"the model. {RESAMPLE}"
+            )
+    return own
 
 
 def _stack(source: Source, array: xr.DataArray, sample_dims: list[str]) -> Array:
@@ -124,33 +208,8 @@ def _recorded_density(
         for dim in dims
     ):
         return None
-    return stats[name].transpose(*dims).values.ravel()
-
-
-def check_draws(program: Program, fit: Fit, draws: Draws) -> None:
-    """Refuse draws that come from another posterior."""
-    rows = np.unique(np.linspace(0, len(draws.points) - 1, 400).astype(int))
-    if draws.log_density is not None:
-        ours = fit.problem.log_density(draws.points[rows])[:, 0]
-        # Samplers differ in sign and by a constant.
-        with np.errstate(invalid="ignore"):
-            gaps = [ours - sign * draws.log_density[rows] for sign in (1, -1)]
-            spread = min(np.nanmedian(np.abs(gap - np.nanmedian(gap))) for gap in gaps)
-        if not spread < 0.01 + 1e-6 * abs(fit.log_density):
-            raise CalibrationError(
-                f"The draws of {listing(program.free_names)} come from another model or other "
-                "data: the log density that the sampler recorded is not this model's. A prior, a "
-                f"predictor or the likelihood has changed since. {_RESAMPLE}"
-            )
-    elif program.owner.jacobian and (misfit := misfit_coordinates(fit, draws.points[rows])):
-        names = listing(program.flat.owners(misfit))
-        if not program.source.latent:
-            raise CalibrationError(
-                f"The draws of {names} come from another model or other data: they lie away from "
-                f"this model's posterior. {_RESAMPLE}"
-            )
-        warn(
-            f"The draws of {names} lie away from the approximate posterior. If they are this "
-            "model's, the Laplace approximation is poor: the calibrated intervals stay valid, but "
-            "the MAP is biased, and the posterior and chi-square intervals around it mean little."
-        )
+    # In a compound step it is recorded half-way through the sweep, and is not the draw's.
+    others = (pm.Slice, pm.Metropolis, pm.DEMetropolis, pm.DEMetropolisZ, pm.BinaryMetropolis)
+    marks = {mark for step in others for mark in step.stats_dtypes_shapes}
+    marks -= {*pm.NUTS.stats_dtypes_shapes, *pm.HamiltonianMC.stats_dtypes_shapes, "tune"}
+    return None if marks & set(stats) else stats[name].transpose(*dims).values.ravel()

@@ -232,9 +232,9 @@ def _natural_bounds(values: Array, estimate: float) -> tuple[float, float]:
 
 
 class Unconstrainer:
-    """Maps the free variables' own values to points."""
+    """Maps the free variables' own values to points. Unless `shifted`, as the graph has them."""
 
-    def __init__(self, flat: FlatModel) -> None:
+    def __init__(self, flat: FlatModel, shifted: bool = True) -> None:
         source = flat.source
         own = {rv: rv.type(name=rv.name) for rv in source.free}
 
@@ -242,7 +242,7 @@ class Unconstrainer:
             return replace_rvs_by_values(graphs, rvs_to_values=known)
 
         in_graph = dict(own)
-        for rv, shift in source.shifts.items():
+        for rv, shift in source.shifts.items() if shifted else []:
             in_graph[rv] = own[rv] + of_own([shift], own)[0]
         parts = []
         for rv in source.free:

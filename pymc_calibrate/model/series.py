@@ -70,4 +70,4 @@ SERIES: dict[str, Callable[..., TensorVariable]] = {
     "EulerMaruyamaRV": _euler_maruyama,
     "GARCH11RV": _garch,
 }
-"""Recipes by the class name of PyMC's operation. A random walk is a sum of draws, and needs none."""
+"""Recipes by the class name of PyMC's operation. A random walk needs none: it is a sum."""

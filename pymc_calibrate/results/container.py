@@ -19,13 +19,21 @@ def is_result(value: object) -> bool:
     return isinstance(value, xr.DataTree) or (_OLD_ARVIZ and isinstance(value, az.InferenceData))
 
 
-def require_result(value: object, argument: str = "idata") -> None:
-    """Refuse anything but a result."""
+def is_group(value: object) -> bool:
+    """Tell whether a value is one group of a `DataTree`, such as `idata.posterior`."""
+    return isinstance(value, xr.DataTree) and value.has_data and not value.children
+
+
+def require_result(value: Any, argument: str = "idata") -> Any:
+    """Return the result that a value is or is the posterior of, and refuse anything else."""
+    if is_group(value) and value.name == "posterior" and value.parent is not None:
+        return value.parent
     if not is_result(value):
         raise CalibrationError(
             f"{argument} must be the result of pm.sample or of this package (an InferenceData or "
             f"a DataTree), not a {type(value).__name__}."
         )
+    return value
 
 
 def get_group(result: Any, name: str) -> xr.Dataset | None:

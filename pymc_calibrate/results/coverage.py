@@ -54,8 +54,7 @@ def coverage_group(
 
 
 def _find(idata: Any) -> xr.Dataset:
-    require_result(idata)
-    if (group := get_group(idata, "coverage")) is None:
+    if (group := get_group(require_result(idata), "coverage")) is None:
         raise CalibrationError(
             "The result has no group coverage. Call "
             "pymc_calibrate.check_coverage(model, idata, truth=...) first."

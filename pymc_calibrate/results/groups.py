@@ -139,7 +139,7 @@ def check_version(group: xr.Dataset, name: str) -> None:
 
 def find_group(result: Any, statistic: str | None) -> tuple[str, xr.Dataset]:
     """Return a statistic's group, by default the first one present."""
-    require_result(result)
+    result = require_result(result)
     if statistic is not None and (not isinstance(statistic, str) or statistic not in PREFERENCE):
         raise CalibrationError(
             f"statistic must be one of {listing(PREFERENCE)}, not {statistic!r}."
@@ -151,7 +151,8 @@ def find_group(result: Any, statistic: str | None) -> tuple[str, xr.Dataset]:
     wanted = "calibrated group" if statistic is None else f"group calibrated_{statistic}"
     raise CalibrationError(
         f"The result has no {wanted}. Call "
-        f"pymc_calibrate.calibrate(model, idata, statistic='{statistic or 'pdr'}') first."
+        f"pymc_calibrate.calibrate(model, idata, statistic='{statistic or 'pdr'}') first. If you "
+        "passed it anything but the whole result of pm.sample, use the result that it returned."
     )
 
 

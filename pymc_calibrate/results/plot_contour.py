@@ -8,7 +8,7 @@ import numpy as np
 from arviz_plots import PlotCollection
 
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.labels import VarNames
+from pymc_calibrate.labels import VarNames, respelled
 from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, labelled, padded
 from pymc_calibrate.results.groups import METHODS, Parameter, find_group, rows_of, select
 from pymc_calibrate.results.summary import checked_ci_prob, warn_if_partial
@@ -20,8 +20,9 @@ _LOWEST = 1e-3
 
 def references(reference: Any, parameters: Sequence[Parameter]) -> list[float]:
     """Return each scalar's reference value, or NaN."""
-    given = reference if isinstance(reference, Mapping) else {}
-    names = {name for item in parameters for name in (item.scalar.label, item.scalar.variable)}
+    names = [name for item in parameters for name in (item.scalar.label, item.scalar.variable)]
+    pairs = reference.items() if isinstance(reference, Mapping) else []
+    given = {respelled(name, names): value for name, value in pairs}
     if unknown := [name for name in given if name not in names]:
         raise CalibrationError(f"reference has {listing(unknown)}, which is not in this plot.")
     default = np.nan if reference is None or isinstance(reference, Mapping) else reference

@@ -17,14 +17,15 @@ from pymc_calibrate.core.problem import Focus, Problem
 from pymc_calibrate.core.score import check_score
 from pymc_calibrate.core.statistics import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.labels import Scalar, VarNames, select_coords, select_names
+from pymc_calibrate.labels import Scalar, VarNames, as_list, select_coords, select_names
 from pymc_calibrate.model.compiled import CompiledModel, Program
 from pymc_calibrate.model.hierarchy import explain_latent, latent_names
-from pymc_calibrate.model.observations import axis_orders, read_values
-from pymc_calibrate.model.posterior import Draws, check_draws, other_data, read_draws
+from pymc_calibrate.model.observations import as_table, axis_orders, read_values
+from pymc_calibrate.model.posterior import Draws, as_result, other_data, read_draws
 from pymc_calibrate.model.quantities import Quantity
 from pymc_calibrate.model.refusals import explain_left_out
 from pymc_calibrate.model.source import Values
+from pymc_calibrate.model.stale import check_draws
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
 from pymc_calibrate.results.groups import merged
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
@@ -43,9 +44,10 @@ def as_compiled(model: Any, **options: Any) -> CompiledModel:
     """Return the model as a `CompiledModel`, refusing options that one was not compiled with."""
     if not isinstance(model, CompiledModel):
         return CompiledModel(model, **options)
-    changed = {name: value for name, value in options.items() if value != _COMPILE_DEFAULTS[name]}
-    for name, value in changed.items():
-        if not model._has_option(name, value):
+    for name, value in options.items():
+        default = _COMPILE_DEFAULTS[name]
+        given = value is not None if default is None else value != default
+        if given and not model._has_option(name, value):
             raise CalibrationError(
                 f"{name}={value!r} differs from what the model was compiled with "
                 f"({getattr(model, name)!r}). Pass it to compile_model."
@@ -78,8 +80,10 @@ class Analysis:
     @classmethod
     def of(cls, compiled: CompiledModel, data: Any, idata: Any = None) -> "Analysis":
         """Read `data` in any of its forms, and check that the result belongs to it."""
+        model = compiled._model
+        data, same = as_result(data, model), data is idata
         if idata is not None:
-            require_result(idata)
+            idata = require_result(data if same else as_result(idata, model))
         if is_result(data):
             if idata is not None and idata is not data:
                 raise CalibrationError(
@@ -88,6 +92,8 @@ class Analysis:
                 )
             data, idata = None, data
         source = compiled._source
+        if compiled._frame is not None:
+            data = compiled._frame.observations(as_table(data))
         values = read_values(source, data)
         mismatch = None if idata is None else other_data(source, values, idata)
         if mismatch and data is None:  # The model may have been sampled again after set_data.
@@ -110,7 +116,7 @@ class Analysis:
     @cached_property
     def draws(self) -> Draws | None:
         """The result's posterior draws."""
-        return read_draws(self.program, self.context, self.result)
+        return read_draws(self.program, self.values, self.result)
 
     def problem(self, kinds: Sequence[type[Statistic]]) -> Problem:
         """Compile what these statistics need."""
@@ -140,7 +146,7 @@ class Analysis:
         except NoModeError as error:
             raise no_mode_error(error, program, self.values) from None
         if draws is not None:
-            check_draws(program, fit, draws)
+            check_draws(program, self.values, fit, draws)
         refuse_simulator(check_score(fit), program)
         warn_of_hierarchy(program.source)
         if rivals:
@@ -172,7 +178,8 @@ class Analysis:
     ) -> list[Scalar]:
         """Return the chosen scalars. Labels may stand among the names."""
         program = self.program
-        listed: Sequence[Any] = var_names if isinstance(var_names, list | tuple) else [var_names]
+        var_names = None if var_names is None else as_list(var_names)
+        listed = var_names or []
         needless = [f"~{name}" for name in latent_names(program.source) + program.source.left_out]
         if kept := [name for name in listed if not (isinstance(name, str) and name in needless)]:
             var_names = kept if len(kept) < len(listed) else var_names

@@ -13,6 +13,7 @@ from pymc_calibrate.core.sprsa import SPRSA
 from pymc_calibrate.core.statistics import PDR, STATISTICS, Statistic
 from pymc_calibrate.core.supremum import Plan
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.labels import as_list
 
 RandomSeed = int | np.integer | np.random.Generator | None
 
@@ -22,7 +23,7 @@ _SEARCHES = ("bounded", "unbounded", "plugin")
 
 def statistics_of(statistic: Any) -> list[type[Statistic]]:
     """Resolve one name or a list of names."""
-    names = list(statistic) if isinstance(statistic, list | tuple) else [statistic]
+    names = as_list(statistic)
     if not names or any(not isinstance(name, str) or name not in STATISTICS for name in names):
         raise CalibrationError(
             f"statistic must be one of {listing(STATISTICS)}, not {statistic!r}."
