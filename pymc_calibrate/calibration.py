@@ -28,10 +28,12 @@ from pymc_calibrate.run.contours import (
     varying,
 )
 from pymc_calibrate.run.diagnostics import warn_of_bound
-from pymc_calibrate.run.execution import one_blas_thread, session
+from pymc_calibrate.run.execution import session
 from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, statistics_of
+from pymc_calibrate.run.process import entry_point, one_blas_thread
 
 
+@entry_point()
 def compile_model(
     model: Any = None,
     *,
@@ -72,6 +74,7 @@ def compile_model(
     return compiled
 
 
+@entry_point()
 def calibrate(
     model: Any = None,
     data: Any = None,
@@ -195,7 +198,7 @@ def calibrate(
     selection = {"var_names": var_names, "filter_vars": filter_vars, "coords": coords}
     scalars, thresholds, points = _targets(analysis, kinds, grid, selection)
 
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with one_blas_thread, np.errstate(all="ignore"):
         fit = analysis.fit(kinds)
         quantities = varying(analysis.quantities(scalars, fit), strict=points is not None)
         check_smooth(quantities, fit)
@@ -233,7 +236,7 @@ def calibrate(
             "fingerprint": fingerprint,
             **provenance(),
         }
-        with one_blas_thread(), np.errstate(all="ignore"):
+        with one_blas_thread, np.errstate(all="ignore"):
             part.warn(group)
     if interrupted:
         warn(
@@ -241,7 +244,7 @@ def calibrate(
             "were finished, and its groups have the attribute partial=1."
         )
     named = {f"calibrated_{part.kind.name}": group for part, group in groups.items()}
-    return analysis.deliver(named, extend_inferencedata)
+    return analysis.deliver(named, extend_inferencedata, fit)
 
 
 def _grid_values(name: str, values: Any) -> Array:

@@ -24,14 +24,17 @@ from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
 from pymc_calibrate.results.groups import FORMAT_VERSION
 from pymc_calibrate.run.analysis import Analysis, as_compiled
-from pymc_calibrate.run.checkpoint import Checkpoint
+from pymc_calibrate.run.checkpoint import MODEL, Checkpoint
 from pymc_calibrate.run.contours import varying
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
-from pymc_calibrate.run.execution import one_blas_thread, session
+from pymc_calibrate.run.execution import session
 from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, count_of, statistics_of
+from pymc_calibrate.run.process import entry_point, one_blas_thread
+from pymc_calibrate.run.released import owns_records
 from pymc_calibrate.run.truths import draw_truths
 
 
+@entry_point()
 def check_coverage(
     model: Any = None,
     data: Any = None,
@@ -128,7 +131,7 @@ def check_coverage(
     truths = draw_truths(analysis, truth, count, options.seed)
     program = analysis.program
 
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with one_blas_thread, np.errstate(all="ignore"):
         if isinstance(truth, str) and truth == "posterior":
             analysis.fit(kinds)  # This checks that the draws belong to the model.
         fit = _trial_fit(analysis, kinds, truths, options.seed)
@@ -157,22 +160,25 @@ def check_coverage(
             **compiled._attrs,
         }
         digest = sha256(b"".join(array.tobytes() for pair in truths for array in pair))
-        saved.open(
-            settings
-            | {"model or data": program.fingerprint(analysis.values), "truth": digest.hexdigest()}
-            | {
-                "targets": [scalar and scalar.label for _, scalar in names],
-                "methods": study.methods,
-            }
-        )
+        reported = dict.fromkeys(scalar.variable for _, scalar in names if scalar)
+        header = settings | {
+            MODEL: program.fingerprint(analysis.values, reported),
+            "truth": digest.hexdigest(),
+            "targets": [scalar and scalar.label for _, scalar in names],
+            "methods": study.methods,
+        }
+
+        def is_released(stored: str) -> bool:
+            ours = program.released_fingerprint(analysis.values)
+            return stored == ours and owns_records(study, truths, saved.records)
 
         def keep(job: Job) -> None:
             assert isinstance(job, ReplicationJob)
             assert isinstance(job.outcome.result, dict)
             saved.add(job.index, job.outcome.result | {"n_refits": job.outcome.n_refits})
 
-        todo = [at for at in range(count) if at not in saved.records]
-        with session("Checking coverage", options) as running:
+        with saved.open(header, is_released), session("Checking coverage", options) as running:
+            todo = [at for at in range(count) if at not in saved.records]
             running.run([ReplicationJob(study, at, *truths[at]) for at in todo], keep)
     if not saved.records:
         raise KeyboardInterrupt
@@ -192,7 +198,7 @@ def check_coverage(
             f"The study was interrupted. The result is partial: it holds {len(saved.records)} of "
             f"{count} replications, and its group has the attribute partial=1."
         )
-    return analysis.deliver({"coverage": group}, extend_inferencedata)
+    return analysis.deliver({"coverage": group}, extend_inferencedata, fit)
 
 
 def _trial_fit(

@@ -1,11 +1,12 @@
 """The package's one error and one warning."""
 
+import contextlib
 import warnings
 from collections.abc import Iterable
 from inspect import currentframe
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_OURS = (str(Path(__file__).parent), contextlib.__file__)  # It wraps the entry points.
 
 
 class CalibrationError(ValueError):
@@ -19,7 +20,7 @@ class CalibrationWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `CalibrationWarning` that points at the user's own line."""
     frame, level = currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CalibrationWarning, stacklevel=level)
 

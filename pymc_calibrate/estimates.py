@@ -30,8 +30,9 @@ from pymc_calibrate.run.diagnostics import (
     warn_of_anchors,
     warn_of_bound,
 )
-from pymc_calibrate.run.execution import one_blas_thread, session
+from pymc_calibrate.run.execution import session
 from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, one_statistic
+from pymc_calibrate.run.process import entry_point, one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Estimate:
         return self.value
 
 
+@entry_point()
 def pvalue(
     model: Any,
     data: Any,
@@ -140,7 +142,7 @@ def pvalue(
     analysis = Analysis.of(compiled, data, idata)
     at = analysis.read_point(point, "point")
     scalars = analysis.select(var_names, filter_vars, coords)
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with one_blas_thread, np.errstate(all="ignore"):
         fit = analysis.fit([kind])
         if not np.isfinite(fit.problem.log_density(at)).all():
             raise CalibrationError(
@@ -157,6 +159,7 @@ def pvalue(
         )
 
 
+@entry_point()
 def possibility(
     model: Any,
     data: Any,
@@ -233,7 +236,7 @@ def possibility(
     analysis = Analysis.of(compiled, data, idata)
     scalars = analysis.labelled(list(hypothesis))
     ranges = [_range(label, value) for label, value in hypothesis.items()]
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with one_blas_thread, np.errstate(all="ignore"):
         fit = analysis.fit([kind])
         quantities = varying(analysis.quantities(scalars, fit), strict=True)
         foci = _foci(quantities, fit)

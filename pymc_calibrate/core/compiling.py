@@ -1,9 +1,11 @@
 """How this package's own loops are compiled: the decorators, and their disk cache."""
 
 import inspect
+import logging
 import re
 import sys
 from collections.abc import Callable
+from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -42,9 +44,21 @@ def cached(**options: Any) -> Callable[[Any], Any]:
 
     def decorate(function: Any) -> Any:
         function.__qualname__ = f"{function.__name__}_{_EDITION}"
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        try:
+            return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        except RuntimeError:  # Numba found no folder that it can write to.
+            _note_no_cache()
+            return numba.njit(**_OPTIONS, **options)(function)
 
     return decorate
+
+
+@cache
+def _note_no_cache() -> None:
+    logging.getLogger("pymc.calibrate").warning(
+        "Numba has no writable cache folder, so pymc_calibrate compiles anew in each session. "
+        "Set the environment variable NUMBA_CACHE_DIR to one."
+    )
 
 
 entry = cached(nogil=True, _nrt=False)

@@ -7,6 +7,7 @@ compiled once for all models, cached on disk, and runs without the GIL.
 import ctypes
 import threading
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numba
@@ -14,6 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import unpack_tuple
+from numba.core.errors import NumbaError
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
@@ -29,6 +31,10 @@ _ARGUMENTS = (_VECTOR, _VECTOR, _VECTOR)
 _RESULT = types.UniTuple(types.float64[:], 1)
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, _POINTER, _POINTER, _POINTER, _POINTER)
+
+
+class ConventionError(RuntimeError):
+    """Numba does not lay out or call its functions as this module assumes."""
 
 
 def interface(*example: Any) -> tuple[Callable[[Any], int], Callable[[int, Any], float]]:
@@ -60,7 +66,9 @@ def interface(*example: Any) -> tuple[Callable[[Any], int], Callable[[int, Any],
 
 
 def _address(result: Any) -> int:
-    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+    if not (address := result.library.get_pointer_to_function(result.fndesc.llvm_func_name)):
+        raise ConventionError(f"{result.fndesc.qualname} has no address")
+    return int(address)
 
 
 @intrinsic
@@ -191,6 +199,33 @@ def jitted_kernel(function: Any, size: int) -> Kernel:
     if returned.ndim != 1 or returned.dtype != types.float64:
         raise TypeError(f"A kernel must return one float64 vector, not {returned}.")
     return Kernel(_address(result), size, function)
+
+
+@cache
+def check_convention() -> None:
+    """Call a known function by address, once, before anything relies on doing so."""
+
+    def second_unless_negative(first: Array, second: Array, _third: Array) -> tuple[Array]:
+        if first[0] < 0:
+            raise ValueError
+        return (second,)
+
+    try:
+        function = numba.njit(
+            second_unless_negative, no_cpython_wrapper=True, no_cfunc_wrapper=True
+        )
+        kernel = jitted_kernel(function, 2)
+        # A call with other arguments than the function has could crash, so they are counted first.
+        [result] = function.overloads.values()
+        actual = list(result.library.get_function(result.fndesc.llvm_func_name).arguments)
+        assumed = function.targetctx.call_conv.get_function_type(_RESULT, _ARGUMENTS).args
+        if len(actual) != len(assumed):
+            raise ConventionError(f"a function takes {len(actual)} arguments, not {len(assumed)}")
+        rows = kernel([[1.0], [-1.0]], [2.0, 3.0], np.zeros(1))
+    except (AttributeError, TypeError, ValueError, LookupError, NameError, NumbaError) as error:
+        raise ConventionError(str(error)) from error
+    if not np.array_equal(rows, [[2.0, 3.0], [np.nan, np.nan]], equal_nan=True):
+        raise ConventionError(f"a known function returned {rows.tolist()}")
 
 
 def python_kernel(

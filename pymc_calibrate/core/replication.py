@@ -67,14 +67,18 @@ class ReplicationJob(Job):
     def _stream(self, *names: object) -> np.random.Generator:
         return stream(self.study.seed, "replication", self.index, *names)
 
+    def fit(self) -> Fit:
+        """Simulate this replication's data set, and fit it."""
+        problem = self.study.problem.with_context(self.context)
+        return replicate(problem, self.study.initial_point, self.truth, self._stream("data"))
+
     def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
         study = self.study
         values, errors = np.full((2, len(study.targets), len(study.methods)), np.nan)
         failed, converged = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
         shares, failure = np.full((2, len(values)), np.nan), ""
         try:
-            problem = study.problem.with_context(self.context)
-            fit = replicate(problem, study.initial_point, self.truth, self._stream("data"))
+            fit = self.fit()
             draws = sample_posterior(fit, self._stream("posterior")) if study.posterior else None
             bound = None
             if any(target.bounded for target in study.targets):

@@ -13,7 +13,8 @@ import pytensor.tensor as pt
 
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.source import Source, value_ancestors
+from pymc_calibrate.model.graphs import value_ancestors
+from pymc_calibrate.model.source import Source
 
 
 def find_bambi(model: Any) -> Any:

@@ -2,16 +2,15 @@
 
 import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
-from hashlib import sha256
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import toposort
 
 from pymc_calibrate.core.latent import MOST_PROBES, Hierarchy, IntegratedKernel, TooDenseError
 from pymc_calibrate.core.native import Array, Kernel
@@ -21,6 +20,7 @@ from pymc_calibrate.labels import as_list
 from pymc_calibrate.model import density
 from pymc_calibrate.model.bambi import OwnFrame, find_bambi, intercept_shifts
 from pymc_calibrate.model.expected import check_expected, expected_kernel
+from pymc_calibrate.model.fingerprint import behaviour, digest, is_opaque, released_digest, wiring
 from pymc_calibrate.model.flat import FlatModel
 from pymc_calibrate.model.hierarchy import latent_names, with_latent
 from pymc_calibrate.model.leaks import check_leaks
@@ -107,12 +107,15 @@ class Program:
         return self._reported[name]
 
     @cached_property
-    def evaluate_terms(self) -> Callable[[Array, Array], list[Array]]:
-        """Maps a data set and a context to each term at the initial point, through NumPy."""
+    def _interpreted(self) -> Callable[..., list[Array]]:
         flat = self.flat
         inputs = [flat.point, flat.latent, flat.dataset, flat.context]
-        function = interpret(inputs, flat.lower(list(self.terms.values())))
-        return partial(function, flat.initial_point, flat.initial_latent)
+        return interpret(inputs, flat.lower(list(self.terms.values())))
+
+    def evaluate_terms(self, dataset: Array, context: Array) -> list[Array]:
+        """Return each term at the initial point, through NumPy."""
+        flat = self.flat
+        return self._interpreted(flat.initial_point, flat.initial_latent, dataset, context)
 
     @cached_property
     def _is_indexed(self) -> bool:
@@ -163,20 +166,39 @@ class Program:
                 for rv, where in flat.outcomes.slices.items()
             )
 
-    @cached_property
-    def _outline(self) -> bytes:
-        graphs = self.flat.lower(list(self.terms.values()))
-        texts = [repr(self.free_names), *(str(node.op) for node in toposort(graphs))]
-        constants = (getattr(variable, "data", None) for variable in ancestors(graphs))
-        arrays = [array.tobytes() for array in constants if isinstance(array, np.ndarray)]
-        return b"".join([*(text.encode() for text in texts), *arrays])
+    def fingerprint(self, values: Values, reported: Iterable[str] = ()) -> str:
+        """Digest the model, its simulator and these data, with how some variables are defined."""
+        flat, source = self.flat, self.source
+        observed, context = flat.outcomes.pack(values), flat.context_of(values)
+        inputs = {item: digest(values[item]) for item in source.values}
+        for rv, value in flat.value_vars.items():
+            inputs[value] = digest(rv.name, values.get(rv))
+        named = {item.name: item for item in source.free + source.deterministics}
+        extra = [*source.shifts.values(), *(named[name] for name in reported)]
+        graphs = [*self.terms.values(), *flat.at_values(extra, source.free)]
+        parts = [self.free_names, list(flat.parameters.shapes.values()), wiring(graphs, inputs)]
+        if is_opaque(self.terms.values()):
+            start = np.append(flat.initial_point, flat.initial_latent)
+            cut = [flat.initial_point.size]
+            parts.append(
+                [
+                    behaviour(
+                        lambda at: self._interpreted(*np.split(at, cut), observed, context), start
+                    )
+                ]
+            )
+        if self.owner.simulator is not None or is_opaque(self._drawn.values()):
+            seeds, code = (
+                new_seeds(np.random.default_rng(0), 4),
+                getattr(self.owner.simulator, "__code__", None),
+            )
+            drawn = behaviour(lambda at: self.simulator(at, seeds, context), flat.initial_point)
+            parts.append([drawn, digest(code)])
+        return digest(parts)
 
-    def fingerprint(self, values: Values) -> str:
-        """Digest the model's graph with these data, to tell whether two results belong together."""
-        digest = sha256(self._outline)
-        digest.update(self.flat.outcomes.pack(values).tobytes())
-        digest.update(self.flat.context_of(values).tobytes())
-        return digest.hexdigest()[:32]
+    def released_fingerprint(self, values: Values) -> str:
+        """Return the weaker digest that results of the first release carry."""
+        return released_digest(self.flat, list(self.terms.values()), values)
 
 
 class CompiledModel:

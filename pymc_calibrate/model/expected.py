@@ -17,8 +17,9 @@ from pytensor.tensor import TensorVariable
 from pymc_calibrate.errors import CalibrationError
 from pymc_calibrate.model.density import gradient
 from pymc_calibrate.model.flat import FlatModel, join
+from pymc_calibrate.model.graphs import family_of, value_ancestors
 from pymc_calibrate.model.native import GraphKernel
-from pymc_calibrate.model.source import Source, family_of, value_ancestors
+from pymc_calibrate.model.source import Source
 
 
 def _normal(now: Any, then: Any) -> Any:

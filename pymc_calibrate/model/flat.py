@@ -14,7 +14,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType, TensorVariable
 
 from pymc_calibrate.core.native import Array
-from pymc_calibrate.model.source import Source, Values, evaluate, value_ancestors
+from pymc_calibrate.model.graphs import value_ancestors
+from pymc_calibrate.model.source import Source, Values, evaluate
 
 Shape = tuple[int, ...]
 

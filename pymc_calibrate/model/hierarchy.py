@@ -10,7 +10,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.cholesky import ScalesAndAngles
-from pymc_calibrate.model.source import Source, evaluate, family_of, value_ancestors
+from pymc_calibrate.model.graphs import family_of, value_ancestors
+from pymc_calibrate.model.source import Source, evaluate
 
 _VIEWS = ("DimShuffle", "Subtensor", "Reshape", "SpecifyShape", "JoinDims", "CumOp")
 _KINKED = ("LaplaceRV", "AsymmetricLaplaceRV", "TriangularRV")

@@ -13,7 +13,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.errors import CalibrationError
-from pymc_calibrate.model.source import Source, Values, evaluate, family_of, value_ancestors
+from pymc_calibrate.model.graphs import family_of, value_ancestors
+from pymc_calibrate.model.source import Source, Values, evaluate
 
 _LAGS = 12
 _UNKNOWN = "The design that produced the data is then unknown"

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import os
 import secrets
 import threading
 import warnings
@@ -26,6 +27,7 @@ from pymc_calibrate.model.exponential import inline_exponentials
 from pymc_calibrate.model.linker import SealedLinker
 from pymc_calibrate.model.matrices import loop_small_matrices
 from pymc_calibrate.model.products import SLOW_REWRITES, with_loop_products
+from pymc_calibrate.model.raising import guard_matrices, without_assertions
 
 _log = logging.getLogger("pymc.calibrate")
 _INVALID_IS_IMPOSSIBLE = "local_check_parameter_to_ninf_switch"
@@ -37,17 +39,19 @@ _received: OrderedDict[str, Any] = OrderedDict()
 
 # Numba numbers its symbols from 1 in every process, so two functions that different processes
 # cached can share a symbol, and one then runs for the other (Numba issue 10486). PyTensor 3
-# guards against that itself.
+# guards against that itself. Each number is drawn afresh, since forked children share a counter.
 if isinstance(FunctionIdentity._unique_ids, itertools.count):
-    FunctionIdentity._unique_ids = itertools.count(secrets.randbits(62))
+    FunctionIdentity._unique_ids = iter(lambda: secrets.randbits(62), None)
 
 
-def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
-    """Return the inputs and outputs of a composite operation, as an ordinary graph."""
-    if not hasattr(op.fgraph, "bind"):
-        return op.inner_inputs, op.inner_outputs
-    inputs = [variable.type() for variable in op.inner_inputs]  # PyTensor 3 freezes the graph.
-    return inputs, op.fgraph.bind(inputs)
+def _renew_lock() -> None:
+    """Give a forked child its own lock: the thread that held the parent's is not in the child."""
+    global _compiling
+    _compiling = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
 
 
 @node_rewriter([pt.add, pt.mul])
@@ -86,7 +90,14 @@ def interpret(inputs: Sequence[Any], outputs: Any) -> Callable[..., Any]:
     mode = mode.register((in2out(_pairwise), _BEFORE_FUSION))
     # Without a C compiler, operations with inner graphs are interpreted too.
     with _compiling, pytensor.config.change_flags(cxx=""):
-        return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
+        function = pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
+    lock = threading.Lock()  # The function keeps its working values between its steps.
+
+    def call(*arguments: Any) -> Any:
+        with lock:
+            return function(*arguments)
+
+    return call
 
 
 def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
@@ -95,10 +106,12 @@ def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
     mode = mode.including(_INVALID_IS_IMPOSSIBLE).excluding(*SLOW_REWRITES)
     mode = mode.register(
         (in2out(inline_exponentials), _BEFORE_FUSION),
+        (in2out(guard_matrices, ignore_newtrees=True), _BEFORE_FUSION),
         (in2out(loop_small_matrices), _AFTER_UNBATCHING),
     )
     with _compiling, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        output = without_assertions(output, inputs[0])
         output = rewrite_graph(with_loop_products(output), (), in2out(_known_range))
         function = pytensor.function(list(inputs), output, mode=mode, on_unused_input="ignore")
     function.trust_input = True

@@ -11,7 +11,8 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_calibrate.core.native import Array
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.model.source import Source, Values, evaluate, value_ancestors
+from pymc_calibrate.model.graphs import value_ancestors
+from pymc_calibrate.model.source import Source, Values, evaluate
 
 
 def as_numbers(name: str, value: Any) -> Array:

@@ -8,8 +8,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType
 
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.graphs import value_ancestors
 from pymc_calibrate.model.hierarchy import latent_argument
-from pymc_calibrate.model.source import Source, value_ancestors
+from pymc_calibrate.model.source import Source
 
 MOST_PARAMETERS = 500
 

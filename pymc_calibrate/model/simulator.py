@@ -25,11 +25,12 @@ from pymc_calibrate.core.noise import NoiseSimulator, draw_noise
 from pymc_calibrate.core.problem import Simulator
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.flat import FlatModel, Packing, Shape, join
-from pymc_calibrate.model.native import GraphKernel, Shipped, inner_graph, interpret, jit
+from pymc_calibrate.model.graphs import family_of, inner_graph, value_ancestors
+from pymc_calibrate.model.native import GraphKernel, Shipped, interpret, jit
 from pymc_calibrate.model.observations import as_numbers
 from pymc_calibrate.model.recipes import COUNTS, RECIPES, Draw, Noise
 from pymc_calibrate.model.series import SERIES
-from pymc_calibrate.model.source import Values, family_of, value_ancestors
+from pymc_calibrate.model.source import Values
 
 UserSimulator = Callable[[np.random.Generator, dict[str, Any]], Mapping[str, Any]]
 

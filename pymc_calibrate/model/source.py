@@ -1,6 +1,6 @@
 """A frozen reading of a `pm.Model`: its variables, coordinates and data."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,38 +11,16 @@ from numpy.typing import NDArray
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, walk
-from pytensor.scalar import Second
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType, TensorVariable, constant
-from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_calibrate.model.graphs import family_of, value_ancestors
 from pymc_calibrate.model.native import interpret
 
 Values = dict[Variable, NDArray[Any]]
 
 # Where each time-series family has its `init_dist` among its inputs.
 _STARTS = {"RandomWalkRV": 0, "EulerMaruyamaRV": 0, "AutoRegressiveRV": 2, "GARCH11RV": 4}
-
-
-def family_of(op: Any) -> str:
-    """Name an operation's family, unless it is a user's class, which may draw in its own way."""
-    kind = type(op)
-    return kind.__name__ if kind.__module__.startswith(("pytensor.", "pymc.")) else ""
-
-
-def value_ancestors(
-    graphs: Iterable[Variable], stop: Iterable[Variable] = ()
-) -> Iterator[Variable]:
-    """Yield the variables whose values, and not just shapes, the graphs depend on."""
-    stops = set(stop)
-
-    def expand(variable: Variable) -> Sequence[Variable]:
-        node = variable.owner
-        if node is None or variable in stops or isinstance(node.op, Shape | Shape_i):
-            return []
-        return node.inputs[isinstance(getattr(node.op, "scalar_op", None), Second) :]
-
-    return walk(list(graphs), expand)  # type: ignore[return-value]
 
 
 def evaluate(graphs: Sequence[Variable], values: Values) -> list[NDArray[Any]]:

@@ -1,8 +1,6 @@
 """From the user's model and data to a checked fit: everything that precedes the long run."""
 
-import gc
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -29,8 +27,9 @@ from pymc_calibrate.model.stale import check_draws
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
 from pymc_calibrate.results.groups import merged
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
+from pymc_calibrate.run.process import collecting_seldom
+from pymc_calibrate.run.released import owns_group
 
-_SELDOM = 50_000
 _COMPILE_DEFAULTS = {
     "jacobian": True,
     "information": "observed",
@@ -53,20 +52,6 @@ def as_compiled(model: Any, **options: Any) -> CompiledModel:
                 f"({getattr(model, name)!r}). Pass it to compile_model."
             )
     return model
-
-
-@contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """Spare compilation the garbage collector, whose passes would take a tenth of its time."""
-    usual = gc.get_threshold()
-    if not 0 < usual[0] < _SELDOM:  # Another thread is here, or the user has chosen.
-        yield
-        return
-    gc.set_threshold(_SELDOM, *usual[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +112,7 @@ class Analysis:
             return replace(program.problem(self.values), expected_density=expected)
         return program.problem(self.values)
 
-    @_collecting_seldom()
+    @collecting_seldom()
     def fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
         """Find the MAP, and check the simulator and the draws against the density."""
         program, draws = self.program, self.draws
@@ -284,7 +269,7 @@ class Analysis:
             )
         return flat
 
-    def deliver(self, groups: dict[str, xr.Dataset], extend: bool) -> Any:
+    def deliver(self, groups: dict[str, xr.Dataset], extend: bool, fit: Fit) -> Any:
         """Add groups to the user's result, or return them in a new one with the observations."""
         result = self.result
         if result is None or not extend:
@@ -292,10 +277,20 @@ class Analysis:
             observed = self._observed_data() if observed is None else observed.copy(deep=True)
             return new_result({**groups, "observed_data": observed})
         # All are merged first, so that a warning raised as an error leaves the result whole.
-        groups = {name: merged(get_group(result, name), group) for name, group in groups.items()}
+        groups = {name: self._merged(name, group, fit) for name, group in groups.items()}
         for name, group in groups.items():
             result[name] = group
         return result
+
+    def _merged(self, name: str, new: xr.Dataset, fit: Fit) -> xr.Dataset:
+        old = get_group(self.result, name)
+        if old is not None and "point" in old.dims and "point" in new.dims:
+            ours = new.attrs["fingerprint"]
+            if old.attrs.get("fingerprint") != ours and owns_group(
+                self.program, self.values, fit, old
+            ):
+                old = old.assign_attrs(fingerprint=ours)
+        return merged(old, new)
 
     def _observed_data(self) -> xr.Dataset:
         """Return the observations as ArviZ stores them."""

@@ -1,12 +1,19 @@
 """A coverage study's finished replications on disk: a line of settings, then one for each."""
 
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from pymc_calibrate.errors import CalibrationError, listing
+
+MODEL = "model or data"
+"""The setting that holds the fingerprint."""
 
 _MARK = {"pymc_calibrate_checkpoint": 1}
 
@@ -40,27 +47,47 @@ class Checkpoint:
             ) from None
         self.settings = lines[0] if lines else None
 
-    def open(self, settings: Mapping[str, Any]) -> None:
-        """Refuse a file made with other settings, and make it ready for new lines."""
+    @contextmanager
+    def open(self, settings: Mapping[str, Any], is_ours: Callable[[str], bool]) -> Iterator[None]:
+        """Hold the file for this run alone, refuse one of other settings, and make it ready.
+
+        `is_ours` has the last word on a file that differs only in the digest of its model.
+        """
         if self._path is None:
+            yield
             return
         header = json.loads(json.dumps(_MARK | dict(settings)))
-        if self.settings is not None and self.settings != header:
-            changed = [name for name in header if self.settings.get(name) != header[name]]
+        with ExitStack() as held:
+            try:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                held.enter_context(FileLock(f"{self._path.resolve()}.lock", timeout=0))
+                if self._path.exists():  # Another run may have added to it since it was read.
+                    self._read(self._path)
+                self._compare(header, is_ours)
+                with self._path.open("ab") as file:
+                    file.truncate(self._intact)
+            except Timeout:
+                raise CalibrationError(
+                    f"The checkpoint '{self._path}' is in use by another run. Wait for that run "
+                    "to end, or choose another path."
+                ) from None
+            except (OSError, NotImplementedError) as error:
+                raise CalibrationError(
+                    f"The checkpoint '{self._path}' cannot be written or locked ({error}). Choose "
+                    "another path."
+                ) from error
+            if self.settings is None:
+                self._write(header)
+            yield
+
+    def _compare(self, header: dict[str, Any], is_ours: Callable[[str], bool]) -> None:
+        stored = header if self.settings is None else self.settings
+        changed = [name for name in header | stored if stored.get(name) != header.get(name)]
+        if changed and not (changed == [MODEL] and is_ours(stored[MODEL])):
             raise CalibrationError(
                 f"The checkpoint '{self._path}' is from a run that differs in {listing(changed)}. "
                 "Repeat that call, or choose another path."
             )
-        try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            with self._path.open("ab") as file:
-                file.truncate(self._intact)
-        except OSError as error:
-            raise CalibrationError(
-                f"The checkpoint '{self._path}' cannot be written ({error}). Choose another path."
-            ) from error
-        if self.settings is None:
-            self._write(header)
 
     def add(self, index: int, record: dict[str, Any]) -> None:
         """Keep a finished replication."""
@@ -71,3 +98,5 @@ class Checkpoint:
         if self._path is not None:
             with self._path.open("a", encoding="utf-8", newline="\n") as file:
                 file.write(json.dumps(line) + "\n")
+                file.flush()
+                os.fsync(file.fileno())

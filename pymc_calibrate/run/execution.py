@@ -4,35 +4,24 @@ import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from queue import Empty, SimpleQueue
 from time import sleep
 from typing import Any
 
 import cloudpickle
-from threadpoolctl import ThreadpoolController
 
 from pymc_calibrate.core.jobs import Job, Outcome
 from pymc_calibrate.core.workers import Workers
 from pymc_calibrate.run.options import Options
+from pymc_calibrate.run.process import one_blas_thread, waiting
 from pymc_calibrate.run.progress import ProgressBar
 
 _POLL_SECONDS = 0.1
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """Return a context in which BLAS neither competes with the refits nor varies its rounding."""
-    return _blas().limit(limits=1)
-
-
 def _run_remotely(payload: bytes) -> Outcome:
     job = pickle.loads(payload)
-    with one_blas_thread():
+    with one_blas_thread:
         return job(Workers())
 
 
@@ -69,13 +58,14 @@ class Session:
         threads = ThreadPoolExecutor(self._options.cores, "pymc-calibrate")
         pending: dict[Any, Job] = {}
         try:
-            for job in jobs:
-                pending[self._submit(job, threads, workers)] = job
-            while pending:
-                for future in self._finished(pending):
-                    pending[future].outcome = future.result()
-                    on_finish(pending.pop(future))
-                self._report()
+            with waiting():
+                for job in jobs:
+                    pending[self._submit(job, threads, workers)] = job
+                while pending:
+                    for future in self._finished(pending):
+                        pending[future].outcome = future.result()
+                        on_finish(pending.pop(future))
+                    self._report()
         except KeyboardInterrupt:
             self.interrupted = True
         finally:

@@ -1,12 +1,12 @@
 """Validation of the arguments that say how to run."""
 
-import os
 import secrets
 from dataclasses import asdict, dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from joblib import cpu_count
 
 from pymc_calibrate.core.bounding import Bound
 from pymc_calibrate.core.sprsa import SPRSA
@@ -63,11 +63,6 @@ def _seed(random_seed: Any) -> int:
     return int(random_seed)
 
 
-def _available_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
 @dataclass(frozen=True)
 class Options:
     """The checked settings of one call."""
@@ -116,7 +111,7 @@ class Options:
             outside_prob=float(outside_prob),
             draws=count_of("draws", draws),
             method=method,
-            cores=_available_cores() if cores is None else count_of("cores", cores),
+            cores=cpu_count() if cores is None else count_of("cores", cores),
             seed=_seed(random_seed),
             executor=executor,
             progressbar=bool(progressbar),

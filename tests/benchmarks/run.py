@@ -34,7 +34,7 @@ from pymc_calibrate.core.null import NullSampler
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.statistics import PDR, Wald
 from pymc_calibrate.run.analysis import Analysis
-from pymc_calibrate.run.execution import one_blas_thread
+from pymc_calibrate.run.process import one_blas_thread
 
 QUIET = {"progressbar": False, "random_seed": 1}
 PARTS = {}
@@ -303,6 +303,6 @@ if __name__ == "__main__":
         print(json.dumps(child(*flags.child)))
     else:
         print(f"PyMC {pm.__version__}\n\n| Measure | Result | Target | Detail |\n|---|---|---|---|")
-        with one_blas_thread():
+        with one_blas_thread:
             for name in flags.parts or PARTS:
                 PARTS[name]()

@@ -1,0 +1,38 @@
+"""Ways to look into a PyTensor graph."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import walk
+from pytensor.scalar import Second
+from pytensor.tensor.shape import Shape, Shape_i
+
+
+def family_of(op: Any) -> str:
+    """Name an operation's family, unless it is a user's class, which may draw in its own way."""
+    kind = type(op)
+    return kind.__name__ if kind.__module__.startswith(("pytensor.", "pymc.")) else ""
+
+
+def value_ancestors(
+    graphs: Iterable[Variable], stop: Iterable[Variable] = ()
+) -> Iterator[Variable]:
+    """Yield the variables whose values, and not just shapes, the graphs depend on."""
+    stops = set(stop)
+
+    def expand(variable: Variable) -> Sequence[Variable]:
+        node = variable.owner
+        if node is None or variable in stops or isinstance(node.op, Shape | Shape_i):
+            return []
+        return node.inputs[isinstance(getattr(node.op, "scalar_op", None), Second) :]
+
+    return walk(list(graphs), expand)  # type: ignore[return-value]
+
+
+def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+    """Return the inputs and outputs of a composite operation, as an ordinary graph."""
+    if not hasattr(op.fgraph, "bind"):
+        return op.inner_inputs, op.inner_outputs
+    inputs = [variable.type() for variable in op.inner_inputs]  # PyTensor 3 freezes the graph.
+    return inputs, op.fgraph.bind(inputs)
