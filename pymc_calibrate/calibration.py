@@ -110,9 +110,9 @@ def calibrate(
         A `pm.Model`, a Bambi model, a `CompiledModel`, or None for the model in context. It is
         never changed.
     data
-        The result of `pm.sample`. Or observations: a mapping, DataFrame or Dataset keyed by the
-        names of observed variables and `pm.Data`, or one array if the model has one observed
-        variable. Or None for the model's own observations.
+        The result of `pm.sample`, or its draws in another form. Or observations: a mapping, data
+        frame or Dataset keyed by the names of observed variables and `pm.Data`, or one array if
+        the model has one observed variable. Or None for the model's own observations.
     statistic
         ``"pdr"`` or ``"wald"`` for a joint region, ``"marginal_pdr"`` or ``"marginal_wald"`` for
         one interval at a time, or a list of these.
