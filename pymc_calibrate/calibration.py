@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_calibrate.core.bounding import Bound
-from pymc_calibrate.core.jobs import BoundJob, stream
-from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.sprsa import SPRSA
-from pymc_calibrate.core.statistics import Statistic
-from pymc_calibrate.core.supremum import UnreachableError
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.calibration.calibrator import UnreachableError
+from pymc_calibrate.core.jobs.contours import BoundJob, stream
+from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames
 from pymc_calibrate.model.compiled import CompiledModel
-from pymc_calibrate.model.observations import as_numbers
-from pymc_calibrate.model.simulator import UserSimulator
+from pymc_calibrate.model.graph.observations import as_numbers
+from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.groups import FORMAT_VERSION
 from pymc_calibrate.run.analysis import Analysis, as_compiled

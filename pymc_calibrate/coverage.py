@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_calibrate.core.fit import Fit
-from pymc_calibrate.core.jobs import Job, stream
-from pymc_calibrate.core.mode import NoModeError
-from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.replication import ReplicationJob, Study, Target, replicate
-from pymc_calibrate.core.score import check_score
-from pymc_calibrate.core.sprsa import SPRSA
-from pymc_calibrate.core.statistics import Statistic
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.checks.score import check_score
+from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.fitting.mode import NoModeError
+from pymc_calibrate.core.jobs.contours import Job, stream
+from pymc_calibrate.core.jobs.replication import ReplicationJob, Study, Target, replicate
+from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, warn
 from pymc_calibrate.labels import VarNames
-from pymc_calibrate.model.simulator import UserSimulator
+from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
 from pymc_calibrate.results.groups import FORMAT_VERSION

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi2
 
-from pymc_calibrate.core.bounding import Bound
-from pymc_calibrate.core.fit import Fit
-from pymc_calibrate.core.hypothesis import HypothesisJob, PointJob
-from pymc_calibrate.core.jobs import BoundJob, stream
-from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.calibration.calibrator import Anchor, UnreachableError
+from pymc_calibrate.core.calibration.table import survival
+from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.jobs.contours import BoundJob, stream
+from pymc_calibrate.core.jobs.hypothesis import HypothesisJob, PointJob
 from pymc_calibrate.core.problem import Focus, evaluate_foci
-from pymc_calibrate.core.sprsa import SPRSA
-from pymc_calibrate.core.statistics import Statistic
-from pymc_calibrate.core.supremum import Anchor, UnreachableError
-from pymc_calibrate.core.table import survival
+from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames
-from pymc_calibrate.model.quantities import Quantity
-from pymc_calibrate.model.simulator import UserSimulator
+from pymc_calibrate.model.graph.quantities import Quantity
+from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.run.analysis import Analysis, as_compiled
 from pymc_calibrate.run.contours import check_smooth, varying, working_values
 from pymc_calibrate.run.diagnostics import (

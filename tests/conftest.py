@@ -4,7 +4,8 @@ from logging.handlers import BufferingHandler
 import matplotlib
 import pytest
 
-from pymc_calibrate.model import native, simulator
+from pymc_calibrate.model.backend import native
+from pymc_calibrate.model.simulation import simulator
 
 matplotlib.use("Agg")
 

@@ -1,6 +1,7 @@
 """Models that several test files share, each compiled once, and Monte Carlo tolerances."""
 
 from functools import cache
+from pathlib import Path
 
 import ginzberg
 import numpy as np
@@ -9,10 +10,14 @@ import xarray as xr
 from scipy import stats
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.statistics.base import PDR
 from pymc_calibrate.results.container import get_group, new_result
+from pymc_calibrate.run.analysis import Analysis
 
 QUIET = {"progressbar": False, "random_seed": 1}
 QUICK = {**QUIET, "draws": 500}
+OPTIONS = {"statistic": "marginal_pdr", "draws": 2000, **QUIET}
+TESTS = Path(__file__).parent
 
 
 def tolerance(p, draws, errors=4.0):
@@ -22,6 +27,20 @@ def tolerance(p, draws, errors=4.0):
 
 def group(result, statistic):
     return get_group(result, f"calibrated_{statistic}")
+
+
+def fit_of(compiled):
+    return Analysis.of(compiled, None).fit([PDR])
+
+
+def interval(model, name, data=None, **options):
+    result = pc.calibrate(model, data, var_names=name, **OPTIONS | options)
+    assert group(result, "marginal_pdr").attrs["outside_prob"] == 0.005
+    return pc.summary(result, ci_prob=0.95).iloc[0]
+
+
+def relative_width(row):
+    return (row.upper - row.lower) / (row.asymptotic_upper - row.asymptotic_lower)
 
 
 def as_result(posterior, observed):

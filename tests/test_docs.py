@@ -15,7 +15,7 @@ import study2_factor
 from nbclient import NotebookClient
 
 import pymc_calibrate as pc
-from pymc_calibrate.core import sprsa
+from pymc_calibrate.core.search import sprsa
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_calibrate.core.native import Array, Kernel, Seeds
+from pymc_calibrate.core.arrays import Array, Seeds
+from pymc_calibrate.core.native.kernels import Kernel
 
 
 class Simulator(Protocol):

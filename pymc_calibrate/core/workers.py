@@ -7,7 +7,7 @@ from operator import length_hint
 
 import numpy as np
 
-from pymc_calibrate.core.crew import Crew
+from pymc_calibrate.core.native.crew import Crew
 
 
 class Cancelled(Exception):  # noqa: N818 - it reports no error

@@ -12,29 +12,41 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import toposort
 
-from pymc_calibrate.core.latent import MOST_PROBES, Hierarchy, IntegratedKernel, TooDenseError
-from pymc_calibrate.core.native import Array, Kernel
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.latent.integrated import (
+    MOST_PROBES,
+    Hierarchy,
+    IntegratedKernel,
+    TooDenseError,
+)
+from pymc_calibrate.core.native.kernels import Kernel
 from pymc_calibrate.core.problem import Problem, Simulator, new_seeds
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import as_list
-from pymc_calibrate.model import density
-from pymc_calibrate.model.bambi import OwnFrame, find_bambi, intercept_shifts
-from pymc_calibrate.model.expected import check_expected, expected_kernel
-from pymc_calibrate.model.fingerprint import behaviour, digest, is_opaque, released_digest, wiring
-from pymc_calibrate.model.flat import FlatModel
-from pymc_calibrate.model.hierarchy import latent_names, with_latent
-from pymc_calibrate.model.leaks import check_leaks
-from pymc_calibrate.model.native import interpret
-from pymc_calibrate.model.observations import read_values
-from pymc_calibrate.model.quantities import Reported, Unconstrainer
-from pymc_calibrate.model.refusals import check_size, check_structure
-from pymc_calibrate.model.simulator import (
+from pymc_calibrate.model.backend.native import interpret
+from pymc_calibrate.model.graph import density
+from pymc_calibrate.model.graph.bambi import OwnFrame, find_bambi, intercept_shifts
+from pymc_calibrate.model.graph.expected import check_expected, expected_kernel
+from pymc_calibrate.model.graph.fingerprint import (
+    behaviour,
+    digest,
+    is_opaque,
+    released_digest,
+    wiring,
+)
+from pymc_calibrate.model.graph.flat import FlatModel
+from pymc_calibrate.model.graph.hierarchy import latent_names, with_latent
+from pymc_calibrate.model.graph.leaks import check_leaks
+from pymc_calibrate.model.graph.observations import read_values
+from pymc_calibrate.model.graph.quantities import Reported, Unconstrainer
+from pymc_calibrate.model.graph.refusals import check_size, check_structure
+from pymc_calibrate.model.graph.source import Source, Values
+from pymc_calibrate.model.simulation.simulator import (
     CallbackSimulator,
     UserSimulator,
     graph_simulator,
     observed_graphs,
 )
-from pymc_calibrate.model.source import Source, Values
 
 _log = logging.getLogger("pymc.calibrate")
 

@@ -8,17 +8,17 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_calibrate.core.fit import Fit
-from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.score import misfit_coordinates
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.checks.score import misfit_coordinates
+from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.compiled import Program
-from pymc_calibrate.model.density import gradient, log_terms
-from pymc_calibrate.model.flat import FlatModel
-from pymc_calibrate.model.native import interpret
+from pymc_calibrate.model.graph.density import gradient, log_terms
+from pymc_calibrate.model.graph.flat import FlatModel
+from pymc_calibrate.model.graph.quantities import Reported, Unconstrainer
+from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.posterior import RESAMPLE, Draws, spaced
-from pymc_calibrate.model.quantities import Reported, Unconstrainer
-from pymc_calibrate.model.source import Values
 
 
 def check_draws(program: Program, values: Values, fit: Fit, draws: Draws) -> None:

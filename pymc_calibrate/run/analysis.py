@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_calibrate.core.fit import Fit
-from pymc_calibrate.core.mode import NoModeError, find_mode, scattered
-from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.checks.score import check_score
+from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.fitting.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.problem import Focus, Problem
-from pymc_calibrate.core.score import check_score
-from pymc_calibrate.core.statistics import Statistic
+from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, as_list, select_coords, select_names
 from pymc_calibrate.model.compiled import CompiledModel, Program
-from pymc_calibrate.model.hierarchy import explain_latent, latent_names
-from pymc_calibrate.model.observations import as_table, axis_orders, read_values
+from pymc_calibrate.model.graph.hierarchy import explain_latent, latent_names
+from pymc_calibrate.model.graph.observations import as_table, axis_orders, read_values
+from pymc_calibrate.model.graph.quantities import Quantity
+from pymc_calibrate.model.graph.refusals import explain_left_out
+from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.posterior import Draws, as_result, other_data, read_draws
-from pymc_calibrate.model.quantities import Quantity
-from pymc_calibrate.model.refusals import explain_left_out
-from pymc_calibrate.model.source import Values
 from pymc_calibrate.model.stale import check_draws
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
 from pymc_calibrate.results.groups import merged

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_calibrate.core.fit import Fit
-from pymc_calibrate.core.jobs import ContourJob, Line, stream
-from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.paths import ScalarPath
-from pymc_calibrate.core.profile import ProfileCurve
-from pymc_calibrate.core.statistics import JointStatistic, MarginalStatistic, Statistic
-from pymc_calibrate.core.supremum import Anchor, Plan
-from pymc_calibrate.core.table import Table, reach, tabulate, worst_cases
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.calibration.calibrator import Anchor, Plan
+from pymc_calibrate.core.calibration.paths import ScalarPath
+from pymc_calibrate.core.calibration.table import Table, reach, tabulate, worst_cases
+from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.fitting.profile import ProfileCurve
+from pymc_calibrate.core.jobs.contours import ContourJob, Line, stream
+from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.quantities import Quantity
+from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.results.groups import Parameter, joint_group, marginal_group
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.diagnostics import log_shares, refuse_vanishing, warn_of_anchors

@@ -5,16 +5,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_calibrate.core.bounding import Bound
-from pymc_calibrate.core.contour import LAST_LEVEL
-from pymc_calibrate.core.mode import NoModeError
-from pymc_calibrate.core.score import ScoreCheck
-from pymc_calibrate.core.statistics import Statistic
-from pymc_calibrate.core.supremum import Anchor
+from pymc_calibrate.core.calibration.calibrator import Anchor
+from pymc_calibrate.core.calibration.contour import LAST_LEVEL
+from pymc_calibrate.core.checks.score import ScoreCheck
+from pymc_calibrate.core.fitting.mode import NoModeError
+from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.compiled import Program
-from pymc_calibrate.model.hierarchy import latent_argument
-from pymc_calibrate.model.source import Source, Values
+from pymc_calibrate.model.graph.hierarchy import latent_argument
+from pymc_calibrate.model.graph.source import Source, Values
 
 LEVEL = 0.05
 """The level at which a result's usefulness is judged."""

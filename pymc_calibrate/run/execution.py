@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from pymc_calibrate.core.jobs import Job, Outcome
+from pymc_calibrate.core.jobs.contours import Job, Outcome
 from pymc_calibrate.core.workers import Workers
 from pymc_calibrate.run.options import Options
 from pymc_calibrate.run.process import one_blas_thread, waiting

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from joblib import cpu_count
 
-from pymc_calibrate.core.bounding import Bound
-from pymc_calibrate.core.sprsa import SPRSA
-from pymc_calibrate.core.statistics import PDR, STATISTICS, Statistic
-from pymc_calibrate.core.supremum import Plan
+from pymc_calibrate.core.calibration.calibrator import Plan
+from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.statistics.base import PDR, STATISTICS, Statistic
+from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import as_list
 

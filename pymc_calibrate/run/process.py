@@ -12,7 +12,7 @@ from typing import Any
 import numba
 from threadpoolctl import ThreadpoolController
 
-from pymc_calibrate.core.native import ConventionError, check_convention
+from pymc_calibrate.core.native.kernels import ConventionError, check_convention
 from pymc_calibrate.errors import CalibrationError
 
 _SELDOM = 50_000

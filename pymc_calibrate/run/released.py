@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 from scipy.stats import chi2
 
-from pymc_calibrate.core.fit import Fit
-from pymc_calibrate.core.mode import NoModeError
-from pymc_calibrate.core.native import Array
-from pymc_calibrate.core.replication import ReplicationJob, Study
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.fitting.mode import NoModeError
+from pymc_calibrate.core.jobs.replication import ReplicationJob, Study
 from pymc_calibrate.model.compiled import Program
-from pymc_calibrate.model.source import Values
+from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.results.groups import rows_of
 
 _RECOMPUTED = 5

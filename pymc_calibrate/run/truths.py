@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pymc_calibrate.core.jobs import stream
-from pymc_calibrate.core.native import Array
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.jobs.contours import stream
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.observations import read_values
-from pymc_calibrate.model.simulator import prior_sampler
+from pymc_calibrate.model.graph.observations import read_values
+from pymc_calibrate.model.simulation.simulator import prior_sampler
 from pymc_calibrate.run.analysis import Analysis
 
 

@@ -5,12 +5,12 @@ from contextlib import suppress
 
 import xarray as xr
 
-from pymc_calibrate.core.jobs import ContourJob
-from pymc_calibrate.core.pull import pulled_coordinates
-from pymc_calibrate.core.supremum import Anchor
+from pymc_calibrate.core.calibration.calibrator import Anchor
+from pymc_calibrate.core.checks.pull import pulled_coordinates
+from pymc_calibrate.core.jobs.contours import ContourJob
 from pymc_calibrate.errors import listing, warn
 from pymc_calibrate.model.compiled import Program
-from pymc_calibrate.model.hierarchy import latent_argument
+from pymc_calibrate.model.graph.hierarchy import latent_argument
 from pymc_calibrate.results.groups import parameters_of
 from pymc_calibrate.results.summary import interval_table
 from pymc_calibrate.run.diagnostics import COSTLY, FAILURE_REMEDY, LEVEL, bound_remedy

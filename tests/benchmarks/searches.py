@@ -5,10 +5,10 @@ from unittest.mock import patch
 import numpy as np
 
 from pymc_calibrate import SPRSA
-from pymc_calibrate.core.null import NullSampler
+from pymc_calibrate.core.calibration.calibrator import Calibrator, Plan
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.race import Race
-from pymc_calibrate.core.supremum import Calibrator, Plan
+from pymc_calibrate.core.search.race import Race
+from pymc_calibrate.core.statistics.null import NullSampler
 
 NEAR = 0.01
 SEEDS = range(1, 6)

@@ -8,10 +8,10 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_calibrate.core import turns
-from pymc_calibrate.core.crew import Crew
-from pymc_calibrate.core.noise import draw_noise
+from pymc_calibrate.core.native import turns
+from pymc_calibrate.core.native.crew import Crew
 from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.simulation.noise import draw_noise
 from pymc_calibrate.core.workers import Cancelled, Workers
 
 

@@ -1,0 +1,7 @@
+"""The types of the arrays that every room passes on."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Seeds = NDArray[np.uint64]

@@ -1,0 +1,1 @@
+"""From suprema to contours."""

@@ -1,0 +1,316 @@
+"""The calibrated level at one threshold or one slice: set up the search, then report afresh."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import chi2
+
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.calibration import discrete
+from pymc_calibrate.core.calibration.starts import AXES, guesses
+from pymc_calibrate.core.fitting.fit import Frame, local_height
+from pymc_calibrate.core.fitting.region import Region
+from pymc_calibrate.core.fitting.walls import typical_limit
+from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
+from pymc_calibrate.core.search import sensitivity
+from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Manifold, Plane, Slice
+from pymc_calibrate.core.search.race import THOROUGH_DRAWS, Sample, Surface
+from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.search.supremum import Supremum, find_supremum, outdoes
+from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
+from pymc_calibrate.core.statistics.bounding import Bound, Bounding
+from pymc_calibrate.core.statistics.null import NullSampler, Shares, Tally
+
+_NO_SHARES = Shares()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How each calibrated level is found. With `plugin` there is no search."""
+
+    draws: int
+    method: SPRSA
+    plugin: bool = False
+    bound: Bound | None = None
+
+    @property
+    def added(self) -> float:
+        """What bounding the search adds to each level."""
+        return self.bound.outside_prob if self.bound else 0.0
+
+    @property
+    def refits_per_point(self) -> int:
+        """A guess at the cost of one searched point, for the progress bar."""
+        if self.plugin:
+            return self.draws
+        method = self.method
+        fixed = 2 * method.iterations * method.batch_size * method.starts
+        return self.draws + (min(self.draws, 10_000) + 1_000 if method.adaptive else fixed)
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """A searched point of a contour.
+
+    `roots` are the sorted roots of the fresh draws of T at `worst`, infinite for failed refits.
+    `others` are the ends of other starts. An anchor whose manifold is empty has no `worst`.
+    A neighbour that `challenges` a finished anchor replaces it only from a higher peak.
+    """
+
+    threshold: float
+    tally: Tally | None = None
+    worst: Array | None = None
+    roots: Array | None = None
+    others: tuple[Array, ...] = ()
+    converged: bool = True
+    ran_away: bool = False
+    challenges: "Anchor | None" = None
+    shares: Shares = _NO_SHARES
+
+    @property
+    def level(self) -> float:
+        """The supremum, before any `outside_prob` is added."""
+        if self.tally is None:
+            return float(self.threshold == 0)
+        return self.tally.value
+
+    @property
+    def mcse(self) -> float:
+        """The level's Monte Carlo error."""
+        return self.tally.mcse if self.tally else 0.0
+
+    @property
+    def failed(self) -> float:
+        """The share of its refits that failed."""
+        return self.tally.failed if self.tally else 0.0
+
+
+class Calibrator:
+    """Finds calibrated levels of one statistic.
+
+    Every reported value uses one set of seeds that no search sees. Sharing them keeps a contour
+    smooth, so that its monotone envelope does not collect noise.
+    """
+
+    def __init__(self, sampler: NullSampler, plan: Plan, rng: np.random.Generator) -> None:
+        self.sampler, self.plan, self._rng = sampler, plan, rng
+        self.statistic: Statistic = sampler.statistic
+        self.fit = fit = self.statistic.fit
+        bounding = self.statistic if isinstance(self.statistic, Bounding) else None
+        holder = plan.bound or bounding
+        self.region = holder.region if holder else Region(fit)
+        self._scale = self.region.frame if holder else fit.frame
+        self._seeds = new_seeds(rng, plan.draws)
+        self._frame = (
+            self._scale if plan.method.whiten else Frame(fit.point, np.eye(fit.point.size))
+        )
+        self._method = plan.method
+        if self.statistic.marginal:
+            self._method = replace(plan.method, learning_rate=plan.method.marginal_learning_rate)
+        self._reported: tuple[Array, Array, Shares] | None = None
+
+    @cached_property
+    def _few_outcomes(self) -> bool:
+        return discrete.is_coarse(self.fit.problem, self.fit.frame)
+
+    @cached_property
+    def coarse(self) -> bool:
+        """Whether the contour has visible jumps, so that it must not be interpolated."""
+        return self._few_outcomes or discrete.has_ties(self.sampler)
+
+    @property
+    def far_points(self) -> list[Array]:
+        """Where the Wald statistic is largest within the bound. Empty if there is no bound."""
+        return self.plan.bound.far if self.plan.bound else []
+
+    @cached_property
+    def _guesses(self) -> Array:
+        """Steps of one standard error, in the units of the set that is searched."""
+        steps = guesses(self.fit) @ self.fit.frame.basis
+        return steps / np.linalg.norm(steps @ self._scale.inverse, axis=1, keepdims=True)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """The statistic's slopes at the MAP, where a search is long enough to repay them."""
+        size, method, draws = self.fit.problem.size, self._method, self.plan.draws
+        cheap = draws >= max(THOROUGH_DRAWS, 10 * sensitivity.PROBES * size)
+        if not (cheap and method.adaptive and method.tangent and method.whiten):
+            return np.empty((0, size))
+        seeds = new_seeds(self._rng, sensitivity.PROBES)
+        return sensitivity.slopes(self._local(self.sampler), size, seeds)
+
+    def _split(self, manifold: Manifold, centre: Array) -> sensitivity.Split | None:
+        if manifold.dimension < 2:
+            return None
+        tangent = np.eye(centre.size)  # A level set turns, so it runs in every direction.
+        if self.statistic.marginal:
+            tangent = manifold.project(self._frame.to_local(centre), tangent)
+        return sensitivity.split(self._slopes, tangent)
+
+    def _local(self, sampler: NullSampler) -> Sample:
+        return lambda local, seeds: sampler(self._frame.to_point(local), seeds)
+
+    def pilot(self, count: int) -> Array:
+        """Return the sorted roots of some draws at the MAP."""
+        return _sorted_roots(self.sampler(self.fit.point, new_seeds(self._rng, count)))
+
+    def at_threshold(self, threshold: float, neighbour: Anchor | None = None) -> Anchor:
+        """Calibrate a joint statistic's region."""
+        statistic, frame, bound = self.statistic, self._frame, self.plan.bound
+        assert isinstance(statistic, JointStatistic)
+        if threshold <= 0 or statistic.vanishes:
+            return Anchor(0.0, worst=self.fit.point)
+        # The MAP of an edge fit falls just short of its limit, and so lies outside tiny regions.
+        if self.plan.plugin or threshold <= statistic.observed(self.fit.point)[0]:
+            return self._report(threshold, self.fit.point)
+        manifold: Manifold = LevelSet(
+            local_height(statistic.with_gradient, frame), threshold, frame.origin.size
+        )
+        starts = self.fit.point + np.sqrt(threshold) * self._guesses
+        if isinstance(statistic, Bounding):
+            starts = np.vstack([self.region.open_ends(threshold)[:AXES], starts])
+        if bound is not None:
+            height = local_height(self.region.walled(None), frame)
+            seeds = [
+                manifold.place(x) for x in frame.to_local(np.vstack([*self.far_points, starts]))
+            ]
+            inside = [x for x in seeds if x is not None and height(x)[0] <= bound.limit]
+            if inside:
+                manifold = Bounded(manifold, height, bound.limit, inside[0])
+            elif not bound.is_open:  # An open bound meets every level set, which is searched whole.
+                return Anchor(threshold)
+            starts = np.vstack([*self.far_points[:3], starts])
+        return self._search(threshold, manifold, starts, neighbour, self.fit.point)
+
+    def at_values(self, values: Array, neighbour: Anchor | None = None) -> Anchor:
+        """Calibrate a marginal statistic on the slice where its scalars take these values."""
+        statistic, frame, bound = self.statistic, self._frame, self.plan.bound
+        assert isinstance(statistic, MarginalStatistic)
+        threshold, solved = statistic.at(values), statistic.profile(values)
+        if threshold < 1e-14 or statistic.vanishes:
+            return Anchor(0.0, worst=self.fit.point)
+        if bound is not None:
+            start = self.fit.point if solved is None else solved[1]
+            least, likeliest, sure = self.region.lowest(statistic.foci, values, start)
+            if least > bound.limit:
+                if sure or solved is None:
+                    return Anchor(threshold)
+                bound = None  # The slice may yet meet the bound, so all of it is searched.
+        if solved is None:
+            raise UnreachableError(values)
+        lowest, centre = solved
+        if self.plan.plugin or len(values) == centre.size:
+            return self._report(threshold, centre)
+
+        def constraints(local: Array) -> tuple[Array, Array]:
+            at, jacobian = evaluate_foci(statistic.foci, frame.to_point(local), context)
+            errors = statistic.profile.errors
+            return (at - values) / errors, jacobian @ frame.basis.T / errors[:, None]
+
+        context = self.fit.problem.context
+        typical = typical_limit(centre.size - len(values))
+        radius = np.sqrt(max(bound.limit - least, 1e-6) if bound else typical)
+        inside, shape = frame.to_local(centre), Slice if are_curved(statistic.foci) else Plane
+        manifold: Manifold = shape(constraints, inside, radius)
+        if bound is not None:
+            inside = self._middle(manifold, centre, likeliest, min(0.5, radius**2 / 2.0))
+            walls = self.region.walls.around(frame.to_point(inside))
+            floor = min(least, 0.0)
+            height = local_height(self.region.walled(walls, floor), frame)
+            manifold = shape(constraints, inside, radius)
+            manifold = Bounded(manifold, height, bound.limit - floor, inside)
+        # Each guess keeps the part that lies within the slice, stretched to the full radius.
+        tangents = manifold.project(inside, self._guesses @ frame.inverse) @ frame.basis
+        lengths = np.linalg.norm(tangents @ self._scale.inverse, axis=1)
+        tangents = tangents[lengths > 0.05] / lengths[lengths > 0.05, None]
+        tips = [
+            frame.to_point(inside + manifold.project(inside, frame.to_local(tip)))
+            for tip in self.far_points[:3]
+        ]
+        starts = np.vstack([centre, *tips, frame.to_point(inside) + radius * tangents])
+        anchor = self._search(threshold, manifold, starts, neighbour, frame.to_point(inside))
+        if self.plan.bound is None and anchor.worst is not None:
+            excess = self.fit.pdr(anchor.worst)[0][0] - lowest
+            return replace(anchor, ran_away=bool(excess > chi2.isf(1e-6, manifold.dimension)))
+        return anchor
+
+    def _middle(self, manifold: Manifold, centre: Array, likeliest: Array, slack: float) -> Array:
+        """Go from a slice's mode until the likelihood is nearly at its highest there."""
+        frame, enough = self._frame, self.region.ratio(likeliest)[0][0] + slack
+        for share in np.linspace(0.0, 1.0, 16, endpoint=False):
+            local = manifold.place(frame.to_local(centre + share * (likeliest - centre)))
+            if local is not None and self.region.ratio(frame.to_point(local))[0][0] <= enough:
+                return local
+        return frame.to_local(likeliest)
+
+    def _search(
+        self,
+        threshold: float,
+        manifold: Manifold,
+        starts: Array,
+        neighbour: Anchor | None,
+        centre: Array,
+    ) -> Anchor:
+        frame, statistic = self._frame, self.statistic
+
+        def placed(points: list[Array]) -> list[Array]:
+            found = (manifold.place(frame.to_local(point)) for point in points)
+            return [point for point in found if point is not None]
+
+        split = self._split(manifold, centre)
+        if split is not None:
+            radius = manifold.radius(frame.to_local(starts[0]))
+            axes = radius * split.axes[: min(split.live, AXES)] @ frame.basis
+            starts = np.vstack([starts, centre + axes, centre - axes])
+        warm = []
+        if neighbour is not None and neighbour.roots is not None and neighbour.worst is not None:
+            warm = placed([neighbour.worst, *neighbour.others])
+        cold = placed(list(starts))
+        if not warm + cold:  # The statistic never gets this large, so the region has no boundary.
+            return replace(self._report(threshold, centre), converged=False)
+        cutoff = float(statistic.cutoff(threshold))
+        surface = Surface(
+            self._local(self.sampler),
+            cutoff,
+            lambda local: statistic.cutoff(statistic.observed(frame.to_point(local))),
+            split,
+            lambda: self._local(copy(self.sampler)),
+            self.sampler.workers.together,
+        )
+        method, draws = self._method, self.plan.draws
+        if neighbour is not None and neighbour.challenges is not None:
+            own = frame.to_local(neighbour.challenges.worst)  # type: ignore[arg-type]
+            if not warm or not outdoes(surface, manifold, warm[0], own, method, draws, self._rng):
+                return neighbour.challenges
+            warm, cold = [warm[0], own], []
+        polished = manifold.dimension > 0 and method.adaptive and self._few_outcomes
+        if polished and manifold.dimension == 1:  # A scatter along a line misses nothing.
+            found = Supremum((warm + cold)[0])
+        else:
+            lone = neighbour is None
+            found = find_supremum(surface, manifold, warm, cold, method, draws, self._rng, lone)
+        if polished:
+            spread = [found.point, *found.others, *cold]
+            best = discrete.polish(self.sampler, frame, manifold, spread, cutoff, draws, self._rng)
+            found = Supremum(best)
+        anchor = self._report(threshold, frame.to_point(found.point))
+        others = tuple(frame.to_point(point) for point in found.others)
+        return replace(anchor, others=others, converged=found.converged)
+
+    def _report(self, threshold: float, point: Array) -> Anchor:
+        if self._reported is None or not np.array_equal(self._reported[0], point):
+            exact = self._few_outcomes and discrete.enumerated(self.sampler, point, self._seeds)
+            self._reported = point, *(exact or self.sampler.draw(point, self._seeds))
+        _, statistics, shares = self._reported
+        tally = Tally.of(statistics, self.statistic.cutoff(threshold))
+        return Anchor(threshold, tally, point, _sorted_roots(statistics), shares=shares)
+
+
+class UnreachableError(Exception):
+    """No mode was found on a slice, so it is empty or has none."""
+
+
+def _sorted_roots(statistics: Array) -> Array:
+    return np.sort(np.sqrt(np.where(np.isnan(statistics), np.inf, statistics)).astype(np.float32))

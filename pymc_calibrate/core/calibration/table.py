@@ -1,0 +1,126 @@
+"""A contour's reported points: where they lie, and the three methods' values there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import chi2
+
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.calibration.calibrator import Plan
+from pymc_calibrate.core.calibration.contour import LAST_LEVEL, Contour
+from pymc_calibrate.core.calibration.paths import Path
+from pymc_calibrate.core.fitting.fit import local_height
+from pymc_calibrate.core.search.manifolds import LevelSet
+from pymc_calibrate.core.statistics.base import JointStatistic, Statistic
+from pymc_calibrate.core.statistics.null import Shares
+
+
+@dataclass(frozen=True)
+class Table:
+    """One row for each position, outward from the MAP. `columns` are named as in the groups."""
+
+    positions: Array
+    thresholds: Array
+    columns: dict[str, Array]
+
+
+def survival(sample: Array, thresholds: Array | float) -> Array:
+    """Return the share of a sample at or above each threshold."""
+    return 1.0 - np.searchsorted(np.sort(sample), thresholds) / sample.size
+
+
+def reach(statistic: Statistic, posterior: Array | None) -> float:
+    """Return the root beyond which the chi-square and posterior contours are below 0.01."""
+    last = chi2.isf(0.009, statistic.degrees_of_freedom)
+    if posterior is not None and np.isfinite(posterior).any():
+        last = max(last, np.quantile(posterior[np.isfinite(posterior)], 0.991))
+    return float(np.sqrt(last))
+
+
+def _positions(contour: Contour, statistic: Statistic, path: Path, count: int) -> Array:
+    """Spread points so that each contour is well resolved wherever it falls."""
+    anchors = np.array(contour.positions)
+    if contour.coarse or not anchors.size:
+        return np.concatenate([[0.0], anchors])
+    fine = np.linspace(0.0, anchors[-1], 2_000)
+    levels = [1.0, *(contour.anchors[at].level for at in anchors)]
+    probits = [
+        np.interp(fine, [0.0, *anchors], ndtri(np.clip(levels, 0.002, 0.998))),
+        ndtri(np.clip(chi2.sf(path.roots(fine) ** 2, statistic.degrees_of_freedom), 0.002, 0.998)),
+    ]
+    length = 6.0 * fine / fine[-1]
+    length[1:] += np.cumsum(np.abs(np.diff(probits)).sum(axis=0))
+    spread = np.interp(np.linspace(0.0, length[-1], count), length, fine)
+    gaps = np.abs(spread[:, None] - anchors).min(axis=1)
+    return np.union1d(spread[(gaps > 0.2 * np.gradient(spread)) | (spread == 0)], anchors)
+
+
+def _shares(contour: Contour, positions: Array) -> dict[str, Array]:
+    """Interpolate the shares of data sets with their mode at a limit, and with none."""
+    searched = contour.searched
+    rows = np.reshape([contour.anchors[at].shares for at in searched], (-1, 2))
+    return {
+        name: np.interp(positions, searched, column, right=0.0) if searched else 0.0 * positions
+        for name, column in zip(Shares._fields, rows.T, strict=True)
+    }
+
+
+def tabulate(
+    contour: Contour,
+    statistic: Statistic,
+    path: Path,
+    plan: Plan,
+    posterior: Array | None,
+    explicit: bool,
+) -> Table:
+    """Evaluate a contour at its anchors and, unless the user chose those, between them."""
+    count = 40 if statistic.marginal else 100
+    positions = (
+        np.array(contour.positions) if explicit else _positions(contour, statistic, path, count)
+    )
+    thresholds = np.array([contour.anchors[at].threshold for at in positions if explicit])
+    if not explicit:
+        thresholds = path.roots(positions) ** 2
+    rows = []
+    for position, threshold in zip(positions, thresholds, strict=True):
+        tally = contour.tally(statistic, position, threshold)
+        if tally is None:
+            rows.append((1.0 if threshold == 0 else plan.added, 0.0, 0.0))
+        else:
+            rows.append((min(1.0, tally.value + plan.added), tally.mcse, tally.failed))
+    raw, mcse, failed = np.reshape(rows, (-1, 3)).T
+    columns = {
+        "calibrated": np.maximum.accumulate(raw[::-1])[::-1],
+        "calibrated_raw": raw,
+        "mcse": mcse,
+        "asymptotic": chi2.sf(thresholds, statistic.degrees_of_freedom),
+        "failed": failed,
+        **_shares(contour, positions),
+        "searched": np.isin(positions, contour.positions),
+        "levels_off": (positions == positions[-1]) & contour.stays_open(plan.added, LAST_LEVEL),
+    }
+    if posterior is not None:
+        columns["posterior"] = survival(posterior, thresholds)
+    return Table(positions, thresholds, columns)
+
+
+def worst_cases(contour: Contour, statistic: JointStatistic, plan: Plan, table: Table) -> Array:
+    """Return where each supremum lies, carrying the nearest anchor's over to the other points."""
+    fit, searched = statistic.fit, contour.searched
+    height = local_height(statistic.with_gradient, fit.frame)
+    points = np.full((table.positions.size, fit.point.size), np.nan)
+    for row, (position, threshold) in enumerate(
+        zip(table.positions, table.thresholds, strict=True)
+    ):
+        if position in contour.anchors:
+            found = contour.anchors[position].worst
+            points[row] = np.nan if found is None else found
+        elif position == 0 or plan.plugin:
+            points[row] = fit.point
+        elif searched and position < searched[-1]:
+            nearest = contour.anchors[min(searched, key=lambda at: abs(at - position))].worst
+            assert nearest is not None
+            placed = LevelSet(height, threshold, fit.point.size).place(fit.frame.to_local(nearest))
+            points[row] = np.nan if placed is None else fit.frame.to_point(placed)
+    return points

@@ -1,0 +1,1 @@
+"""The simulator, the draws and the prior, measured against the density."""

@@ -1,0 +1,1 @@
+"""Modes, refits and the shape of the observed likelihood."""

@@ -1,0 +1,170 @@
+"""The smallest joint statistic on a slice, followed outward from the MAP."""
+
+from functools import cache
+
+import numba
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.fitting.fit import Fit, Frame, climb, curvature, whiten
+from pymc_calibrate.core.native.kernels import Kernel, jitted_kernel
+from pymc_calibrate.core.problem import Focus, evaluate_foci
+
+_FARTHEST = 1e4
+"""Standard errors. A region that reaches further counts as open.
+
+At an edge, a function of the parameters may hardly move, so the square of this applies there.
+"""
+
+
+def _quadratic(point: Array, frame: Array, _context: Array) -> tuple[Array]:
+    size = point.size
+    out = np.empty(size + 1)
+    for index in range(size + 1):
+        out[index] = 0.0
+    for row in range(1, size + 1):
+        local = 0.0
+        for index in range(size):
+            local += frame[row * size + index] * (point[index] - frame[index])
+        out[0] -= local * local / 2.0
+        for index in range(size):
+            out[index + 1] -= local * frame[row * size + index]
+    return (out,)
+
+
+@cache
+def _quadratic_kernel(size: int) -> Kernel:
+    return jitted_kernel(numba.njit(cache=True)(_quadratic), size + 1)
+
+
+class Profile:
+    """Minimises the observed PDR or Wald statistic with some scalars held fixed."""
+
+    def __init__(self, fit: Fit, foci: tuple[Focus, ...], wald: bool = False) -> None:
+        self.fit, self.foci, self._wald = fit, foci, wald
+        self._frame = fit.wald_frame if wald else fit.frame
+        self.estimate, jacobian = evaluate_foci(foci, fit.point, fit.problem.context)
+        self._slopes = jacobian @ self._frame.basis.T
+        self.errors = np.linalg.norm(self._slopes, axis=1)
+        self._exact = wald and all(focus.kernel is None for focus in foci)
+        self._peak = 0.0 if wald else fit.log_density
+        self._solved = [(self.estimate, fit.point, self._frame.basis)]
+
+    @property
+    def _density(self) -> tuple[Kernel, Array, Array]:
+        problem = self.fit.problem
+        if not self._wald:
+            return problem.density, problem.observed, problem.context
+        packed = np.concatenate([self.fit.point, self._frame.inverse.T.ravel()])
+        return _quadratic_kernel(problem.size), packed, problem.context
+
+    def __call__(self, values: Array) -> tuple[float, Array] | None:
+        """Return the minimum and where it lies, or None if the slice cannot be reached."""
+        values = np.atleast_1d(np.asarray(values, dtype=float))
+        if self._exact:
+            local = np.linalg.lstsq(
+                self._slopes / self.errors[:, None], (values - self.estimate) / self.errors
+            )[0]
+            return float(local @ local), self._frame.to_point(local)
+        # Continuation: step from the nearest solved slice, halving the step when it fails.
+        known, point, basis = min(self._solved, key=lambda row: self._distance(row[0], values))
+        reach = max(1.0, self._distance(known, self.estimate) / 2.0)
+        for _ in range(80):
+            share = min(1.0, reach / max(self._distance(known, values), 1e-300))
+            targets = values if share == 1.0 else known + share * (values - known)
+            box = None if self._wald else self.fit.walls.starts
+            [value], _, [found] = climb(
+                *self._density, Frame(point, basis), self.foci, targets, box
+            )
+            if np.isnan(value):
+                reach = share * self._distance(known, values) / 4.0
+                if reach < 1e-6:
+                    break
+                continue
+            if found.size <= 40:  # Beyond that a new Hessian costs more than it saves.
+                density, *data = self._density
+                start = Frame(found if box is None else np.clip(found, *box), basis)
+                basis = whiten(basis, curvature(density, start, *data), 1e-3)
+            known, point, reach = targets, found, 2.0 * reach
+            self._solved.append((known, point, basis))
+            if share == 1.0:
+                return max(0.0, 2.0 * (self._peak - value)), point
+        return None
+
+    def slope(self, point: Array) -> float:
+        """Return the minimum's derivative in a single scalar: its Lagrange multiplier."""
+        [along] = evaluate_foci(self.foci, point, self.fit.problem.context)[1] @ self._frame.basis.T
+        if self._wald:
+            gradient = 2.0 * self._frame.to_local(point)
+        else:
+            gradient = self._frame.basis @ self.fit.pdr(point)[1][0]
+        return float(gradient @ along / (along @ along))
+
+    def _distance(self, first: Array, second: Array) -> float:
+        return float((abs(first - second) / self.errors).max())
+
+
+class ProfileCurve:
+    """One side of one scalar's profile: the statistic's root against distance from the estimate.
+
+    Distances are in standard errors. The curve is tabulated as far as it is asked for.
+    """
+
+    def __init__(self, profile: Profile, sign: int) -> None:
+        self.profile, self.sign = profile, sign
+        self._rows = [(0.0, 0.0, 1.0)]  # Distance, root, and the root's slope.
+        self._step = 0.75
+        self.ended = False
+
+    @property
+    def last(self) -> float:
+        """The largest distance tabulated so far."""
+        return self._rows[-1][0]
+
+    def value(self, distance: Array | float) -> Array:
+        """Return the scalar at these distances."""
+        return self.profile.estimate[0] + self.sign * self.profile.errors[0] * np.asarray(distance)
+
+    def distance(self, roots: Array | float) -> Array:
+        """Return where the curve first reaches each root, or infinity."""
+        wanted = np.atleast_1d(roots)
+        while not self.ended and max(row[1] for row in self._rows) <= wanted.max():
+            self._extend()
+        if len(self._rows) == 1:
+            return np.where(wanted > 0, np.inf, 0.0)
+        spline = self._spline()
+        dense = np.unique(np.linspace(spline.x[:-1], spline.x[1:], 33))
+        # The last knot's height is exact, as it will be once the curve goes further.
+        heights = np.maximum.accumulate(np.append(spline(dense[:-1]), self._rows[-1][1]))
+        return np.interp(wanted, heights, dense, right=np.inf)
+
+    def root(self, distances: Array) -> Array:
+        """Return the interpolated curve, and infinity beyond its end."""
+        while not self.ended and self.last <= np.max(distances, initial=0.0):
+            self._extend()
+        if len(self._rows) == 1:
+            return np.where(distances > 0, np.inf, 0.0)
+        return np.where(distances > self.last, np.inf, np.abs(self._spline()(distances)))
+
+    def _spline(self) -> CubicHermiteSpline:
+        return CubicHermiteSpline(*np.transpose(self._rows))
+
+    def _extend(self) -> None:
+        last, root, slope = self._rows[-1]
+        distance = last + self._step
+        solved = self.profile(self.value(distance))
+        if solved is None or np.sqrt(solved[0]) > root + max(1.5, root / 2.0):
+            self._step /= 3.0
+        else:
+            new_root = max(np.sqrt(solved[0]), 1e-12)
+            slope = (
+                self.sign * self.profile.errors[0] * self.profile.slope(solved[1]) / new_root / 2
+            )
+            if not last and new_root < distance / 3.0:  # The mode is on a plateau, or beside one.
+                self._rows[0] = 0.0, 0.0, new_root / distance
+            self._rows.append((distance, new_root, slope))
+            wanted = max(0.75, new_root / 4.0) / max(abs(slope), 1e-12)
+            self._step = min(wanted, 2.0 * self._step)
+        farthest = _FARTHEST ** (1 if self.profile.fit.beyond is None else 2)
+        self.ended = self._step < 1e-4 or self.last > farthest or len(self._rows) > 200

@@ -1,0 +1,210 @@
+"""The compiled loop that refits data sets and evaluates a statistic on each."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.fitting import wald
+from pymc_calibrate.core.fitting.objective import (
+    Objective,
+    compile_loss,
+    compile_rescue,
+    compile_statistic,
+    curved_loss,
+    fill_foci,
+    loss_at,
+    run_rescue,
+    run_statistic,
+    straight_loss,
+)
+from pymc_calibrate.core.fitting.optimiser import QUICK_STEPS, quasi_newton
+from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED, trust_region
+from pymc_calibrate.core.native.compiling import entry, keep_small, leaf
+from pymc_calibrate.core.native.turns import KEEP, TURN, Flag, give_turn, take_turn
+from pymc_calibrate.core.native.vectors import copy
+
+PDR, WALD, MARGINAL_WALD, MARGINAL_PDR, MODE = range(5)
+
+EDGE_TOLERANCE = 1e-6
+"""The loosest tolerance where the density is nearly level, and a slope can hide a large gain."""
+
+
+class Refits(NamedTuple):
+    """For each data set: its statistic or NaN, how its climb ended (see `rescue`), and where."""
+
+    values: Array
+    endings: NDArray[np.int8]
+    modes: Array
+
+
+@leaf
+def _pull_in(objective: Objective, held: int, point: Array, box: Array, spare: Array) -> bool:
+    """Move a start into the box, along coordinates that leave the held scalars alone."""
+    keep_small()
+    before, after, moved = spare[0, :held], spare[1, :held], False
+    for index in range(point.size):
+        old = point[index]
+        if old < box[0, index] or old > box[1, index]:
+            fill_foci(objective, point, before)
+            point[index] = min(max(old, box[0, index]), box[1, index])
+            fill_foci(objective, point, after)
+            for which in range(held):
+                if after[which] != before[which]:
+                    point[index] = old
+            moved = moved or point[index] != old
+    return moved
+
+
+@entry
+def _refit(
+    kind: int,
+    addresses: tuple[int, ...],
+    points: Array,
+    datasets: Array,
+    context: Array,
+    bases: Array,
+    unbases: Array,
+    foci: NDArray[np.int64],
+    targets: Array,
+    box: Array,
+    tolerance: float,
+    out: Array,
+    endings: NDArray[np.int8],
+    modes: Array,
+    raw: Array,
+    padded: Array,
+    vectors: Array,
+    weights: Array,
+    turn: Flag,
+) -> None:
+    keep_small()
+    give_turn(turn)
+    density, expected, free_loss, held_loss, rescue, finish = addresses
+    losses, count = (free_loss, held_loss), len(foci)
+    strict = min(tolerance, EDGE_TOLERANCE)
+    start, gradient = vectors[0], vectors[1]
+    slopes, memory = vectors[2 : 2 + count], vectors[2 + count :]
+    for row in range(out.size):
+        point, dataset = points[row % len(points)], datasets[row % len(datasets)]
+        basis, mode = bases[row % len(bases)], modes[row]
+        if padded.size:
+            copy(padded[: dataset.size], dataset)
+            padded[dataset.size] = np.nan
+            dataset = padded
+        objective = Objective(density, losses, dataset, context, basis, foci, targets, raw, slopes)
+        copy(mode, point)
+        if kind != MODE:
+            fill_foci(objective, point, targets)
+        before = loss = 0.0
+        ending = AT_MODE
+        for stage in range(0 if kind >= MARGINAL_PDR else 1, 1 if kind == MODE else 2):
+            before, held = loss, 0 if stage else count
+            pulled = _pull_in(objective, held, mode, box, memory)
+            if kind == PDR and pulled:
+                before = loss_at(objective, held, point, gradient)
+            first = loss_at(objective, held, mode, gradient)
+            before = first if kind == PDR and not pulled else before
+            if max(first, before) == np.inf:
+                ending = MISSED
+                break
+            copy(start, mode)
+            loss = quasi_newton(objective, held, mode, first, gradient, tolerance, memory, weights)
+            ending = AT_MODE
+            for _ in range(2 if np.isnan(loss) else 0):
+                arguments = (
+                    objective,
+                    held,
+                    mode,
+                    start,
+                    tolerance if kind == MODE else strict,
+                    gradient,
+                )
+                ending, loss = int(run_rescue(rescue, arguments)), gradient[0]
+                if ending != MISSED or kind == MODE:
+                    break
+                copy(mode, start)  # The quick climb may have run on until rounding took over.
+            if ending > AT_EDGE:
+                break
+        if expected:
+            objective = Objective(
+                expected, losses, mode, context, basis, foci, targets, raw, slopes
+            )
+        if ending > AT_EDGE:
+            out[row] = np.nan
+        elif kind == MODE:
+            out[row] = -loss
+        elif finish:
+            unbasis = unbases[row % len(unbases)]
+            out[row] = run_statistic(finish, (objective, mode, point, unbasis, tolerance, memory))
+            ending = MISSED if np.isnan(out[row]) else ending
+        else:
+            out[row] = max(0.0, 2.0 * (before - loss))
+        endings[row] = ending
+    take_turn(turn)
+
+
+@cache
+def _routines(kind: int, curved: bool) -> tuple[int, ...]:
+    """Compile what this kind of refit needs: both losses, the rescue and any Wald statistic."""
+    losses = straight_loss, curved_loss if curved else straight_loss
+    finish = {WALD: wald.joint, MARGINAL_WALD: wald.marginal}.get(kind)
+    rescue = compile_rescue(trust_region)
+    return *map(compile_loss, losses), rescue, compile_statistic(finish) if finish else 0
+
+
+def refit(
+    kind: int,
+    handles: tuple[int, int],
+    scratch: int,
+    points: Array,
+    datasets: Array,
+    context: Array,
+    basis: Array,
+    unbasis: Array | None,
+    foci: NDArray[np.int64],
+    targets: Array,
+    box: Array,
+    tolerance: float,
+) -> Refits:
+    """Refit each row's data set, and evaluate T(data set, point).
+
+    `handles` are those of the density and of the expected density, or 0 for none.
+    `scratch` is the density's. It is cleared for each row, so that no row affects another.
+    `basis` and `unbasis` are one matrix each, or a stack with one for each row. Only the Wald
+    statistics need `unbasis`. Each climb starts at its point, pulled in between the rows of `box`.
+
+    The kind MODE instead finds the mode on the slice at `targets`, and its value is the log
+    density there. It shares this entry because a second one would take as long again to compile.
+    Where the scalars are coordinates, the point must start on the slice.
+    """
+    size, count = points.shape[1], max(len(points), len(datasets))
+    out = Refits(np.empty(count), np.empty(count, np.int8), np.empty((count, size)))
+    work = (
+        np.empty(size + 1),
+        np.empty(datasets.shape[1] + scratch if scratch else 0),
+        np.empty((2 * len(foci) + 2 * QUICK_STEPS + 5 + size, size)),
+        np.empty((2, QUICK_STEPS)),
+    )
+    bases = np.ascontiguousarray(basis).reshape(-1, size, size)
+    unbases = bases if unbasis is None else np.ascontiguousarray(unbasis).reshape(bases.shape)
+    addresses = handles + _routines(kind, kind >= MARGINAL_PDR and any(foci[:, 0]))
+    _refit(
+        kind,
+        addresses,
+        points,
+        datasets,
+        context,
+        bases,
+        unbases,
+        foci,
+        targets,
+        box,
+        tolerance,
+        *out,
+        *work,
+        KEEP if kind == MODE else TURN,
+    )
+    return out

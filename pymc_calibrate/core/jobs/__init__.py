@@ -1,0 +1,1 @@
+"""Whole units of work, for a thread or a remote worker."""

@@ -1,0 +1,156 @@
+"""Units of work that run alike on a local thread and on a remote worker.
+
+A job owns its random numbers and its caches, so its result does not depend on where it runs or on
+what runs beside it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sized
+from dataclasses import dataclass, field
+from hashlib import sha256
+
+import numpy as np
+from scipy.stats import chi2
+
+from pymc_calibrate.core.calibration.calibrator import Calibrator, Plan
+from pymc_calibrate.core.calibration.contour import (
+    LADDER,
+    LAST_LEVEL,
+    Contour,
+    crossing,
+    refine,
+    walk,
+)
+from pymc_calibrate.core.calibration.paths import Path, ScalarPath, ThresholdPath
+from pymc_calibrate.core.calibration.starts import farthest_points
+from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.problem import Focus
+from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.core.statistics.bounding import Bound, Bounding
+from pymc_calibrate.core.statistics.null import NullSampler
+from pymc_calibrate.core.workers import Workers
+
+
+def stream(seed: int, *names: object) -> np.random.Generator:
+    """Return the random numbers that belong to one named purpose within a call."""
+    key = int.from_bytes(sha256(repr(names).encode()).digest()[:16], "little")
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))
+
+
+@dataclass
+class Outcome:
+    """What a job has produced so far."""
+
+    n_refits: int = 0
+    finished: bool = False
+    contour: Contour = field(default_factory=Contour)
+    result: object = None
+
+
+class Job(ABC):
+    """Work that records its progress in `outcome`, so that a stopped run keeps it."""
+
+    expected_refits: float
+
+    def __init__(self) -> None:
+        self.outcome = Outcome()
+
+    @abstractmethod
+    def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
+        """Do the work, drawing through samplers that count their refits."""
+
+    def __call__(self, workers: Workers) -> Outcome:
+        def count(refits: int) -> None:
+            with workers.lock:
+                self.outcome.n_refits += refits
+
+        with workers.job():
+            self.run(lambda statistic: NullSampler(statistic, workers, count))
+        self.outcome.finished = True
+        return self.outcome
+
+
+@dataclass(frozen=True)
+class Line:
+    """Names a path: a joint statistic's thresholds, or one side of one scalar."""
+
+    kind: type[Statistic]
+    fit: Fit
+    focus: Focus | None = None
+    sign: int = 0
+
+    def build(self) -> tuple[Statistic, Path]:
+        """Return a statistic and a path with empty caches."""
+        if self.focus is None:
+            return self.kind(self.fit), ThresholdPath()
+        statistic = self.kind(self.fit, (self.focus,))
+        return statistic, ScalarPath(statistic, self.sign)
+
+
+class ContourJob(Job):
+    """Calibrates along a line: at the given positions, or else adaptively past the root `reach`."""
+
+    def __init__(
+        self,
+        line: Line,
+        plan: Plan,
+        rng: np.random.Generator,
+        positions: list[float] | None,
+        reach: float,
+    ) -> None:
+        super().__init__()
+        self.line, self.plan, self.rng = line, plan, rng
+        self.positions, self.reach = positions, reach
+        self.expected_refits = self.cost(plan, positions)
+
+    @staticmethod
+    def cost(plan: Plan, positions: Sized | None) -> int:
+        """Guess the number of refits."""
+        return plan.refits_per_point * (len(LADDER) + 2 if positions is None else len(positions))
+
+    def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
+        statistic, path = self.line.build()
+        calibrator, contour = (
+            Calibrator(sampler(statistic), self.plan, self.rng),
+            self.outcome.contour,
+        )
+        if self.positions is not None:
+            for position in sorted(self.positions):
+                contour.add(calibrator, path, position, lone=True)
+            return
+        added = self.plan.added
+        floor = max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2)
+        contour.levels_off = walk(contour, calibrator, path, floor, self.reach)
+        refine(contour, calibrator, path)
+
+
+def find_bound(calibrator: Calibrator, outside_prob: float) -> Bound:
+    """Find the likelihood region that misses the truth with at most this probability."""
+    contour, path = Contour(), ThresholdPath()
+    # A strong prior can leave B so small that the region would hardly hold the MAP.
+    least = float(chi2.isf(outside_prob, 1))
+    walk(contour, calibrator, path, outside_prob, np.sqrt(least), ladder=())
+    # Interpolation is safe once an anchor on each side of the crossing lies near it.
+    for _ in range(3):
+        limit, level = crossing(contour, calibrator.statistic, outside_prob)
+        position = float(np.sqrt(max(limit, least)))
+        if level > outside_prob or min(abs(at / position - 1) for at in contour.searched) < 0.08:
+            break
+        contour.add(calibrator, path, position)
+    limit, level = crossing(contour, calibrator.statistic, outside_prob)
+    limit, region = max(limit, least), calibrator.region
+    failed = contour.anchors[contour.searched[-1]].failed
+    return Bound(region, limit, level, farthest_points(region, limit), outside_prob, failed)
+
+
+class BoundJob(Job):
+    """Finds the region that bounds a call's searches."""
+
+    def __init__(self, fit: Fit, plan: Plan, rng: np.random.Generator, outside_prob: float) -> None:
+        super().__init__()
+        self.fit, self.plan, self.rng, self.outside_prob = fit, plan, rng, outside_prob
+        self.expected_refits = 2 * plan.refits_per_point
+
+    def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
+        calibrator = Calibrator(sampler(Bounding(self.fit)), self.plan, self.rng)
+        self.outcome.result = find_bound(calibrator, self.outside_prob)

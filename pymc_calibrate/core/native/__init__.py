@@ -1,0 +1,1 @@
+"""Calling and caching compiled code."""

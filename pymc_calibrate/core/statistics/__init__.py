@@ -1,0 +1,1 @@
+"""The statistics, and their null distributions."""

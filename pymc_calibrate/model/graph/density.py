@@ -1,0 +1,121 @@
+"""The log posterior density and its gradient, with the data as inputs."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError, grad
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorVariable
+
+from pymc_calibrate.core.latent.integrated import Hierarchy
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.backend.native import GraphKernel
+from pymc_calibrate.model.graph.flat import FlatModel, join
+
+_NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
+
+
+def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
+    """Return each variable's and each Potential's summed log density, as graphs of the values."""
+    source = flat.source
+    rvs = [*source.free, *source.latent, *source.observed]
+
+    def derive(jacobian: bool) -> list[TensorVariable]:
+        return transformed_conditional_logp(
+            rvs,
+            rvs_to_values={rv: flat.value_vars[rv] for rv in rvs},
+            rvs_to_transforms={rv: source.transforms.get(rv) for rv in rvs},
+            jacobian=jacobian,
+        )
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            logps = derive(flat.jacobian)
+            if source.latent and not flat.jacobian:  # An integral always needs its Jacobian.
+                pairs = zip(rvs, logps, derive(True), strict=True)
+                logps = [full if rv in source.latent else bare for rv, bare, full in pairs]
+    except (NotImplementedError, RuntimeError) as error:
+        raise CalibrationError(
+            f"PyMC cannot derive the log density of this model ({listing(rv.name for rv in rvs)}), "
+            f"so there is no likelihood to refit. Give each CustomDist a logp. PyMC said: {error}"
+        ) from error
+    potentials = flat.at_values(source.potentials, rvs)
+    keys = [*rvs, *source.potentials]
+    return {key: pt.sum(term) for key, term in zip(keys, [*logps, *potentials], strict=True)}
+
+
+def _weighted_sum(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:
+    observed = flat.source.observations
+    likelihood = pt.add(0.0, *(term for key, term in terms.items() if key in observed))
+    prior = pt.add(0.0, *(term for key, term in terms.items() if key not in observed))
+    return (likelihood + flat.context[0] * prior).astype("float64")
+
+
+def gradient(scalar: TensorVariable, flat: FlatModel) -> TensorVariable:
+    """Differentiate with respect to the point."""
+    return grad(scalar, flat.point, disconnected_inputs="ignore")  # type: ignore[return-value]
+
+
+def density_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> GraphKernel:
+    """Compile (point, data set, context) to the log density followed by its gradient."""
+    # One join of the variables' gradients compiles and runs sooner than a sum of padded ones.
+    parts = {rv: flat.parameters.part(flat.point, rv) for rv in flat.source.free}
+    stand_ins = {rv: part.type() for rv, part in parts.items()}
+    total = rewrite_pregrad(flat.lower([_weighted_sum(flat, terms)], stand_ins)[0])
+    try:
+        slopes: Any = grad(total, list(stand_ins.values()), disconnected_inputs="ignore")
+    except _NO_DERIVATIVE as error:
+        raise CalibrationError(
+            f"The log density of {listing(_not_differentiable(flat, terms))} has no gradient, "
+            "which refitting needs. Give its Op a gradient, or write it with PyTensor operations. "
+            f"PyTensor said: {error}"
+        ) from error
+    replacements = {stand_ins[rv]: part for rv, part in parts.items()}
+    [output] = graph_replace([join([total, *slopes])], replacements, strict=False)
+    inputs = [flat.point, flat.dataset, flat.context]
+    return GraphKernel(inputs, output, flat.parameters.size + 1, "log density")
+
+
+def hierarchy_kernels(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hierarchy:
+    """Compile the two parts of a model with latent variables."""
+    source, size, count = flat.source, flat.parameters.size, flat.effects.size
+    drawn = {key: term for key, term in terms.items() if key in {*source.latent, *source.observed}}
+    total = rewrite_pregrad(flat.lower([pt.add(0.0, *drawn.values())])[0].astype("float64"))
+    unknown, direction = [flat.point, flat.latent], flat.latent.type("direction")
+    try:
+        slopes: Any = grad(total, unknown, disconnected_inputs="ignore")
+        products: Any = grad(pt.sum(slopes[1] * direction), unknown, disconnected_inputs="ignore")
+    except _NO_DERIVATIVE as error:
+        raise CalibrationError(
+            f"The log density of {listing(key.name for key in drawn)} has no second derivative, "
+            "which integrating out latent variables needs. Use other distributions, or leave out "
+            f"latent=. PyTensor said: {error}"
+        ) from error
+    stacked = pt.tensor(name="stacked", dtype="float64", shape=(size + 2 * count,))
+    parts = stacked[:size], stacked[size : size + count], stacked[size + count :]
+    replacements = dict(zip([*unknown, direction], parts, strict=True))
+    [output] = graph_replace([join([total, *slopes, *products])], replacements, strict=False)
+    inputs = [stacked, flat.dataset, flat.context]
+    return Hierarchy(
+        GraphKernel(inputs, output, 1 + 2 * (size + count), "log density"),
+        density_kernel(flat, {key: term for key, term in terms.items() if key not in drawn}),
+        flat.initial_point,
+        flat.initial_latent,
+        flat.outcomes.size,
+    )
+
+
+def _not_differentiable(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Sequence[object]:
+    names = []
+    for key, term in terms.items():
+        try:
+            gradient(flat.lower([term])[0], flat)
+        except _NO_DERIVATIVE:
+            names.append(key.name)
+    return names

@@ -1,0 +1,133 @@
+"""Finds predictors, bounds and lags that were computed from the outcome.
+
+Simulation redraws the outcome and keeps all else fixed. A copy of the outcome among the fixed
+inputs would stay behind, and the simulated data would come from a process that nobody meant.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.errors import CalibrationError
+from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
+from pymc_calibrate.model.graph.source import Source, Values, evaluate
+
+_LAGS = 12
+_UNKNOWN = "The design that produced the data is then unknown"
+
+
+def check_leaks(source: Source, values: Values) -> None:
+    """Refuse a model whose fixed inputs contain its outcome."""
+    rvs = source.free + source.observed
+    for user in source.observed + source.potentials:
+        inputs = list(value_ancestors(user.owner.inputs if user.owner else [], rvs))
+        for rv, data in source.observations.items():
+            for holder in set(value_ancestors([data])) & set(inputs) & set(source.data.values()):
+                if _feeds_both(source, values, holder, data, inputs):
+                    raise CalibrationError(
+                        f"The pm.Data '{holder.name}' holds the observations of '{rv.name}' and is "
+                        f"also an input of '{user.name}'. {_UNKNOWN}. {_remedy(rv, user)}"
+                    )
+            outcome = values[rv].ravel()
+            holders = set(value_ancestors([data])) & set(source.values)
+            for fixed in (item for item in inputs if item not in holders):
+                for column in _columns(fixed, source, values, outcome.size):
+                    if relation := _relation(column, outcome):
+                        name = f"'{fixed.name}'" if fixed.name else "A constant"
+                        raise CalibrationError(
+                            f"{name} among the inputs of '{user.name}' equals {relation} "
+                            f"'{rv.name}'. {_UNKNOWN}. {_remedy(rv, user)}"
+                        )
+    for rv in source.observed:
+        _check_censoring(source, values, rv)
+
+
+def _feeds_both(
+    source: Source, values: Values, holder: Variable, data: Variable, inputs: list[Variable]
+) -> bool:
+    """Tell whether the entries that are observed also reach the inputs, as other columns may."""
+    array = values[holder]
+    codes = np.arange(array.size).reshape(array.shape).astype(array.dtype)
+    [picked] = evaluate([data], values | {holder: codes})
+    if not np.isin(picked, codes).all():  # More than indexing: any entry may count.
+        return True
+    changed = values | {holder: np.where(np.isin(codes, picked), array + 1, array)}
+    random = {*source.free, *source.observed}
+    fixed = [item for item in inputs if random.isdisjoint(ancestors([item]))]
+    fixed = [item for item in fixed if holder in set(value_ancestors([item]))]
+    # What the model sees of the holder are the fixed graphs that a non-fixed one reads.
+    readers = [item.owner for item in inputs if item.owner and item not in fixed]
+    inner = {part for item in fixed if item.owner for part in item.owner.inputs}
+    seen = [i for i in fixed if i not in inner or any(i in node.inputs for node in readers)]
+    pairs = zip(evaluate(seen, values), evaluate(seen, changed), strict=True)
+    return not all(np.array_equal(before, after) for before, after in pairs)
+
+
+def _remedy(rv: Variable, user: Variable) -> str:
+    if rv is user or user.owner is None or not hasattr(user.owner.op, "ndim_supp"):
+        return (
+            "Use pm.AR for lags and the design's own values for bounds and exposures, "
+            "or pass simulator=."
+        )
+    return f"Use the variable '{rv.name}' itself in '{user.name}', so that both are drawn together."
+
+
+def _columns(fixed: Any, source: Source, values: Values, length: int) -> Iterator[Array]:
+    array = values[fixed] if fixed in source.values else getattr(fixed, "data", None)
+    if not isinstance(array, np.ndarray):
+        return
+    if array.dtype.kind in "fiub" and length > 4:
+        if array.size == length:
+            yield array.ravel().astype(float)
+        elif array.ndim == 2 and length in array.shape:
+            yield from (array.T if len(array) == length else array).astype(float)
+
+
+def _information(values: Array) -> float:
+    """Return minus the log chance that a reshuffle of these values would match them."""
+    counts = np.unique(values, return_counts=True)[1]
+    return float(-counts @ np.log(counts / values.size))
+
+
+def _relation(column: Array, outcome: Array) -> str | None:
+    for lag in range(min(_LAGS, outcome.size - 4)):
+        end = outcome.size - lag
+        for left, right in ((column[lag:], outcome[:end]), (column[:end], outcome[lag:])):
+            if left[0] != right[0] or not np.array_equal(left, right):
+                continue
+            # A regular sequence, or a predictor that separates a few classes, can match by chance.
+            if np.ptp(np.diff(left)) == 0 or (not lag and np.unique(left).size < 4):
+                continue
+            if _information(left) > (20.0 if (left == np.round(left)).all() else 6.0):
+                return "a shifted copy of the outcome" if lag else "the outcome"
+    return None
+
+
+def _check_censoring(source: Source, values: Values, rv: Variable) -> None:
+    if family_of(rv.owner.op) != "CensoredRV":
+        return
+    outcome = values[rv]
+    for side, graph in zip(("lower", "upper"), rv.owner.inputs[1:3], strict=True):
+        if set(ancestors([graph])) & {*source.free, *source.observed}:
+            continue
+        [bound] = evaluate([graph], values)
+        if bound.size != outcome.size:
+            continue
+        bound = bound.reshape(outcome.shape)
+        hit = bound == outcome
+        if not hit.any() or hit.all():
+            continue
+        # Where the design fixed the bounds, censored and uncensored rows have bounds alike.
+        rest = bound[~hit]
+        placeholder = (rest == rest[0]).all() and not (bound[hit] == rest[0]).any()
+        follows = rest.size > 3 and np.allclose(rest - outcome[~hit], rest[0] - outcome[~hit][0])
+        if placeholder or (follows and np.unique(outcome[~hit]).size > 3):
+            raise CalibrationError(
+                f"The {side} censoring bound of '{rv.name}' was computed from the outcome: only "
+                f"the censored rows have a real one. {_UNKNOWN}. Give every row the bound at "
+                "which it would have been censored, such as its time to the end of follow-up."
+            )

@@ -1,0 +1,181 @@
+"""Forms of model that cannot be calibrated, recognised before anything is compiled."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorType
+
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.backend.graphs import value_ancestors
+from pymc_calibrate.model.graph.hierarchy import latent_argument
+from pymc_calibrate.model.graph.source import Source
+
+MOST_PARAMETERS = 500
+
+_INEXACT = {
+    "MinibatchRandomVariable": ("total_size", "Drop total_size and use all the data"),
+    "MinibatchOp": ("pm.Minibatch", "Use all the data in place of the minibatches"),
+    "MinibatchIndexRV": ("pm.Minibatch", "Use all the data in place of the minibatches"),
+    "SimulatorRV": ("pm.Simulator", "Write the model with a distribution that has a logp"),
+    "BARTRV": ("BART", "Use a parametric mean, such as a spline"),
+}
+
+
+def check_structure(source: Source, prior_potentials: Sequence[str], simulated: bool) -> None:
+    """Refuse a model by name. `simulated` says that the user brings a simulator."""
+    potentials = [str(potential.name) for potential in source.potentials]
+    if not source.observed:
+        hint = " A Potential cannot be simulated in its place." if potentials else ""
+        raise CalibrationError(
+            "The model has no observed variable, so there is nothing to simulate. "
+            f"Give the outcome's distribution its data with observed=.{hint}"
+        )
+    _check_exact(source)
+    if not source.free and source.predictions:
+        raise CalibrationError(
+            f"No observed variable depends on {listing(source.left_out)}, so there is nothing to "
+            "calibrate. Use the parameters in the outcome's distribution."
+        )
+    if not source.free:
+        raise CalibrationError(
+            "The model has no free variable, so there is nothing to calibrate. "
+            "Give its parameters priors."
+        )
+    if discrete := [rv.name for rv in source.free if np.dtype(rv.dtype).kind != "f"]:
+        raise CalibrationError(
+            f"The free variables {listing(discrete)} are discrete, and refitting needs a gradient. "
+            "Marginalise them out, for example with pm.Mixture."
+        )
+    if foreign := [rv.name for rv in source.free + source.observed if not _is_tensor(rv)]:
+        raise CalibrationError(
+            f"{listing(foreign)} come from pymc.dims, whose variables cannot be calibrated yet. "
+            "Write the model with the distributions in pm and dims=."
+        )
+    if single := [rv.name for rv in source.free if rv.dtype != "float64"]:
+        raise CalibrationError(
+            f"The free variables {listing(single)} are not float64, which is too coarse for "
+            "refitting. Build the model with pytensor.config.floatX = 'float64'."
+        )
+    _check_potentials(source, prior_potentials)
+    _check_imputed(source)
+    _check_priors(source)
+    if not simulated:
+        _check_random(source)
+
+
+def explain_left_out(source: Source, name: str) -> None:
+    """Refuse a prediction, a Deterministic of one, or an element of either."""
+    for variable in source.predictions + source.predicted:
+        if name == variable.name or name.startswith(f"{variable.name}["):
+            causes = [rv.name for rv in source.predictions if rv in set(ancestors([variable]))]
+            cause = (
+                "" if variable in source.predictions else f" depends on {listing(causes)}, which"
+            )
+            raise CalibrationError(
+                f"'{variable.name}'{cause} feeds no observed variable, so it is a prediction and "
+                "no parameter: it has no true value behind the data for an interval to cover. "
+                "Report its posterior, or calibrate a Deterministic of the parameters "
+                f"({listing(rv.name for rv in source.free)}), such as a mean."
+            )
+
+
+def check_size(source: Source, sizes: dict[str, int]) -> None:
+    """Refuse a model with too many free scalars."""
+    if (total := sum(sizes.values())) > MOST_PARAMETERS:
+        largest = max(sizes, key=sizes.__getitem__)
+        argument = latent_argument(source) or f"latent=['{largest}']"
+        raise CalibrationError(
+            f"The model has {total} free scalars, of which '{largest}' has {sizes[largest]}, and "
+            f"the limit is {MOST_PARAMETERS}. If those are random effects, integrate them out "
+            f"with {argument}."
+        )
+
+
+def _is_tensor(variable: Any) -> bool:
+    return isinstance(variable.type, TensorType)
+
+
+def _operations(graphs: Sequence[Any], source: Source, own: Any) -> list[Any]:
+    others = [rv for rv in source.free + source.observed if rv is not own]
+    return [
+        item.owner.op for item in ancestors(graphs, others) if item.owner and item not in others
+    ]
+
+
+def _check_exact(source: Source) -> None:
+    for rv in source.free + source.observed:
+        for op in _operations([rv, source.observations.get(rv, rv)], source, rv):
+            for kind in type(op).__mro__:
+                if kind.__name__ in _INEXACT:
+                    cause, remedy = _INEXACT[kind.__name__]
+                    raise CalibrationError(
+                        f"'{rv.name}' uses {cause}, so there is no exact likelihood to refit. "
+                        f"{remedy}."
+                    )
+
+
+def _check_potentials(source: Source, declared: Sequence[str]) -> None:
+    names = [str(potential.name) for potential in source.potentials]
+    if unknown := [name for name in declared if name not in names]:
+        raise CalibrationError(
+            f"prior_potentials has {listing(unknown)}, which is no Potential of the model. "
+            f"It has {listing(names) or 'none'}."
+        )
+    if undeclared := [name for name in names if name not in declared]:
+        raise CalibrationError(
+            f"The Potential {listing(undeclared)} may be part of the likelihood, as censored rows "
+            "usually are, and a Potential cannot be simulated. If it is a prior term, pass "
+            f"prior_potentials={undeclared!r}. Otherwise rewrite it with pm.Censored or "
+            "pm.CustomDist."
+        )
+    for potential in source.potentials:
+        inputs = set(value_ancestors([potential], source.free))
+        for rv, data in source.observations.items():
+            holders = set(value_ancestors([data])) & set(source.values)
+            if inputs & {rv, data, *holders}:
+                raise CalibrationError(
+                    f"The Potential '{potential.name}' depends on the observations of "
+                    f"'{rv.name}', so it is no prior term. Rewrite it as part of that variable, "
+                    "with pm.Censored or pm.CustomDist."
+                )
+
+
+def _check_imputed(source: Source) -> None:
+    for (name, (seen, _)), hidden in zip(source.missing.items(), source.imputed, strict=True):
+        if seen.owner is hidden.owner and seen.owner.inputs[0].owner.op.ndim_supp:
+            raise CalibrationError(
+                f"'{name}' is missing in parts of a multivariate observation, and PyMC has no "
+                "likelihood for the other parts alone. Drop the incomplete rows, or give each "
+                "pattern of missing values its own observed variable."
+            )
+        for other in source.free + source.observed + source.potentials:
+            if other is not seen and hidden in value_ancestors([other]):
+                raise CalibrationError(
+                    f"The imputed values of '{name}' feed '{other.name}', so the likelihood of "
+                    "what was observed is an integral over them. Drop the incomplete rows."
+                )
+
+
+def _check_priors(source: Source) -> None:
+    for rv in source.free:
+        if outcomes := [y.name for y in source.observed if y in set(value_ancestors([rv]))]:
+            raise CalibrationError(
+                f"The prior of '{rv.name}' depends on the observed variable {listing(outcomes)}, "
+                "so data cannot be simulated at a fixed parameter. Give it a prior without the "
+                "data."
+            )
+
+
+def _check_random(source: Source) -> None:
+    for rv in source.observed:
+        for op in _operations([rv], source, rv):
+            draw = getattr(op, "_random_fn", None)
+            if type(op).__name__ in ("FlatRV", "HalfFlatRV", "ICARRV") or (
+                "default_not_implemented" in getattr(draw, "__qualname__", "")
+            ):
+                raise CalibrationError(
+                    f"'{rv.name}' has a logp but no way to draw from it, so data cannot be "
+                    "simulated. Give its CustomDist random= or dist=, or pass simulator=."
+                )

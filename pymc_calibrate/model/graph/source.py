@@ -1,0 +1,170 @@
+"""A frozen reading of a `pm.Model`: its variables, coordinates and data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorType, TensorVariable, constant
+
+from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
+from pymc_calibrate.model.backend.native import interpret
+
+Values = dict[Variable, NDArray[Any]]
+
+# Where each time-series family has its `init_dist` among its inputs.
+_STARTS = {"RandomWalkRV": 0, "EulerMaruyamaRV": 0, "AutoRegressiveRV": 2, "GARCH11RV": 4}
+
+
+def evaluate(graphs: Sequence[Variable], values: Values) -> list[NDArray[Any]]:
+    """Evaluate graphs at the given values of their shared and observed variables."""
+    if all(graph in values or hasattr(graph, "data") for graph in graphs):
+        arrays: list[Any] = [values.get(graph, getattr(graph, "data", None)) for graph in graphs]
+        return [np.array(array) for array in arrays]
+    fixed = {
+        variable: constant(value.astype(variable.type.dtype)) for variable, value in values.items()
+    }
+    return list(interpret([], graph_replace(list(graphs), fixed, strict=False))())
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The parts of a model that calibration reads. Later changes to the model leave it alone.
+
+    Attributes
+    ----------
+    free
+        The parameters. Imputed values, predictions and latent variables are left out.
+    predictions
+        The free variables that no observed variable or Potential depends on. They integrate to
+        one, so the others' posterior is the same without them.
+    predicted
+        The Deterministics that depend on predictions, which `deterministics` leaves out.
+    latent
+        The free variables that are drawn with the data and integrated out of the fit.
+    observations
+        Each observed variable's data, as a graph of constants and `pm.Data`.
+    missing
+        For each outcome with missing values, the variable that holds the rest, and the mask.
+    values
+        The value of each `pm.Data`, dimension length and other shared variable.
+    shifts
+        What is subtracted from a free variable in the user's posterior, as Bambi does.
+    """
+
+    free: list[TensorVariable]
+    imputed: list[TensorVariable]
+    predictions: list[TensorVariable]
+    predicted: list[TensorVariable]
+    observations: dict[TensorVariable, Variable]
+    missing: dict[str, tuple[TensorVariable, NDArray[np.bool_]]]
+    potentials: list[TensorVariable]
+    deterministics: list[TensorVariable]
+    transforms: dict[TensorVariable, Any]
+    initial_values: dict[TensorVariable, Any]
+    dims: dict[str, tuple[str | None, ...]]
+    coords: dict[str, Any]
+    dim_lengths: dict[str, Variable]
+    data: dict[str, Variable]
+    values: Values
+    shifts: dict[TensorVariable, TensorVariable] = field(default_factory=dict)
+    latent: list[TensorVariable] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, model: pm.Model) -> "Source":
+        """Read a model. For a nested one, that is the whole model that it belongs to."""
+        model = model.root
+        named = model.named_vars
+        observations = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        shared = ancestors([*named.values(), *observations.values(), *model.dim_lengths.values()])
+        values = {
+            variable: np.array(variable.get_value())
+            for variable in shared
+            if isinstance(variable, SharedVariable) and isinstance(variable.type, TensorType)
+        }
+        missing, imputed = {}, []
+        for rv in observations:
+            name = str(rv.name).removesuffix("_observed")
+            hidden = named.get(f"{name}_unobserved")
+            if name != rv.name and hidden in model.free_RVs and name in named:
+                imputed.append(hidden)
+                missing[name] = rv, _mask(named[name], rv, hidden, values)
+        feeding = set(ancestors([*observations, *model.potentials]))
+        unknown = [rv for rv in model.free_RVs if rv not in imputed]
+        predictions = [rv for rv in unknown if rv not in feeding]
+        predicted = [
+            item for item in model.deterministics if set(ancestors([item])) & set(predictions)
+        ]
+        return cls(
+            free=[rv for rv in unknown if rv in feeding],
+            imputed=imputed,
+            predictions=predictions,
+            predicted=predicted,
+            observations=observations,
+            missing=missing,
+            potentials=list(model.potentials),
+            deterministics=[item for item in model.deterministics if item not in predicted],
+            transforms=dict(model.rvs_to_transforms),
+            initial_values=dict(model.rvs_to_initial_values),
+            dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
+            coords=dict(model.coords),
+            dim_lengths=dict(model.dim_lengths),
+            data={name: variable for name, variable in named.items() if variable in values},
+            values=values,
+        )
+
+    @property
+    def observed(self) -> list[TensorVariable]:
+        """The observed variables."""
+        return list(self.observations)
+
+    @property
+    def left_out(self) -> list[str]:
+        """The names of the predictions, and of the Deterministics that depend on them."""
+        return [str(item.name) for item in self.predictions + self.predicted]
+
+    @cached_property
+    def conditioned(self) -> dict[TensorVariable, int]:
+        """Time series whose first values are kept as observed, with their `init_dist`'s position.
+
+        Those are the series whose first values say nothing of the parameters. Redrawn from a
+        vague `init_dist`, they would give data that look nothing like the observations.
+        """
+        found = {}
+        for rv in self.observed:
+            position = _STARTS.get(family_of(rv.owner.op))
+            start = [] if position is None else [rv.owner.inputs[position]]
+            random = {*self.free, *self.latent}
+            if position is not None and random.isdisjoint(value_ancestors(start)):
+                found[rv] = position
+        return found
+
+    def axes(self, name: str, shape: Sequence[int]) -> dict[str, Sequence[Any]]:
+        """Return a variable's dimensions with their coordinates, as ArviZ names them."""
+        dims = (*self.dims.get(name, ()), *[None] * len(shape))
+        axes: dict[str, Sequence[Any]] = {}
+        for axis, (dim, length) in enumerate(zip(dims, shape, strict=False)):
+            coords = self.coords.get(dim) if dim else None
+            label = dim if dim and dim not in axes else f"{name}_dim_{axis}"
+            axes[label] = coords if coords is not None and len(coords) == length else range(length)
+        return axes
+
+
+def _mask(joined: Variable, seen: Variable, hidden: Variable, values: Values) -> NDArray[np.bool_]:
+    """Recover where the data were missing, by filling the imputed part with ones."""
+    shapes = pm.pytensorf.constant_fold([seen.shape, hidden.shape], raise_not_constant=False)  # type: ignore[attr-defined]
+    shapes = [
+        shape if isinstance(shape, np.ndarray) else evaluate([shape], values)[0] for shape in shapes
+    ]
+    filled = {
+        part: constant(np.full(shape, fill, dtype=part.type.dtype))
+        for part, shape, fill in zip((seen, hidden), shapes, (0, 1), strict=True)
+    }
+    return evaluate(graph_replace([joined], filled), values)[0] == 1

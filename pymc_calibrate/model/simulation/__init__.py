@@ -1,0 +1,1 @@
+"""The simulator that a model's graph implies."""

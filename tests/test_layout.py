@@ -1,0 +1,67 @@
+"""The package's rooms: each imports only those before it, and none is crowded."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "pymc_calibrate"
+ROOMS = [
+    *("errors", "labels", "core.arrays", "core.native", "core.workers", "core.problem"),
+    *("core.search", "core.simulation", "core.latent", "core.fitting", "core.statistics"),
+    *("core.checks", "core.calibration", "core.jobs"),
+    *("results", "model.backend", "model.graph", "model.simulation", "model", "run"),
+]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in PATHS else node.module
+
+
+PATHS = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+IMPORTS = {module: set(imports_of(path)) for module, path in PATHS.items()}
+
+
+def floor_of(module):
+    """Return the place of a module's room. The entry points lie above all."""
+    inside = (f"{module}.".startswith(f"pymc_calibrate.{room}.") for room in ROOMS)
+    return next((place for place, found in enumerate(inside) if found), len(ROOMS))
+
+
+def test_imports_lead_to_earlier_rooms_and_never_in_a_circle():
+    own = {module: names & set(PATHS) for module, names in IMPORTS.items()}
+    assert len(list(TopologicalSorter(own).static_order())) == len(PATHS)
+    pairs = [(module, name) for module, names in own.items() for name in names]
+    assert not [(module, name) for module, name in pairs if floor_of(name) > floor_of(module)]
+
+
+@pytest.mark.parametrize(
+    ("libraries", "rooms"),
+    [
+        ({"pymc", "pytensor", "bambi"}, ("model",)),
+        ({"numba", "llvmlite"}, ("core", "model.backend", "run.process")),
+        ({"xarray", "pandas", "arviz_base", "arviz_plots"}, ("model", "results", "run")),
+    ],
+)
+def test_libraries_keep_to_their_rooms(libraries, rooms):
+    users = [
+        module.removeprefix("pymc_calibrate.")
+        for module, names in IMPORTS.items()
+        if module.count(".") > 1 and libraries & {name.split(".")[0] for name in names}
+    ]
+    assert not [module for module in users if not module.startswith(rooms)]
+
+
+def test_no_folder_is_crowded():
+    folders = [path.parent for path in (*PATHS.values(), *Path(__file__).parent.rglob("*.py"))]
+    assert max(map(folders.count, folders)) <= 16
