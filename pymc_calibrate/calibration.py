@@ -10,6 +10,7 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import UnreachableError
 from pymc_calibrate.core.jobs.contours import BoundJob, stream
 from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
@@ -70,7 +71,7 @@ def compile_model(
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
-    Analysis.of(compiled, None).problem(statistics_of(["pdr", "wald"]))
+    Analysis.of(compiled, None).problem(list(STATISTICS.values()))
     return compiled
 
 
@@ -308,7 +309,7 @@ def _run(parts: Sequence[Contours], options: Options) -> tuple[BoundJob | None, 
     expected += sum(part.expected_refits(plan) for part in bounded)
     try:
         with session("Calibrating", options, expected) as running:
-            running.run(jobs, chores=[chore for part in parts for chore in part.chores()])
+            running.run(jobs)
             if bound and isinstance(found := bound.outcome.result, Bound):
                 warn_of_bound(found, options.draws)
                 running.run(

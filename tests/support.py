@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_calibrate as pc
-from pymc_calibrate.core.statistics.base import PDR
+from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.results.container import get_group, new_result
 from pymc_calibrate.run.analysis import Analysis
 

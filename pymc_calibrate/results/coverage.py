@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from arviz_plots import PlotCollection
 
+from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, select_scalars
 from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, labelled
@@ -16,7 +17,6 @@ from pymc_calibrate.results.groups import check_version
 from pymc_calibrate.results.summary import checked_ci_prob, warn_if_partial
 
 _VISUALS = (*NAMES, "band", "diagonal", "level", "title", "xlabel", "ylabel", "legend")
-_TITLES = {"pdr": "PDR", "wald": "Wald", "marginal_pdr": "PDR", "marginal_wald": "Wald"}
 
 
 def coverage_group(
@@ -212,7 +212,8 @@ def plot_coverage(
     titles = []
     for index, at in enumerate(shown):
         scalar, failed = scalars[at], values.sizes["replication"] - counts[index]
-        title = f"{_TITLES[names[at]]}: {labelled(scalar, labeller) if scalar else 'joint'}"
+        kind = STATISTICS[names[at]].abbreviation
+        title = f"{kind}: {labelled(scalar, labeller) if scalar else 'joint'}"
         notes = [f"{int(failed.min())} failed"] * bool(failed.min())
         notes += [f"{int(failed.max() - failed.min())} without posterior"] * bool(
             np.ptp(failed.values)

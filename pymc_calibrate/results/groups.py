@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, select_scalars
 from pymc_calibrate.results.container import get_group, require_result
 
 FORMAT_VERSION = 1
-PREFERENCE = ("marginal_pdr", "marginal_wald", "pdr", "wald")
 METHODS = ("calibrated", "posterior", "asymptotic")
 
 _VARIES = {
@@ -140,11 +140,11 @@ def check_version(group: xr.Dataset, name: str) -> None:
 def find_group(result: Any, statistic: str | None) -> tuple[str, xr.Dataset]:
     """Return a statistic's group, by default the first one present."""
     result = require_result(result)
-    if statistic is not None and (not isinstance(statistic, str) or statistic not in PREFERENCE):
+    if statistic is not None and (not isinstance(statistic, str) or statistic not in STATISTICS):
         raise CalibrationError(
-            f"statistic must be one of {listing(PREFERENCE)}, not {statistic!r}."
+            f"statistic must be one of {listing(STATISTICS)}, not {statistic!r}."
         )
-    for name in PREFERENCE if statistic is None else (statistic,):
+    for name in STATISTICS if statistic is None else (statistic,):
         if (group := get_group(result, f"calibrated_{name}")) is not None:
             check_version(group, f"calibrated_{name}")
             return name, group

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from arviz_plots import PlotCollection
 
+from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames, respelled
 from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, labelled, padded
@@ -14,7 +15,6 @@ from pymc_calibrate.results.groups import METHODS, Parameter, find_group, rows_o
 from pymc_calibrate.results.summary import checked_ci_prob, warn_if_partial
 
 _VISUALS = (*METHODS, "band", "level", "map", "reference", "title", "xlabel", "ylabel", "legend")
-_JOINT = {"pdr": "Posterior density ratio", "wald": "Wald statistic"}
 _LOWEST = 1e-3
 
 
@@ -97,10 +97,10 @@ def plot_contour(
     group = select(group, var_names, filter_vars, coords)
     warn_if_partial(group)
     titles: list[str] | None
-    if name in _JOINT:
+    if not STATISTICS[name].marginal:
         if reference is not None and not isinstance(reference, Real):
             raise CalibrationError(f"reference must be one threshold here, not {reference!r}.")
-        panels, titles, xlabels = [name], [f"Joint region: {_JOINT[name]}"], ["Threshold"]
+        panels, titles, xlabels = [name], [f"Joint region: {STATISTICS[name].title}"], ["Threshold"]
         columns = {key: group[key].values for key in (*METHODS, "mcse") if key in group}
         rows = [{"value": group["threshold"].values, **columns}]
         estimates, marks = [np.nan], [np.nan if reference is None else float(reference)]

@@ -106,8 +106,7 @@ class Analysis:
     def problem(self, kinds: Sequence[type[Statistic]]) -> Problem:
         """Compile what these statistics need."""
         program = self.program
-        wald = any("wald" in kind.name for kind in kinds)
-        if wald and program.owner.information == "expected":
+        if program.owner.information == "expected" and any(k.uses_information for k in kinds):
             expected = program.expected_density
             return replace(program.problem(self.values), expected_density=expected)
         return program.problem(self.values)

@@ -1,9 +1,8 @@
 """One statistic's part in `calibrate`: its jobs, and the group made of their outcomes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +22,6 @@ from pymc_calibrate.results.groups import Parameter, joint_group, marginal_group
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.diagnostics import log_shares, refuse_vanishing, warn_of_anchors
 from pymc_calibrate.run.widths import warn_of_widths
-
-_BEYOND = 1.25  # A guess at how far a calibrated contour reaches beyond the posterior's.
 
 
 def focus_key(quantity: Quantity) -> object:
@@ -107,10 +104,6 @@ class Contours(ABC):
         """Guess the jobs' cost before their bound is known."""
         return sum(ContourJob.cost(plan, side.given) for side in self.sides)
 
-    def chores(self) -> list[Callable[[], object]]:
-        """Return short tasks that `group` would otherwise do, and that need no job's outcome."""
-        return []
-
     @abstractmethod
     def group(self) -> xr.Dataset | None:
         """Return the finished points, or None if there are none."""
@@ -147,17 +140,6 @@ class JointContours(Contours):
         posterior = analysis.posterior_of(kind(self.fit))
         self.sides = [_Side(kind.name, Line(kind, self.fit), (), posterior, given)]
 
-    @cached_property
-    def _curves(self) -> list[list[ProfileCurve]]:
-        statistic = self.kind(self.fit)
-        assert isinstance(statistic, JointStatistic)
-        return [_curves(statistic, quantity) for quantity in self.quantities]
-
-    def chores(self) -> list[Callable[[], object]]:
-        [side] = self.sides
-        root = max(side.given or [_BEYOND * reach(self.kind(self.fit), side.posterior)])
-        return [partial(curve.distance, root) for pair in self._curves for curve in pair]
-
     def group(self) -> xr.Dataset | None:
         [side] = self.sides
         if (tabulated := side.tabulate()) is None or side.job is None:
@@ -173,8 +155,7 @@ class JointContours(Contours):
             program, context = self.analysis.program, self.analysis.context
             values = (program.reported(name).values for name in program.free_names)
             own[found] = np.hstack([function(worst[found], context) for function in values])
-        pairs = zip(self.quantities, self._curves, strict=True)
-        extents = np.array([_extent(*pair, table.positions) for pair in pairs])
+        extents = np.array([_extent(statistic, item, table.positions) for item in self.quantities])
         return joint_group(
             [_parameter(quantity) for quantity in self.quantities],
             thresholds,
@@ -183,18 +164,14 @@ class JointContours(Contours):
         )
 
 
-def _curves(statistic: JointStatistic, quantity: Quantity) -> list[ProfileCurve]:
-    """Return the profile toward a scalar's low and high values, or none if it does not vary."""
-    profile = None if quantity.focus is None else statistic.profile((quantity.focus,))
-    if profile is None or not profile.errors[0] > 0:
-        return []
-    return [ProfileCurve(profile, sign) for sign in ((-1, 1) if quantity.increasing else (1, -1))]
-
-
-def _extent(quantity: Quantity, curves: list[ProfileCurve], roots: Array) -> Array:
+def _extent(statistic: JointStatistic, quantity: Quantity, roots: Array) -> Array:
     """Return the lowest and the highest value of a scalar within each region."""
     ends = np.repeat(np.array(quantity.support)[:, None], roots.size, axis=1)
-    for row, curve in enumerate(curves):
+    profile = None if quantity.focus is None else statistic.profile((quantity.focus,))
+    if profile is None or not profile.errors[0] > 0:
+        return ends
+    for row, sign in enumerate((-1, 1) if quantity.increasing else (1, -1)):
+        curve = ProfileCurve(profile, sign)
         distances = curve.distance(roots)
         closed = np.isfinite(distances)
         if closed.any():

@@ -131,12 +131,12 @@ def refuse_simulator(check: ScoreCheck, program: Program) -> None:
 
 
 def refuse_vanishing(statistic: Statistic, labels: Sequence[str]) -> None:
-    """Refuse a Wald statistic whose standard error is infinite."""
+    """Refuse a statistic whose standard error is infinite."""
     if statistic.vanishes:
         raise CalibrationError(
             f"The mode of {listing(labels)} is on the edge of the parameter space or at infinity. "
-            "The Wald statistic tends to zero there, so its interval is the whole range. Use "
-            f"statistic='{statistic.name.replace('wald', 'pdr')}'."
+            f"The {statistic.abbreviation} statistic tends to zero there, so its interval is the "
+            f"whole range. Use statistic='{statistic.sturdier}'."
         )
 
 

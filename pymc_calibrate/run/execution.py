@@ -39,22 +39,14 @@ class Session:
         """The refits made so far."""
         return sum(job.outcome.n_refits for job in self._jobs)
 
-    def run(
-        self,
-        jobs: Sequence[Job],
-        on_finish: Callable[[Job], None] = lambda _: None,
-        chores: Sequence[Callable[[], object]] = (),
-    ) -> None:
-        """Run jobs until all have finished, one has failed, or the user stops them.
-
-        Local threads may do some of the `chores` on the way.
-        """
+    def run(self, jobs: Sequence[Job], on_finish: Callable[[Job], None] = lambda _: None) -> None:
+        """Run jobs until all have finished, one has failed, or the user stops them."""
         if self.interrupted:
             return
         self._jobs += jobs
         self._upcoming = max(0.0, self._upcoming - sum(job.expected_refits for job in jobs))
         self._ended: SimpleQueue[Any] = SimpleQueue()
-        workers = Workers(self._options.cores, chores)
+        workers = Workers(self._options.cores)
         threads = ThreadPoolExecutor(self._options.cores, "pymc-calibrate")
         pending: dict[Any, Job] = {}
         try:

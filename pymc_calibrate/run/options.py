@@ -10,7 +10,8 @@ from joblib import cpu_count
 
 from pymc_calibrate.core.calibration.calibrator import Plan
 from pymc_calibrate.core.search.sprsa import SPRSA
-from pymc_calibrate.core.statistics.base import PDR, STATISTICS, Statistic
+from pymc_calibrate.core.statistics import STATISTICS
+from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import as_list
@@ -120,7 +121,7 @@ class Options:
     def is_bounded(self, kind: type[Statistic], size: int, held: int = 1) -> bool:
         """Tell whether this statistic's search has room to run away and is to be confined."""
         room = size - held if kind.marginal else size - 1
-        return self.search == "bounded" and kind is not PDR and room > 0
+        return self.search == "bounded" and kind.needs_bound and room > 0
 
     def plan(self, bound: Bound | None = None) -> Plan:
         """Return how each level is found."""

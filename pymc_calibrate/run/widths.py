@@ -115,8 +115,8 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
             "shortens the interval."
         )
     remedy = "Report it: the chi-square interval is too short."
-    if "wald" in statistic.name:
-        remedy = f"statistic='{statistic.name.replace('wald', 'pdr')}' suffers less from that."
+    if statistic.sturdier:
+        remedy = f"statistic='{statistic.sturdier}' suffers less from that."
     return (
         "There are too few data for the chi-square approximation, also under a much wider prior. "
         f"{remedy}"

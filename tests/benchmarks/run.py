@@ -31,7 +31,7 @@ import searches
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.statistics.base import PDR, Wald
+from pymc_calibrate.core.statistics import PDR, Wald
 from pymc_calibrate.core.statistics.null import NullSampler
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.process import one_blas_thread

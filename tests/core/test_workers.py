@@ -1,39 +1,31 @@
 """Threads: every piece of work is done once, and nothing waits for ever."""
 
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-import numba
 import numpy as np
 import pytest
 
-from pymc_calibrate.core.native import turns
-from pymc_calibrate.core.native.crew import Crew
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.simulation.noise import draw_noise
 from pymc_calibrate.core.workers import Cancelled, Workers
 
 
 @pytest.mark.parametrize("count", [0, 3, 40])
-def test_every_chunk_is_done_once_whatever_the_chores(count):
-    done, chores = [], []
-    workers = Workers(3, [partial(chores.append, index) for index in range(5)])
-    chunks = [slice(start, start + 1) for start in range(count)]
-    workers.spread(done.append, chunks)
+def test_every_task_is_done_once(count):
+    done, workers = [], Workers(3)
+    workers.together([partial(done.append, index) for index in range(count)])
     workers.close()
-    assert sorted(done) == chunks
-    assert chores == list(range(len(chores)))
+    assert sorted(done) == list(range(count))
 
 
-def test_a_stop_ends_the_chores():
-    done, release = [], threading.Event()
-    workers = Workers(2, [lambda: workers.stop.set(), partial(done.append, "chore")])
+def test_closed_workers_do_nothing_and_their_threads_end():
+    workers, both, threads = Workers(2), threading.Barrier(2, timeout=30), set()
+    workers.together([lambda: (both.wait(), threads.add(threading.current_thread()))] * 2)
+    workers.close()
     with pytest.raises(Cancelled):
-        workers.spread(lambda _: release.wait(30), [slice(0, 1)] * 40)
-    release.set()
-    workers.close()
-    assert not done
+        workers.together([threads.clear] * 2)
+    assert sorted(thread.is_alive() for thread in threads) == [False, True]
 
 
 def test_an_error_in_a_task_beside_the_caller_reaches_it():
@@ -64,7 +56,7 @@ def test_tasks_that_spread_batches_of_their_own_finish_each_before_going_on(core
         def fill(rows):
             out[rows] += draw_noise(seeds[rows], 5_000, 0)[:, -1]
 
-        workers.spread(fill, [slice(start, start + size) for start in range(0, 60, size)])
+        workers.together([partial(fill, slice(at, at + size)) for at in range(0, 60, size)])
         found.append(out.copy())
 
     with workers.job():
@@ -77,41 +69,6 @@ def test_tasks_that_spread_batches_of_their_own_finish_each_before_going_on(core
 def test_helpers_treat_overflow_as_their_job_does():
     workers, both, found = Workers(2), threading.Barrier(2, timeout=30), []
     with workers.job():
-        workers.spread(lambda _: (both.wait(), found.append(np.geterr()["over"])), [slice(1)] * 2)
+        workers.together([lambda: (both.wait(), found.append(np.geterr()["over"]))] * 2)
     workers.close()
     assert found == ["ignore"] * 2
-
-
-def test_a_job_stays_counted_after_it_has_helped_another():
-    workers = Workers(2)
-
-    def other():
-        with workers.job():
-            return workers.share
-
-    with workers.job(), ThreadPoolExecutor(1) as pool:
-        with workers.job():
-            pass
-        assert pool.submit(other).result() == 1
-
-
-def test_a_closed_crew_takes_no_offer_and_its_threads_end():
-    crew, helpers, taken = Crew(2), [], threading.Event()
-    offers = crew.offer(lambda: (helpers.append(threading.current_thread()), taken.set()), 1)
-    assert taken.wait(30)
-    crew.finish(offers)
-    crew.close()
-    assert not helpers[0].is_alive()
-    assert crew.offer(helpers.clear, 1) == []
-
-
-def test_lingering_reports_news_and_ends_without_any():
-    news = np.ones(1, np.int64)
-    assert turns.linger(news, 0)
-    assert not turns.linger(news, 1)
-
-
-def test_a_turn_that_is_never_given_back_is_not_waited_for():
-    turn = np.ones(1, np.int64)
-    numba.njit(lambda flag: turns.take_turn(flag))(turn)
-    assert turn[0] == 1

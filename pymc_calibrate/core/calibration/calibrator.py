@@ -20,7 +20,7 @@ from pymc_calibrate.core.search.race import THOROUGH_DRAWS, Sample, Surface
 from pymc_calibrate.core.search.sprsa import SPRSA
 from pymc_calibrate.core.search.supremum import Supremum, find_supremum, outdoes
 from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
-from pymc_calibrate.core.statistics.bounding import Bound, Bounding
+from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.core.statistics.null import NullSampler, Shares, Tally
 
 _NO_SHARES = Shares()
@@ -98,10 +98,9 @@ class Calibrator:
         self.sampler, self.plan, self._rng = sampler, plan, rng
         self.statistic: Statistic = sampler.statistic
         self.fit = fit = self.statistic.fit
-        bounding = self.statistic if isinstance(self.statistic, Bounding) else None
-        holder = plan.bound or bounding
-        self.region = holder.region if holder else Region(fit)
-        self._scale = self.region.frame if holder else fit.frame
+        region = plan.bound.region if plan.bound else self.statistic.region
+        self.region = region or Region(fit)
+        self._scale = region.frame if region else fit.frame
         self._seeds = new_seeds(rng, plan.draws)
         self._frame = (
             self._scale if plan.method.whiten else Frame(fit.point, np.eye(fit.point.size))
@@ -169,7 +168,7 @@ class Calibrator:
             local_height(statistic.with_gradient, frame), threshold, frame.origin.size
         )
         starts = self.fit.point + np.sqrt(threshold) * self._guesses
-        if isinstance(statistic, Bounding):
+        if statistic.region:
             starts = np.vstack([self.region.open_ends(threshold)[:AXES], starts])
         if bound is not None:
             height = local_height(self.region.walled(None), frame)

@@ -11,8 +11,7 @@ from pymc_calibrate.core.calibration.calibrator import Anchor, Calibrator
 from pymc_calibrate.core.fitting.profile import ProfileCurve
 from pymc_calibrate.core.fitting.region import follow
 from pymc_calibrate.core.fitting.walls import highest_limit, typical_limit
-from pymc_calibrate.core.statistics.base import MarginalStatistic, MarginalWald, Statistic
-from pymc_calibrate.core.statistics.bounding import Bounding
+from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
 
 _INSIDE = 1.0 - 1e-3
 
@@ -48,7 +47,7 @@ class ThresholdPath:
 
     def limits(self, calibrator: Calibrator, reach: float) -> tuple[float, float]:
         statistic, bound = calibrator.statistic, calibrator.plan.bound
-        if isinstance(statistic, Bounding):
+        if statistic.region:
             return np.inf, np.inf
         if bound is not None and bound.far and not bound.is_open:
             return _INSIDE * float(np.sqrt(statistic.observed(bound.far[0])[0])), np.inf
@@ -67,20 +66,18 @@ class ScalarPath:
     def __init__(self, statistic: Statistic, sign: int) -> None:
         assert isinstance(statistic, MarginalStatistic)
         self.curve = ProfileCurve(statistic.profile, sign)
-        self._wald_slope = None
-        if isinstance(statistic, MarginalWald):
-            self._wald_slope = statistic.profile.errors[0] / np.sqrt(statistic.covariance[0, 0])
+        self._slope = statistic.root_slope
 
     def roots(self, positions: Array) -> Array:
-        if self._wald_slope is None:
+        if self._slope is None:
             return self.curve.root(positions)
-        return self._wald_slope * positions
+        return self._slope * positions
 
     def position(self, root: float) -> float:
-        if self._wald_slope is None:
+        if self._slope is None:
             position = float(self.curve.distance(root)[0])
         else:
-            position = root / self._wald_slope
+            position = root / self._slope
         # Tabulating the profile this far shows whether the scalar can take such a value at all.
         if np.isfinite(position) and np.isfinite(self.curve.root(np.array([position]))[0]):
             return position
@@ -112,7 +109,7 @@ class ScalarPath:
 
         inside, outside = follow(height, np.sqrt(limit) * unit / error, limit, wall)
         if outside == np.inf:
-            needed = self.position(reach) if self._wald_slope else curve.distance(reach)[0]
+            needed = self.position(reach) if self._slope else curve.distance(reach)[0]
             return np.inf, max(inside, 1.001 * needed if needed < np.inf else 0.0)
         if bound is None or outside in doubts:
             return np.inf, np.inf

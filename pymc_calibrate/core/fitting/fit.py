@@ -176,6 +176,7 @@ def climb(
             points += (target - points[0, focus.index]) / row[focus.index] * row
     box = np.repeat([[-np.inf], [np.inf]], points.size, axis=1) if box is None else box
     arrays = points, as_rows(dataset), context, basis, None, focus_table(foci), held, box
-    found = refit.refit(refit.MODE, (density.handle, 0), density.scratch, *arrays, tolerance)
+    steps = refit.Steps(on_slice=True, free=False)
+    found = refit.refit(steps, (density.handle, 0), density.scratch, *arrays, tolerance)
     raise_interrupt()
     return found

@@ -50,6 +50,17 @@ def loss_at(objective: Objective, held: int, point: Array, gradient: Array) -> f
     return run_loss(address, (objective, held, point, gradient))
 
 
+@leaf
+def least_step(mode: Array, inverse: Array) -> float:
+    """Return the step at which rounding the mode costs a difference no more than curvature does."""
+    keep_small()
+    size = 0.0
+    for row in range(mode.size):
+        for index in range(mode.size):
+            size += abs(inverse[row, index] * mode[index])
+    return np.sqrt(2.0**-52 * size)
+
+
 @routine
 def straight_loss(objective: Objective, held: int, point: Array, gradient: Array) -> float:
     """Serve `loss_at` where no step along the other rows leaves the slice."""

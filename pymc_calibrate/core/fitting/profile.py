@@ -1,14 +1,11 @@
 """The smallest joint statistic on a slice, followed outward from the MAP."""
 
-from functools import cache
-
-import numba
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame, climb, curvature, whiten
-from pymc_calibrate.core.native.kernels import Kernel, jitted_kernel
+from pymc_calibrate.core.native.kernels import Kernel
 from pymc_calibrate.core.problem import Focus, evaluate_foci
 
 _FARTHEST = 1e4
@@ -18,62 +15,35 @@ At an edge, a function of the parameters may hardly move, so the square of this 
 """
 
 
-def _quadratic(point: Array, frame: Array, _context: Array) -> tuple[Array]:
-    size = point.size
-    out = np.empty(size + 1)
-    for index in range(size + 1):
-        out[index] = 0.0
-    for row in range(1, size + 1):
-        local = 0.0
-        for index in range(size):
-            local += frame[row * size + index] * (point[index] - frame[index])
-        out[0] -= local * local / 2.0
-        for index in range(size):
-            out[index + 1] -= local * frame[row * size + index]
-    return (out,)
-
-
-@cache
-def _quadratic_kernel(size: int) -> Kernel:
-    return jitted_kernel(numba.njit(cache=True)(_quadratic), size + 1)
-
-
 class Profile:
-    """Minimises the observed PDR or Wald statistic with some scalars held fixed."""
+    """Minimises the observed density ratio with some scalars held fixed."""
 
-    def __init__(self, fit: Fit, foci: tuple[Focus, ...], wald: bool = False) -> None:
-        self.fit, self.foci, self._wald = fit, foci, wald
-        self._frame = fit.wald_frame if wald else fit.frame
+    def __init__(self, fit: Fit, foci: tuple[Focus, ...], frame: Frame | None = None) -> None:
+        self.fit, self.foci, self._frame = fit, foci, frame or fit.frame
         self.estimate, jacobian = evaluate_foci(foci, fit.point, fit.problem.context)
         self._slopes = jacobian @ self._frame.basis.T
         self.errors = np.linalg.norm(self._slopes, axis=1)
-        self._exact = wald and all(focus.kernel is None for focus in foci)
-        self._peak = 0.0 if wald else fit.log_density
+        self._peak = fit.log_density
+        self._box: Array | None = fit.walls.starts
         self._solved = [(self.estimate, fit.point, self._frame.basis)]
 
     @property
     def _density(self) -> tuple[Kernel, Array, Array]:
         problem = self.fit.problem
-        if not self._wald:
-            return problem.density, problem.observed, problem.context
-        packed = np.concatenate([self.fit.point, self._frame.inverse.T.ravel()])
-        return _quadratic_kernel(problem.size), packed, problem.context
+        return problem.density, problem.observed, problem.context
+
+    def _gradient(self, point: Array) -> Array:
+        return self._frame.basis @ self.fit.pdr(point)[1][0]
 
     def __call__(self, values: Array) -> tuple[float, Array] | None:
         """Return the minimum and where it lies, or None if the slice cannot be reached."""
-        values = np.atleast_1d(np.asarray(values, dtype=float))
-        if self._exact:
-            local = np.linalg.lstsq(
-                self._slopes / self.errors[:, None], (values - self.estimate) / self.errors
-            )[0]
-            return float(local @ local), self._frame.to_point(local)
+        values, box = np.atleast_1d(np.asarray(values, dtype=float)), self._box
         # Continuation: step from the nearest solved slice, halving the step when it fails.
         known, point, basis = min(self._solved, key=lambda row: self._distance(row[0], values))
         reach = max(1.0, self._distance(known, self.estimate) / 2.0)
         for _ in range(80):
             share = min(1.0, reach / max(self._distance(known, values), 1e-300))
             targets = values if share == 1.0 else known + share * (values - known)
-            box = None if self._wald else self.fit.walls.starts
             [value], _, [found] = climb(
                 *self._density, Frame(point, basis), self.foci, targets, box
             )
@@ -95,11 +65,7 @@ class Profile:
     def slope(self, point: Array) -> float:
         """Return the minimum's derivative in a single scalar: its Lagrange multiplier."""
         [along] = evaluate_foci(self.foci, point, self.fit.problem.context)[1] @ self._frame.basis.T
-        if self._wald:
-            gradient = 2.0 * self._frame.to_local(point)
-        else:
-            gradient = self._frame.basis @ self.fit.pdr(point)[1][0]
-        return float(gradient @ along / (along @ along))
+        return float(self._gradient(point) @ along / (along @ along))
 
     def _distance(self, first: Array, second: Array) -> float:
         return float((abs(first - second) / self.errors).max())

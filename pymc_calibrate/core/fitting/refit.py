@@ -1,13 +1,12 @@
 """The compiled loop that refits data sets and evaluates a statistic on each."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.fitting import wald
 from pymc_calibrate.core.fitting.objective import (
     Objective,
     compile_loss,
@@ -23,13 +22,24 @@ from pymc_calibrate.core.fitting.objective import (
 from pymc_calibrate.core.fitting.optimiser import QUICK_STEPS, quasi_newton
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED, trust_region
 from pymc_calibrate.core.native.compiling import entry, keep_small, leaf
-from pymc_calibrate.core.native.turns import KEEP, TURN, Flag, give_turn, take_turn
 from pymc_calibrate.core.native.vectors import copy
-
-PDR, WALD, MARGINAL_WALD, MARGINAL_PDR, MODE = range(5)
 
 EDGE_TOLERANCE = 1e-6
 """The loosest tolerance where the density is nearly level, and a slope can hide a large gain."""
+
+
+class Steps(NamedTuple):
+    """What the loop does with each data set.
+
+    It fits on the slice through the point, or over all parameters, or does both in turn. The value
+    is then twice the log density that the last fit gained, unless a `routine` computes it from
+    (objective, mode, point, inverse basis, tolerance, spare vectors). Without the free fit, the
+    slice is that at given targets and the value is the log density.
+    """
+
+    on_slice: bool = False
+    free: bool = True
+    routine: Any = None
 
 
 class Refits(NamedTuple):
@@ -60,13 +70,14 @@ def _pull_in(objective: Objective, held: int, point: Array, box: Array, spare: A
 
 @entry
 def _refit(
-    kind: int,
+    on_slice: bool,
+    free: bool,
     addresses: tuple[int, ...],
     points: Array,
     datasets: Array,
     context: Array,
     bases: Array,
-    unbases: Array,
+    inverses: Array,
     foci: NDArray[np.int64],
     targets: Array,
     box: Array,
@@ -78,13 +89,12 @@ def _refit(
     padded: Array,
     vectors: Array,
     weights: Array,
-    turn: Flag,
 ) -> None:
     keep_small()
-    give_turn(turn)
     density, expected, free_loss, held_loss, rescue, finish = addresses
     losses, count = (free_loss, held_loss), len(foci)
-    strict = min(tolerance, EDGE_TOLERANCE)
+    strict = min(tolerance, EDGE_TOLERANCE) if free else tolerance
+    from_point = not (on_slice or finish)  # The gain is over the density at the point itself.
     start, gradient = vectors[0], vectors[1]
     slopes, memory = vectors[2 : 2 + count], vectors[2 + count :]
     for row in range(out.size):
@@ -96,17 +106,17 @@ def _refit(
             dataset = padded
         objective = Objective(density, losses, dataset, context, basis, foci, targets, raw, slopes)
         copy(mode, point)
-        if kind != MODE:
+        if free:
             fill_foci(objective, point, targets)
         before = loss = 0.0
         ending = AT_MODE
-        for stage in range(0 if kind >= MARGINAL_PDR else 1, 1 if kind == MODE else 2):
+        for stage in range(0 if on_slice else 1, 2 if free else 1):
             before, held = loss, 0 if stage else count
             pulled = _pull_in(objective, held, mode, box, memory)
-            if kind == PDR and pulled:
+            if from_point and pulled:
                 before = loss_at(objective, held, point, gradient)
             first = loss_at(objective, held, mode, gradient)
-            before = first if kind == PDR and not pulled else before
+            before = first if from_point and not pulled else before
             if max(first, before) == np.inf:
                 ending = MISSED
                 break
@@ -114,16 +124,9 @@ def _refit(
             loss = quasi_newton(objective, held, mode, first, gradient, tolerance, memory, weights)
             ending = AT_MODE
             for _ in range(2 if np.isnan(loss) else 0):
-                arguments = (
-                    objective,
-                    held,
-                    mode,
-                    start,
-                    tolerance if kind == MODE else strict,
-                    gradient,
-                )
+                arguments = (objective, held, mode, start, strict, gradient)
                 ending, loss = int(run_rescue(rescue, arguments)), gradient[0]
-                if ending != MISSED or kind == MODE:
+                if ending != MISSED or not free:
                     break
                 copy(mode, start)  # The quick climb may have run on until rounding took over.
             if ending > AT_EDGE:
@@ -134,36 +137,34 @@ def _refit(
             )
         if ending > AT_EDGE:
             out[row] = np.nan
-        elif kind == MODE:
+        elif not free:
             out[row] = -loss
         elif finish:
-            unbasis = unbases[row % len(unbases)]
-            out[row] = run_statistic(finish, (objective, mode, point, unbasis, tolerance, memory))
+            inverse = inverses[row % len(inverses)]
+            out[row] = run_statistic(finish, (objective, mode, point, inverse, tolerance, memory))
             ending = MISSED if np.isnan(out[row]) else ending
         else:
             out[row] = max(0.0, 2.0 * (before - loss))
         endings[row] = ending
-    take_turn(turn)
 
 
 @cache
-def _routines(kind: int, curved: bool) -> tuple[int, ...]:
-    """Compile what this kind of refit needs: both losses, the rescue and any Wald statistic."""
+def _routines(routine: Any, curved: bool) -> tuple[int, ...]:
+    """Compile both losses, the rescue and any routine."""
     losses = straight_loss, curved_loss if curved else straight_loss
-    finish = {WALD: wald.joint, MARGINAL_WALD: wald.marginal}.get(kind)
-    rescue = compile_rescue(trust_region)
-    return *map(compile_loss, losses), rescue, compile_statistic(finish) if finish else 0
+    finish = compile_statistic(routine) if routine else 0
+    return *map(compile_loss, losses), compile_rescue(trust_region), finish
 
 
 def refit(
-    kind: int,
+    steps: Steps,
     handles: tuple[int, int],
     scratch: int,
     points: Array,
     datasets: Array,
     context: Array,
     basis: Array,
-    unbasis: Array | None,
+    inverse: Array | None,
     foci: NDArray[np.int64],
     targets: Array,
     box: Array,
@@ -173,12 +174,9 @@ def refit(
 
     `handles` are those of the density and of the expected density, or 0 for none.
     `scratch` is the density's. It is cleared for each row, so that no row affects another.
-    `basis` and `unbasis` are one matrix each, or a stack with one for each row. Only the Wald
-    statistics need `unbasis`. Each climb starts at its point, pulled in between the rows of `box`.
-
-    The kind MODE instead finds the mode on the slice at `targets`, and its value is the log
-    density there. It shares this entry because a second one would take as long again to compile.
-    Where the scalars are coordinates, the point must start on the slice.
+    `basis` and `inverse` are one matrix each, or a stack with one for each row. Only a routine
+    needs `inverse`. Each climb starts at its point, pulled in between the rows of `box`. Where
+    scalars that are coordinates are held at `targets`, the point must start on that slice.
     """
     size, count = points.shape[1], max(len(points), len(datasets))
     out = Refits(np.empty(count), np.empty(count, np.int8), np.empty((count, size)))
@@ -189,22 +187,8 @@ def refit(
         np.empty((2, QUICK_STEPS)),
     )
     bases = np.ascontiguousarray(basis).reshape(-1, size, size)
-    unbases = bases if unbasis is None else np.ascontiguousarray(unbasis).reshape(bases.shape)
-    addresses = handles + _routines(kind, kind >= MARGINAL_PDR and any(foci[:, 0]))
-    _refit(
-        kind,
-        addresses,
-        points,
-        datasets,
-        context,
-        bases,
-        unbases,
-        foci,
-        targets,
-        box,
-        tolerance,
-        *out,
-        *work,
-        KEEP if kind == MODE else TURN,
-    )
+    inverses = bases if inverse is None else np.ascontiguousarray(inverse).reshape(bases.shape)
+    addresses = handles + _routines(steps.routine, steps.on_slice and any(foci[:, 0]))
+    arrays = points, datasets, context, bases, inverses, foci, targets, box
+    _refit(steps.on_slice, steps.free, addresses, *arrays, tolerance, *out, *work)
     return out

@@ -21,9 +21,7 @@ from numpy.typing import ArrayLike
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.native.compiling import entry, inner
-from pymc_calibrate.core.native.turns import KEEP, TURN, Flag, give_turn, take_turn
 
-_MANY_ROWS = 100  # Fewer calls are over before another thread could use the time.
 _VECTOR = types.float64[::1]
 _ARGUMENTS = (_VECTOR, _VECTOR, _VECTOR)
 _RESULT = types.UniTuple(types.float64[:], 1)
@@ -115,15 +113,11 @@ def call(handle: int, first: Array, second: Array, third: Array, out: Array) -> 
 
 
 @entry
-def _call_rows(
-    handle: int, first: Array, second: Array, third: Array, out: Array, turn: Flag
-) -> None:
-    give_turn(turn)
+def _call_rows(handle: int, first: Array, second: Array, third: Array, out: Array) -> None:
     for row in range(len(out)):
         if not call(handle, first[row % len(first)], second[row % len(second)], third, out[row]):
             for index in range(out.shape[1]):
                 out[row, index] = np.nan
-    take_turn(turn)
 
 
 def as_rows(values: ArrayLike) -> Array:
@@ -182,7 +176,7 @@ class Kernel:
         first, second = as_rows(first), as_rows(second)
         count = max(len(first), len(second)) if len(first) and len(second) else 0
         out = np.empty((count, self.size))
-        _call_rows(self.handle, first, second, third, out, TURN if count >= _MANY_ROWS else KEEP)
+        _call_rows(self.handle, first, second, third, out)
         raise_interrupt()
         return out
 

@@ -7,9 +7,7 @@ import numpy as np
 from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.native.compiling import entry, inner
 from pymc_calibrate.core.native.kernels import Kernel
-from pymc_calibrate.core.native.turns import KEEP, TURN, Flag, give_turn, take_turn
 
-_MANY_NUMBERS = 20_000  # Fewer are drawn before another thread could use the time.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -37,8 +35,7 @@ def next_normals(state: np.uint64) -> tuple[np.uint64, float, float]:
 
 
 @entry
-def _fill(seeds: Seeds, normals: int, out: Array, turn: Flag) -> None:
-    give_turn(turn)
+def _fill(seeds: Seeds, normals: int, out: Array) -> None:
     for row in range(seeds.size):
         state = seeds[row]
         for column in range(0, normals, 2):
@@ -47,13 +44,12 @@ def _fill(seeds: Seeds, normals: int, out: Array, turn: Flag) -> None:
             out[row, column] = first
         for column in range(normals, out.shape[1]):
             state, out[row, column] = next_uniform(state)
-    take_turn(turn)
 
 
 def draw_noise(seeds: Seeds, normals: int, uniforms: int) -> Array:
     """Return a row for each seed: standard Normal numbers, then uniform ones."""
     out = np.empty((seeds.size, normals + uniforms))
-    _fill(np.ascontiguousarray(seeds), normals, out, TURN if out.size > _MANY_NUMBERS else KEEP)
+    _fill(np.ascontiguousarray(seeds), normals, out)
     return out
 
 

@@ -1,4 +1,4 @@
-"""Test statistics: their observed values, and their values on other data sets."""
+"""What every statistic has: its observed values, and its values on other data sets."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -12,17 +12,32 @@ from pymc_calibrate.core.fitting.fit import EXACT, Fit, Frame, focus_table
 from pymc_calibrate.core.fitting.preconditioner import Uneven, aligned, own_bases, shared_basis
 from pymc_calibrate.core.fitting.profile import Profile
 from pymc_calibrate.core.fitting.refit import Refits
+from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED
 from pymc_calibrate.core.native.kernels import as_rows, raise_interrupt
-from pymc_calibrate.core.problem import Focus, evaluate_foci
+from pymc_calibrate.core.problem import Focus
 
 
 class Statistic(ABC):
-    """A statistic T(y, θ), whose sublevel sets at the observed y are the nested regions."""
+    """A statistic T(y, θ), whose sublevel sets at the observed y are the nested regions.
+
+    A subclass declares what it needs in the attributes below. Its value on simulated data comes
+    from the compiled `steps`, or from `refits`, which may compute it from the modes in NumPy.
+    """
 
     name: ClassVar[str]
-    kind: ClassVar[int]
+    title: ClassVar[str]
+    abbreviation: ClassVar[str]
     marginal: ClassVar[bool] = False
+    steps: ClassVar[refit.Steps] = refit.Steps()
+    needs_bound: ClassVar[bool] = True
+    """Whether its supremum can lie at parameters that the data rule out."""
+    uses_information: ClassVar[bool] = False
+    """Whether it reads a Hessian, so that the option `information` applies."""
+    sturdier: ClassVar[str | None] = None
+    """The statistic to suggest where this one vanishes or is very wide."""
+    region: Region | None = None
+    """The likelihood's geometry, if its level sets are that region's and need its scale."""
     tolerance: ClassVar[float] = 2e-3
     """The Newton decrement at which a refit of continuous data takes its last step.
 
@@ -82,14 +97,14 @@ class Statistic(ABC):
         expected = problem.expected_density
         tolerance = self.tied_tolerance if problem.discrete else self.tolerance
         out = refit.refit(
-            self.kind,
+            self.steps,
             (problem.density.handle, expected.handle if expected else 0),
             problem.density.scratch,
             points,
             datasets,
             problem.context,
             preconditioner.basis,
-            preconditioner.inverse.mT if "wald" in self.name else None,
+            preconditioner.inverse.mT if self.steps.routine else None,
             focus_table(self.foci),
             np.empty(len(self.foci)),
             walls.starts,
@@ -117,37 +132,6 @@ class JointStatistic(Statistic):
         return self.with_gradient(points)[0]
 
 
-class PDR(JointStatistic):
-    """Twice the fall in log posterior density from the MAP."""
-
-    name, kind, tolerance = "pdr", refit.PDR, 5e-3
-    tied_tolerance = 1e-8
-
-    def with_gradient(self, points: Array) -> tuple[Array, Array]:
-        return self.fit.pdr(points)
-
-    def profile(self, foci: tuple[Focus, ...]) -> Profile:
-        return Profile(self.fit, foci)
-
-
-class Wald(JointStatistic):
-    """The squared distance from the MAP, in the metric of the information there."""
-
-    name, kind = "wald", refit.WALD
-
-    @property
-    def vanishes(self) -> bool:
-        return self.fit.beyond is not None
-
-    def with_gradient(self, points: Array) -> tuple[Array, Array]:
-        frame = self.fit.wald_frame
-        local = frame.to_local(np.atleast_2d(points))
-        return (local**2).sum(axis=1), 2.0 * local @ frame.inverse.T
-
-    def profile(self, foci: tuple[Focus, ...]) -> Profile:
-        return Profile(self.fit, foci, wald=True)
-
-
 class MarginalStatistic(Statistic):
     """A statistic of some scalars, whatever the other parameters are."""
 
@@ -162,62 +146,15 @@ class MarginalStatistic(Statistic):
     def at(self, values: Array) -> float:
         """Return the observed statistic for these values of the scalars."""
 
+    @property
+    def root_slope(self) -> float | None:
+        """The rise in the root of T for each of a scalar's standard errors, if that is constant.
+
+        None means that the observed T is the profile's density ratio.
+        """
+        return None
+
     def values(self, points: Array) -> Array:
         """Return the scalars at each row of points."""
         context = self.fit.problem.context
         return np.column_stack([focus(points, context)[:, 0] for focus in self.foci])
-
-
-class MarginalWald(MarginalStatistic):
-    """The scalars' squared distance from their estimate, in standard errors."""
-
-    name, kind = "marginal_wald", refit.MARGINAL_WALD
-
-    @property
-    def vanishes(self) -> bool:
-        return any(map(self.fit.heading, self.foci))
-
-    @cached_property
-    def covariance(self) -> Array:
-        """The scalars' covariance by the delta method."""
-        jacobian = evaluate_foci(self.foci, self.fit.point, self.fit.problem.context)[1]
-        slopes = jacobian @ self.fit.wald_frame.basis.T
-        return slopes @ slopes.T
-
-    def _form(self, values: Array) -> Array:
-        errors = np.sqrt(np.diag(self.covariance))
-        offsets = (values - self.profile.estimate) / errors
-        weighted = np.linalg.solve(self.covariance / np.outer(errors, errors), offsets.T)
-        return np.sum(offsets * weighted.T, axis=-1)
-
-    def at(self, values: Array) -> float:
-        return float(self._form(values))
-
-    def observed(self, points: Array) -> Array:
-        return self._form(self.values(points))
-
-
-class MarginalPDR(MarginalStatistic):
-    """The density ratio with the other parameters maximised out."""
-
-    name, kind, tolerance = "marginal_pdr", refit.MARGINAL_PDR, 5e-4
-    tied_tolerance = 1e-8
-
-    def at(self, values: Array) -> float:
-        solved = self.profile(values)
-        return np.inf if solved is None else solved[0]
-
-    @cached_property
-    def _at_map(self) -> Frame:
-        return self.preconditioner(self.fit.point)
-
-    def observed(self, points: Array) -> Array:
-        found = self.replicated(points, self.fit.problem.observed, self._at_map)
-        for row in np.flatnonzero(np.isnan(found)):
-            found[row] = self.at(self.values(np.atleast_2d(points)[row])[0])
-        return found
-
-
-STATISTICS: dict[str, type[Statistic]] = {
-    statistic.name: statistic for statistic in (PDR, Wald, MarginalWald, MarginalPDR)
-}

@@ -11,7 +11,7 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame
 from pymc_calibrate.core.fitting.refit import Refits
 from pymc_calibrate.core.fitting.region import Region
-from pymc_calibrate.core.statistics.base import PDR
+from pymc_calibrate.core.statistics.pdr import PDR
 
 
 class Bounding(PDR):
@@ -22,6 +22,7 @@ class Bounding(PDR):
     """
 
     tolerance = 1e-4  # The likelihood is not level at the MAP, so B feels any error in that.
+    region: Region
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)

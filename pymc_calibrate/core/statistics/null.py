@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import ceil
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -85,7 +86,7 @@ class NullSampler:
         first = 0
         if self._seconds is None:
             work(slice(0, first := 2))
-        self.workers.spread(work, self._chunks(first, seeds.size))
+        self._spread(work, first, seeds.size)
         counts = np.bincount(first_endings, minlength=NO_MODE + 1) / seeds.size
         return out, Shares(float(counts[AT_EDGE]), float(counts[NO_MODE]))
 
@@ -99,11 +100,11 @@ class NullSampler:
             out[rows], endings[rows] = found.values, found.endings
             self._on_refits(out[rows].size)
 
-        self.workers.spread(work, self._chunks(0, out.size))
+        self._spread(work, 0, out.size)
         return out, endings
 
-    def _chunks(self, start: int, stop: int) -> list[slice]:
-        """Cut the rows into chunks that shrink toward the end, so that threads finish together."""
+    def _spread(self, work: Callable[[slice], None], start: int, stop: int) -> None:
+        """Work on the rows in chunks that shrink toward the end, so that threads end together."""
         seconds, share = self._seconds or _CHUNK_SECONDS, self.workers.share
         memory = _CHUNK_NUMBERS / self.statistic.fit.problem.observed.size
         most, even = min(_CHUNK_SECONDS / seconds, memory), -(-(stop - start) // share)
@@ -112,7 +113,7 @@ class NullSampler:
         while start < stop:
             wanted = max(least, (stop - start) / (2 * share - 1))
             chunks.append(slice(start, start := start + ceil(min(wanted, most))))
-        return chunks
+        self.workers.together([partial(work, rows) for rows in chunks])
 
     def _near(self, point: Array, count: int) -> Frame:
         """Return a preconditioner made within a few standard errors of the point."""

@@ -11,7 +11,7 @@ from support import QUIET, group, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.checks.score import check_score
-from pymc_calibrate.core.statistics.base import PDR
+from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.run.analysis import Analysis
 
 TRIALS = np.array([9, 12])

@@ -15,7 +15,7 @@ from support import QUIET, ginzberg_model, group, tolerance
 import pymc_calibrate as pc
 from pymc_calibrate.core.fitting.fit import climb
 from pymc_calibrate.core.problem import Focus, new_seeds
-from pymc_calibrate.core.statistics.base import MarginalWald, Wald
+from pymc_calibrate.core.statistics import MarginalWald, Wald
 from pymc_calibrate.run.analysis import Analysis
 
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]

@@ -13,7 +13,7 @@ import pymc_calibrate as pc
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.rescue import MISSED, NO_MODE
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.statistics.base import PDR
+from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.core.statistics.null import NullSampler
 from pymc_calibrate.run.analysis import Analysis
 

@@ -9,7 +9,7 @@ from pymc_calibrate.core.fitting.mode import NoModeError, find_mode
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED, NO_MODE
 from pymc_calibrate.core.native.kernels import python_kernel
 from pymc_calibrate.core.problem import Focus, Problem
-from pymc_calibrate.core.statistics.base import PDR, MarginalPDR, MarginalWald, Wald
+from pymc_calibrate.core.statistics import PDR, MarginalPDR, MarginalWald, Wald
 from pymc_calibrate.core.statistics.null import Tally
 
 DESIGN = np.column_stack([np.ones(12), np.linspace(-1, 1, 12), np.cos(np.arange(12))])

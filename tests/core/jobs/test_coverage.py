@@ -15,7 +15,7 @@ import pymc_calibrate as pc
 from pymc_calibrate.core.fitting.fit import curvature
 from pymc_calibrate.core.jobs import replication
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.statistics.base import Wald
+from pymc_calibrate.core.statistics import Wald
 from pymc_calibrate.results.container import get_group
 from pymc_calibrate.run.analysis import Analysis
 

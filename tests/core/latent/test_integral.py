@@ -14,7 +14,7 @@ from scipy import optimize, sparse, special, stats
 import pymc_calibrate as pc
 from pymc_calibrate.core.latent.integrated import arrange
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.statistics.base import PDR
+from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.graph.cholesky import ScalesAndAngles
 

@@ -22,7 +22,7 @@ from support import QUICK, QUIET, as_result, group, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import Focus, new_seeds
-from pymc_calibrate.core.statistics.base import MarginalWald
+from pymc_calibrate.core.statistics import MarginalWald
 from pymc_calibrate.core.statistics.null import NullSampler
 from pymc_calibrate.model.graph.hierarchy import random_effects
 from pymc_calibrate.model.graph.source import Source

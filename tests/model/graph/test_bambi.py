@@ -10,7 +10,7 @@ import pytest
 from support import QUIET, X, Y, least_squares
 
 import pymc_calibrate as pc
-from pymc_calibrate.core.statistics.base import PDR
+from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.results.container import get_group
 from pymc_calibrate.run.analysis import Analysis
 

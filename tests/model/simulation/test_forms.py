@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.statistics.base import PDR
+from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.run.analysis import Analysis
 
 DRAWS = 500

@@ -1,9 +1,10 @@
-"""The Wald statistics of a refitted data set, from a few gradients in place of a Hessian.
+"""The marginal Wald statistic: equation 15 of the paper.
 
-Both take the mode, the point that the data were drawn at, the inverse of the basis, the refit's
-tolerance and spare vectors: seven, and one for each scalar and each parameter. They return NaN
-where the curvature is not positive.
+A refit gets it from a few gradients in place of a Hessian, or NaN where the curvature is not
+positive.
 """
+
+from functools import cached_property
 
 import numpy as np
 
@@ -13,46 +14,16 @@ from pymc_calibrate.core.fitting.objective import (
     NO_CURVATURE,
     Objective,
     fill_foci,
+    least_step,
     loss_at,
 )
+from pymc_calibrate.core.fitting.refit import Steps
 from pymc_calibrate.core.native.compiling import keep_small, leaf, routine
 from pymc_calibrate.core.native.vectors import add, copy, dot, move, solve
+from pymc_calibrate.core.problem import evaluate_foci
+from pymc_calibrate.core.statistics.base import MarginalStatistic
 
-_EPSILON = 2.0**-52
 _WIDE = 1e-3  # The step of central differences, in standard errors.
-
-
-@leaf
-def _least_step(mode: Array, unbasis: Array) -> float:
-    """Return the step at which rounding the mode costs a difference no more than curvature does."""
-    keep_small()
-    size = 0.0
-    for row in range(mode.size):
-        for index in range(mode.size):
-            size += abs(unbasis[row, index] * mode[index])
-    return np.sqrt(_EPSILON * size)
-
-
-@routine
-def joint(
-    objective: Objective, mode: Array, point: Array, unbasis: Array, _tolerance: float, spare: Array
-) -> float:
-    """Return d'Hd, which needs the curvature along d alone."""
-    keep_small()
-    offset, local, trial, gradient = spare[0], spare[1], spare[2], spare[3]
-    add(offset, mode, -1.0, point)
-    for row in range(point.size):
-        local[row] = dot(unbasis[row], offset)
-    length = np.sqrt(dot(local, local))
-    if length < 1e-9:
-        return 0.0
-    scale, total = max(1e-4, _least_step(mode, unbasis)) / length, 0.0
-    for sign in (1.0, -1.0):
-        add(trial, mode, sign * scale, offset)
-        if loss_at(objective, 0, trial, gradient) == np.inf:
-            return np.nan
-        total += sign * dot(gradient, local)
-    return total / (2.0 * scale) if total > 0.0 else np.nan
 
 
 @leaf
@@ -124,11 +95,11 @@ def _whiten(objective: Objective, mode: Array, width: float, axes: Array, spare:
 
 
 @routine
-def marginal(
+def _marginal_wald(
     objective: Objective,
     mode: Array,
     _point: Array,
-    unbasis: Array,
+    inverse: Array,
     tolerance: float,
     spare: Array,
 ) -> float:
@@ -140,7 +111,7 @@ def marginal(
         return np.nan
     fill_foci(objective, mode, error)
     add(error, error, -1.0, objective.targets)
-    width = max(DIFFERENCE, _least_step(mode, unbasis))
+    width = max(DIFFERENCE, least_step(mode, inverse))
     axes, whitened = spare[7 + count : 7 + count + mode.size], False
     for row in range(count):
         copy(solved, slopes[row])
@@ -156,3 +127,38 @@ def marginal(
     weighted = solved[:count]
     copy(weighted, error)
     return dot(weighted, error) if solve(covariance, 0.0, weighted, covariance) else np.nan
+
+
+class MarginalWald(MarginalStatistic):
+    """The scalars' squared distance from their estimate, in standard errors."""
+
+    name, title, abbreviation = "marginal_wald", "Marginal Wald statistic", "Wald"
+    steps = Steps(routine=_marginal_wald)
+    uses_information, sturdier = True, "marginal_pdr"
+
+    @property
+    def vanishes(self) -> bool:
+        return any(map(self.fit.heading, self.foci))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The scalars' covariance by the delta method."""
+        jacobian = evaluate_foci(self.foci, self.fit.point, self.fit.problem.context)[1]
+        slopes = jacobian @ self.fit.wald_frame.basis.T
+        return slopes @ slopes.T
+
+    @property
+    def root_slope(self) -> float:
+        return self.profile.errors[0] / np.sqrt(self.covariance[0, 0])
+
+    def _form(self, values: Array) -> Array:
+        errors = np.sqrt(np.diag(self.covariance))
+        offsets = (values - self.profile.estimate) / errors
+        weighted = np.linalg.solve(self.covariance / np.outer(errors, errors), offsets.T)
+        return np.sum(offsets * weighted.T, axis=-1)
+
+    def at(self, values: Array) -> float:
+        return float(self._form(values))
+
+    def observed(self, points: Array) -> Array:
+        return self._form(self.values(points))
