@@ -46,7 +46,7 @@ def is_coarse(problem: Problem, frame: Frame) -> bool:
 
 
 def has_ties(sampler: NullSampler) -> bool:
-    """Tell whether a statistic has such atoms, as one of a discrete part of a mixed model does."""
+    """Tell whether a statistic has such ties, as one of a discrete part of a mixed model does."""
     fit = sampler.statistic.fit
     if not fit.problem.discrete or not sampler.statistic.marginal:
         return False
