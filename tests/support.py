@@ -6,6 +6,7 @@ from pathlib import Path
 import ginzberg
 import numpy as np
 import pymc as pm
+import pytest
 import xarray as xr
 from scipy import stats
 
@@ -18,6 +19,11 @@ QUIET = {"progressbar": False, "random_seed": 1}
 QUICK = {**QUIET, "draws": 500}
 OPTIONS = {"statistic": "marginal_pdr", "draws": 2000, **QUIET}
 TESTS = Path(__file__).parent
+
+
+def slow(*values):
+    """Mark one case of a parametrised test as slow."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def tolerance(p, draws, errors=4.0):

@@ -89,6 +89,7 @@ def test_a_dimension_may_be_called_sample():
     assert checked(model, idata).points.shape == (300, 2)
 
 
+@pytest.mark.slow
 def test_an_approximation_is_refused_with_a_remedy_that_works():
     model = build()
     approximation = pm.fit(20_000, model=model, **QUIET)
@@ -106,6 +107,7 @@ def test_draws_under_another_prior_are_refused(jacobian, predictions):
         checked(build(2.0, predictions), idata, jacobian=jacobian)
 
 
+@pytest.mark.slow
 def test_draws_with_imputed_values_are_checked_too():
     holed = np.ma.masked_array(y, np.arange(12) == 3)
     with pytest.warns(ImputationWarning):

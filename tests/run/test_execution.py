@@ -154,6 +154,7 @@ print(*(result["calibrated_pdr"][name].values.tolist() for name in ("map", "wors
 """
 
 
+@pytest.mark.slow
 def test_a_cold_and_a_warm_disk_cache_give_the_same_digits(tmp_path):
     environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     command = [sys.executable, "-c", SEEDED]

@@ -15,7 +15,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.raise_op import Assert
-from support import QUICK, group, regression, shrinkage
+from support import QUICK, group, regression, shrinkage, slow
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_calibrate as pc
@@ -75,6 +75,7 @@ def test_a_function_that_numba_cannot_cache_still_compiles():
     assert compiling.cached()(names["double"])(4) == 8
 
 
+@pytest.mark.slow
 def test_without_numbas_compiler_the_error_says_what_to_do():
     code = (
         "import pymc as pm, pymc_calibrate as pc\n"
@@ -126,8 +127,8 @@ def test_the_default_cores_follow_the_cpu_quota(monkeypatch):
         (lambda a: pt.linalg.cholesky(a, on_error="raise"), np.linalg.cholesky),
         (pt.linalg.inv, np.linalg.inv),
         (lambda a: pt.linalg.inv(pt.stack([a, 2 * a]))[1], lambda a: np.linalg.inv(2 * a)),
-        (pt.linalg.det, np.linalg.det),
-        (pt.linalg.pinv, np.linalg.pinv),
+        slow(pt.linalg.det, np.linalg.det),
+        slow(pt.linalg.pinv, np.linalg.pinv),
     ],
 )
 def test_an_invalid_step_gives_nan_and_does_not_raise(build, exact):

@@ -28,6 +28,7 @@ def test_too_few_data_are_not_blamed_on_a_prior():
         assert relative_width(interval(regression(), "beta[age]", data)) > 2
 
 
+@pytest.mark.slow
 def test_unnamed_random_effects_are_named():
     with (
         pytest.warns(pc.CalibrationWarning, match="looks hierarchical"),

@@ -16,6 +16,7 @@ from support import (
     regression,
     relative_width,
     shrinkage,
+    slow,
     tolerance,
 )
 
@@ -27,7 +28,7 @@ from pymc_calibrate.core.statistics.null import NullSampler
 
 
 @pytest.mark.parametrize(
-    "name", ["student_t", "negative_binomial", "beta_binomial", "zero_inflated"]
+    "name", ["student_t", "negative_binomial", slow("beta_binomial"), slow("zero_inflated")]
 )
 def test_an_effect_that_the_data_lack_costs_the_mean_little(name):
     assert 0.9 < relative_width(interval(getattr(untidy, name)(), "mean")) < 1.25
@@ -74,7 +75,11 @@ def test_a_scalar_that_only_the_prior_identifies_stays_open():
 
 @pytest.mark.parametrize(
     ("name", "scalar", "least"),
-    [("negative_binomial", "alpha", 1.0), ("student_t", "nu", 1.0), ("separated", "slope", 0.5)],
+    [
+        ("negative_binomial", "alpha", 1.0),
+        ("student_t", "nu", 1.0),
+        slow("separated", "slope", 0.5),
+    ],
 )
 def test_a_side_that_the_data_leave_open_stays_open(name, scalar, least):
     with (

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from scipy import optimize, special, stats
-from support import QUIET, group, tolerance
+from support import QUIET, group, slow, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.checks.score import check_score
@@ -83,7 +83,7 @@ def test_pvalue_counts_ties_as_enumeration_does():
 
 
 @pytest.mark.parametrize(
-    ("compiled", "pvalue"), [(lambda: proportions(1), binomial_pvalue), (rate, poisson_pvalue)]
+    ("compiled", "pvalue"), [(lambda: proportions(1), binomial_pvalue), slow(rate, poisson_pvalue)]
 )
 def test_one_parameter_contours(compiled, pvalue):
     result = pc.calibrate(compiled(), None, ["pdr", "marginal_pdr"], **QUIET)
@@ -104,6 +104,7 @@ def test_one_parameter_contours(compiled, pvalue):
     assert_close(joint.calibrated_raw[1:], exact)
 
 
+@pytest.mark.slow
 def test_the_joint_contour_of_a_two_by_two_table():
     thresholds, centre = [1.0, 3.0, 5.0, 8.0], special.logit([3 / 11, 9 / 14])
 
@@ -146,7 +147,9 @@ def test_no_association_in_a_two_by_two_table_matches_berger_and_boos():
     assert_close(found.calibrated.item() - 0.005, exact)
 
 
-@pytest.mark.parametrize("mixed", [False, True], ids=["counts stored as floats", "beside a Normal"])
+@pytest.mark.parametrize(
+    "mixed", [False, slow(True)], ids=["counts stored as floats", "beside a Normal"]
+)
 def test_ties_count_whatever_the_data_type(mixed, interpreted):
     with pm.Model() as model:
         chance = pm.Beta("p", 1, 1)

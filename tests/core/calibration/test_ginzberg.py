@@ -146,6 +146,7 @@ def test_hardly_any_refit_fails_at_the_map(statistic):
     assert found.failed.item() < 0.001
 
 
+@pytest.mark.slow
 def test_the_unbounded_marginal_search_runs_away():
     with pytest.warns(pc.CalibrationWarning) as caught:
         calibrated("marginal_wald", 0, grid={"gamma[1]": [0.0]}, search="unbounded")

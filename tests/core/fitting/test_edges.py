@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 from hierarchies import ERRORS, SCHOOLS
 from scipy import optimize, special, stats
-from support import QUICK, QUIET, fit_of, group, interval, relative_width, tolerance
+from support import QUICK, QUIET, fit_of, group, interval, relative_width, slow, tolerance
 from untidy import DESIGN, signal, tobit
 
 import pymc_calibrate as pc
@@ -31,7 +31,7 @@ def enumerated_interval(count):
 
 @pytest.mark.parametrize(
     "count",
-    [n if n in (0, 1, 2, 5, 10) else pytest.param(n, marks=pytest.mark.slow) for n in range(16)],
+    [n if n in (0, 1, 5) else slow(n) for n in range(16)],
 )
 def test_a_signal_over_a_background_matches_enumeration(count):
     result = pc.calibrate(signal(), {"count": count}, "marginal_pdr", **QUIET)
@@ -113,5 +113,6 @@ def test_no_mode_is_declared_only_where_a_linear_program_finds_none():
 
 
 @pytest.mark.parametrize("jacobian", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_heavy_censoring_costs_little_width(jacobian):
     assert 1.0 < relative_width(interval(tobit(jacobian), "b[1]")) < 2.0

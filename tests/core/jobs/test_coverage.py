@@ -137,12 +137,13 @@ def test_a_killed_run_resumes_and_another_run_is_refused(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [
-        *("normal", "wishart", "negative_binomial", "binomial"),
+        *("normal", "binomial"),
         *(
             pytest.param(name, marks=pytest.mark.slow)
             for name in (
                 *("multivariate_normal", "gamma", "beta", "poisson", "bernoulli", "exponential"),
                 *("log_normal", "categorical", "multinomial_simplex"),
+                *("wishart", "negative_binomial"),
             )
         ),
     ],
@@ -160,6 +161,7 @@ def test_the_expected_information_is_the_mean_observed_one(name, interpreted):
     assert (np.abs(observed.mean(axis=0) - np.eye(problem.size)) < 4 * errors + 1e-5).all()
 
 
+@pytest.mark.slow
 def test_the_expected_information_reaches_the_refits():
     with pm.Model() as model:
         pm.Normal("y", 0, pm.math.exp(pm.Normal("log_sd", 0, 0.3)), observed=[3.0, -4.0])

@@ -63,6 +63,7 @@ def test_a_singular_triangle_has_no_solution(compiled):
     assert np.isnan(compiled(positive, square, wide)[2 * ORDER**2 : -ORDER * WIDTH]).all()
 
 
+@pytest.mark.slow
 def test_a_unit_diagonal_and_a_batch_keep_their_meaning():
     _, square, wide = example(0)
     stack = np.stack([example(seed)[0] for seed in (1, 2)])

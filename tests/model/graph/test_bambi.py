@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import QUIET, X, Y, least_squares
+from support import QUIET, X, Y, least_squares, slow
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.statistics import PDR
@@ -25,7 +25,7 @@ def fitted():
     return model, model.fit(500, 500, chains=2, cores=1, random_seed=1, progressbar=False)
 
 
-@pytest.mark.parametrize("given", [lambda model: model, lambda model: model.backend.model])
+@pytest.mark.parametrize("given", [lambda model: model, slow(lambda model: model.backend.model)])
 def test_the_intercept_is_on_the_scale_of_bambis_posterior(given):
     model, idata = fitted()
     result = pc.calibrate(

@@ -138,6 +138,7 @@ def test_what_the_likelihood_never_reads_does_not_count():
     assert fingerprint(model) == fingerprint(line())
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_same_fingerprints():
     code = (
         "import test_fingerprint as t; print(t.fingerprints_of_mutants(0), t.hidden_differences())"

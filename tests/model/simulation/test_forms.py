@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 from forms import FORMS
 from scipy import optimize, stats
+from support import slow
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
@@ -15,6 +16,7 @@ from pymc_calibrate.run.analysis import Analysis
 
 DRAWS = 500
 REDRAWN = {"truncated_by_rejection", "von_mises"}  # Their samplers use a varying count of uniforms.
+LARGE = {"garch", "gaussian_process", "truncated_normal", "cholesky_covariance", "wishart"}
 
 
 def independent_map(reference):
@@ -70,7 +72,7 @@ def check(name):
     return fit
 
 
-@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize("name", [slow(name) if name in LARGE else name for name in FORMS])
 def test_the_map_and_the_simulated_data_are_right(name, interpreted):
     assert not check(name).problem.density.compiled
 

@@ -278,7 +278,9 @@ def test_every_recipe_is_listed():
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_each_draw_is_right_or_nan(name, interpreted):
+def test_each_draw_is_right_or_nan(name, request):
+    if name not in ("NegBinomialRV", "PoissonRV"):  # Their loops run longer than they compile.
+        request.getfixturevalue("interpreted")
     check(name)
 
 
