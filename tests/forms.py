@@ -372,6 +372,20 @@ def euler_maruyama():
 
 
 @form
+def euler_maruyama_with_known_noise():
+    def law(k):
+        return markov(4.0, lambda y: ((1 - k) * y[-1], 0.4))
+
+    def build(y):
+        start, parameters = pm.Normal.dist(0, 100), [pm.Flat("k")]
+        pm.EulerMaruyama(
+            "y", 1.0, lambda y, k: (-k * y, 0.4), parameters, init_dist=start, observed=y
+        )
+
+    return finish(law, {"k": 0.3}, build)
+
+
+@form
 def garch():
     def law(omega):
         def law_of_next(y):

@@ -45,7 +45,8 @@ def _euler_maruyama(op: Any, draw: Draw, start: Any, _: Any, *parameters: Any) -
 
     def advance(shock: Any, last: Any, *given: Any) -> Any:
         drift, noise = op.sde_fn(last, *given)
-        return _shaped(last + op.dt * drift + op.dt**0.5 * spread(noise) * shock, batch)
+        scale = spread(pt.as_tensor(noise))  # The user's function may return a plain number.
+        return _shaped(last + op.dt * drift + op.dt**0.5 * scale * shock, batch)
 
     start = _shaped(start, batch)
     later = scan(advance, [_shocks(draw, 1)], [start], list(parameters), return_updates=False)
