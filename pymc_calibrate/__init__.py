@@ -4,7 +4,7 @@ The method is that of Liu, Williams and Hannig, *Calibrating Bayesian Inference*
 """
 
 from pymc_calibrate.calibration import calibrate, compile_model
-from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.coverage import check_coverage
 from pymc_calibrate.errors import CalibrationError, CalibrationWarning
 from pymc_calibrate.estimates import Estimate, possibility, pvalue

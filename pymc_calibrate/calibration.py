@@ -9,7 +9,7 @@ import numpy as np
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import UnreachableError
 from pymc_calibrate.core.jobs.contours import BoundJob, stream
-from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.bounding import Bound

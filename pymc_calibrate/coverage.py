@@ -15,7 +15,7 @@ from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.mode import NoModeError
 from pymc_calibrate.core.jobs.contours import Job, stream
 from pymc_calibrate.core.jobs.replication import ReplicationJob, Study, Target, replicate
-from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, warn
 from pymc_calibrate.labels import VarNames

@@ -15,7 +15,7 @@ from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.jobs.contours import BoundJob, stream
 from pymc_calibrate.core.jobs.hypothesis import HypothesisJob, PointJob
 from pymc_calibrate.core.problem import Focus, evaluate_foci
-from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing

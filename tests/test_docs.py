@@ -15,7 +15,7 @@ import study2_factor
 from nbclient import NotebookClient
 
 import pymc_calibrate as pc
-from pymc_calibrate.core.search import sprsa
+from pymc_calibrate.core.search import settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,7 +47,7 @@ def test_links_lead_to_files(page):
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"::: pymc_calibrate\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"))
     assert sorted(listed) == sorted(pc.__all__)
-    assert doctest.testmod(sprsa) == (0, 2)
+    assert doctest.testmod(settings) == (0, 2)
 
 
 @pytest.mark.slow

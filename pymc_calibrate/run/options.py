@@ -9,7 +9,7 @@ import numpy as np
 from joblib import cpu_count
 
 from pymc_calibrate.core.calibration.calibrator import Plan
-from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.bounding import Bound

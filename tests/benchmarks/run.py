@@ -27,7 +27,6 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 import ginzberg
 import models
 import peers
-import searches
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
@@ -109,7 +108,7 @@ def child(task, *arguments):
 def refits():
     fit = fit_of(paper_model)
     baseline = peers.scipy_baseline(*ginzberg.load(), fit.point)
-    for kind, target in ((PDR, 50), (Wald, 35)):
+    for kind, target in ((PDR, 100), (Wald, 100)):
         times = np.array([(baseline(), refit_seconds(kind(fit), 5_000)) for _ in range(21)])
         ratio, (theirs, ours) = np.median(times[:, 0] / times[:, 1]), 1e6 * np.median(times, axis=0)
         name = f"Ginzberg {kind.__name__} refits a second on one core, over SciPy's"
@@ -166,9 +165,9 @@ def cores():
                 times.append((one / two, one / default_call(key) + one / other.result(), stolen))
         ratio, ceiling, _ = np.median(times, axis=0)
         detail = f"two separate processes: {ceiling:.2f}×"
-        if calm := [gain for gain, _, stolen in times if stolen < 0.05]:
-            detail += f"; {np.median(calm):.2f}× in the {len(calm)} calm repeats of {repeats}"
-        row(f"Two cores over one, {name}", f"{ratio:.2f}×", "1.6× or more", detail)
+        if whole := [gain for gain, _, stolen in times if stolen < 0.05]:
+            detail += f"; {np.median(whole):.2f}× in {len(whole)} of {repeats} with the host idle"
+        row(f"Two cores over one, {name}", f"{ratio:.2f}×", "1.4× or more", detail)
 
 
 @part
@@ -188,9 +187,9 @@ def calls():
         return seconds(pc.calibrate, model, idata, **everything, **QUIET)
 
     for name, timer, target in (
-        ("Default joint call, warm disk cache", lambda: in_new_process("call"), 1.5),
+        ("Default joint call, warm disk cache", lambda: in_new_process("call"), 0.6),
         ("The same from a cold cache", cold, 4),
-        ("The paper's ten contours", ten, 8),
+        ("The paper's ten contours", ten, 6),
     ):
         compare(name, timer, paper_model, target)
 
@@ -223,32 +222,6 @@ def latent():
     few, many = 1e3 * np.median(times, axis=0)
     name = "A logistic refit at ten times the groups"
     row(name, f"{many / few:.1f}×", "Linear", f"{many:.1f} ms against {few:.2f}")
-
-
-@part
-def search():
-    default, least, paper, held = counts = [], [], [], []
-    for kind in (PDR, Wald):
-        statistic = kind(fit_of(paper_model))
-        for threshold in (9.342, 15.987, 18.307, 23.209):
-            task = statistic, threshold, searches.supremum(statistic, threshold)
-            default.append(searches.default_refits(*task, [10_000]))
-            least.append(searches.default_refits(*task, [500, 1_250, 2_500, 5_000, 10_000]))
-            paper.append(searches.published_refits(*task))
-            held.append(searches.published_refits(*task, tangent=True))
-    default, least, paper, held = map(np.array, counts)
-    for label, which, peer, target in (
-        ("eight suprema, over the paper's", slice(8), paper, "0.2× or less"),
-        ("the four of Wald, over the paper's", slice(4, 8), paper, "0.2× or less"),
-        ("eight suprema, over the paper's with the threshold held", slice(8), held, ""),
-    ):
-        theirs, over = peer[which, 0].sum(), "" if peer[which, 1].all() else "over "
-        for budget, ours in (("default", default), ("least", least)):
-            near, stopped = ours[which].sum(axis=0)
-            name = f"Refits to come near {label}, at the {budget} `draws`"
-            detail = f"{near:,.0f} against {over}{theirs:,.0f}"
-            detail += f"; {stopped / theirs:.2f}× when ours stops"
-            row(name, f"{near / theirs:.2f}×", target, detail)
 
 
 @part

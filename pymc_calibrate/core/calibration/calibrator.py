@@ -17,7 +17,7 @@ from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
 from pymc_calibrate.core.search import sensitivity
 from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Manifold, Plane, Slice
 from pymc_calibrate.core.search.race import THOROUGH_DRAWS, Sample, Surface
-from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.search.supremum import Supremum, find_supremum, outdoes
 from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
@@ -172,10 +172,10 @@ class Calibrator:
             starts = np.vstack([self.region.open_ends(threshold)[:AXES], starts])
         if bound is not None:
             height = local_height(self.region.walled(None), frame)
-            seeds = [
+            placed = [
                 manifold.place(x) for x in frame.to_local(np.vstack([*self.far_points, starts]))
             ]
-            inside = [x for x in seeds if x is not None and height(x)[0] <= bound.limit]
+            inside = [x for x in placed if x is not None and height(x)[0] <= bound.limit]
             if inside:
                 manifold = Bounded(manifold, height, bound.limit, inside[0])
             elif not bound.is_open:  # An open bound meets every level set, which is searched whole.

@@ -11,7 +11,8 @@ from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.search.manifolds import Manifold
 from pymc_calibrate.core.search.sensitivity import Split
-from pymc_calibrate.core.search.sprsa import SPRSA, State, step
+from pymc_calibrate.core.search.settings import SPRSA
+from pymc_calibrate.core.search.sprsa import State, sprsa
 
 Sample = Callable[[Array, Seeds], Array]
 """Maps one point, or a point for each seed, to T(Y, θ), with NaN for a failed refit."""
@@ -102,8 +103,8 @@ class Runner:
     best: Array
     sample: Sample
     rng: np.random.Generator
-    draws: Array = field(default_factory=lambda: np.empty(0))
-    calm: bool = False
+    statistics: Array = field(default_factory=lambda: np.empty(0))
+    converged: bool = False
     gained: float = 0.0
 
 
@@ -158,7 +159,7 @@ class Race:
 
     def update(self, runner: Runner, count: int) -> None:
         """Bring the draws at a runner's best point up to `count`."""
-        runner.draws = self.judge(runner, runner.best, count, runner.draws)
+        runner.statistics = self.judge(runner, runner.best, count, runner.statistics)
 
     def refocus(self, samples: list[Array]) -> None:
         """Fit the smoother to the sample that lies highest."""
@@ -197,9 +198,9 @@ class Race:
 
     def advance(self, runner: Runner, steps: int, batch_size: int, count: int) -> None:
         """Run one round of SPRSA, and record whether it gained anything."""
-        state, payoff, split = runner.state, partial(self.payoff, runner), self.surface.split
-        for _ in range(steps):
-            state = step(state, payoff, self.manifold, self.settings, batch_size, runner.rng, split)
+        payoff, split = partial(self.payoff, runner), self.surface.split
+        settings = replace(self.settings, iterations=steps, batch_size=batch_size)
+        state = sprsa(payoff, self.manifold, runner.state, settings, runner.rng, split)
         # Averaging points on an edge gives one inside it, which may be worse than any of them.
         rim = self.manifold.rim(state.average)
         points = [state.average] if rim is None or rim is state.average else [rim, state.average]
@@ -208,15 +209,15 @@ class Race:
         sample = self.judge(runner, points[choice], count, samples[choice] if samples else None)
         self.update(runner, count)
 
-        gain, error = self.gain(sample, runner.draws)
+        gain, error = self.gain(sample, runner.statistics)
         runner.gained = max(gain, 0.0)
         climbing = gain > self.negligible + 2.0 * error
-        runner.calm = gain < self.negligible if self.settings.adaptive else not climbing
+        runner.converged = gain < self.negligible if self.settings.adaptive else not climbing
         if climbing and self.settings.adaptive:
             state = replace(state, averaged=min(state.averaged, 3))  # That was still burn-in.
         # The later average has seen more, so it wins unless the judging speaks against it.
         if gain > -error or not self.settings.adaptive:
-            runner.best, runner.draws = points[choice], sample
+            runner.best, runner.statistics = points[choice], sample
         runner.state = state
 
     def apart(self, first: Array, second: Array) -> bool:
@@ -233,14 +234,14 @@ class Race:
             gap = gap @ split.axes[: split.live].T @ split.axes[: split.live]
         return self.apart(runner.best, runner.best - gap) or (
             self.apart(runner.best, other.best)
-            and self.gain(runner.draws, other.draws)[0] > self.negligible
+            and self.gain(runner.statistics, other.statistics)[0] > self.negligible
         )
 
     def rank(self, runners: list[Runner], most: int) -> list[Runner]:
         """Return the best runners that lie apart, best first."""
-        self.refocus([runner.draws for runner in runners])
+        self.refocus([runner.statistics for runner in runners])
         kept: list[Runner] = []
-        for runner in sorted(runners, key=lambda runner: -self.scores(runner.draws).mean()):
+        for runner in sorted(runners, key=lambda runner: -self.scores(runner.statistics).mean()):
             if len(kept) < most and all(self.adds_to(runner, other) for other in kept):
                 kept.append(runner)
         return kept

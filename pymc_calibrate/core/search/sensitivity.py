@@ -2,7 +2,7 @@
 
 Many leave it almost alone, as a regression's coefficients do under a weak prior. A perturbation of
 all directions at once hands them the noise of the others, and the search then wanders along them.
-Perturbing the loud and the quiet directions in turn estimates the same gradient with less noise.
+Perturbing the sensitive directions and the rest in turn gives the same gradient with less noise.
 A wrong split leaves the gradient unbiased. It can cost precision, and a start that seemed a twin.
 """
 
@@ -19,31 +19,31 @@ PROBES = 32
 _STEP = 0.5
 _LEAST_SHARE = 0.125
 _WORTHWHILE = 0.7  # The share of the gradient's variance that a split may leave.
-_DEAD = 0.05  # A direction with this share of the loudest one's slope tells no starts apart.
+_DEAD = 0.05  # A direction with this share of the steepest slope tells no starts apart.
 
 
 @dataclass(frozen=True)
 class Split:
-    """Orthonormal `axes`, loudest first.
+    """Orthonormal `axes`, most sensitive first.
 
-    The first `loud` are perturbed together. The others get `quiet_share` of the perturbations.
+    The first `sensitive` are perturbed together. The rest get `share` of the perturbations.
     All but the first `live` leave the statistic as good as unchanged.
     """
 
     axes: Array
-    loud: int
+    sensitive: int
     live: int
-    quiet_share: float
+    share: float
 
     def directions(self, signs: Array) -> tuple[Array, Array]:
         """Turn rows of random signs into perturbations, with weights that keep them unbiased."""
-        count, loud = len(signs), self.loud
-        quiet = max(1, round(self.quiet_share * count))
+        count, first = len(signs), self.sensitive
+        rest = max(1, round(self.share * count))
         # With fewer directions moving, each can move further, which lowers the noise again.
-        stretch = min(2.0, np.sqrt(len(self.axes) / loud))
-        moves = signs[:quiet, loud:] @ self.axes[loud:], signs[quiet:, :loud] @ self.axes[:loud]
-        weights = count / quiet, count / (count - quiet) / stretch**2
-        return np.vstack([moves[0], stretch * moves[1]]), np.repeat(weights, [quiet, count - quiet])
+        stretch = min(2.0, np.sqrt(len(self.axes) / first))
+        moves = signs[:rest, first:] @ self.axes[first:], signs[rest:, :first] @ self.axes[:first]
+        weights = count / rest, count / (count - rest) / stretch**2
+        return np.vstack([moves[0], stretch * moves[1]]), np.repeat(weights, [rest, count - rest])
 
 
 def slopes(sample: Callable[[Array, Seeds], Array], size: int, seeds: Seeds) -> Array:
@@ -64,7 +64,7 @@ def split(rows: Array, tangent: Array) -> Split | None:
     if len(rows) < PROBES // 2 or not np.isfinite(tangent).all():
         return None
     rows, dimension = rows @ tangent, round(np.trace(tangent))
-    # Each half's axes are judged on the other half, or chance would make some look quiet.
+    # Each half's axes are judged on the other half, or chance would make some look flat.
     halves = rows[::2], rows[1::2]
     noise = sum(
         np.mean((held_out @ np.linalg.svd(fitted)[2].T) ** 2, axis=0)
@@ -74,10 +74,10 @@ def split(rows: Array, tangent: Array) -> Split | None:
     if not totals[-1] > 0:
         return None
     # A block's variance is its size times its noise, over its share of the perturbations.
-    loud = counts * totals[counts - 1]
-    quiet = (dimension - counts) * (totals[-1] - totals[counts - 1])
-    shares = np.clip(np.sqrt(quiet) / (np.sqrt(quiet) + np.sqrt(loud)), _LEAST_SHARE, 0.5)
-    variances = loud / (1.0 - shares) + quiet / shares
+    first = counts * totals[counts - 1]
+    rest = (dimension - counts) * (totals[-1] - totals[counts - 1])
+    shares = np.clip(np.sqrt(rest) / (np.sqrt(rest) + np.sqrt(first)), _LEAST_SHARE, 0.5)
+    variances = first / (1.0 - shares) + rest / shares
     best = int(np.argmin(variances))
     if variances[best] > _WORTHWHILE * dimension * totals[-1]:
         return None

@@ -1,9 +1,11 @@
-"""Simultaneous-perturbation Riemannian stochastic approximation: the paper's Algorithm 1."""
+"""Simultaneous-perturbation Riemannian stochastic approximation: the paper's Algorithms 1 and 2.
+
+The comments give the paper's line and equation numbers. With `SPRSA.published()` these functions
+are the paper's. `race.py` calls them in rounds, from several starts.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from numbers import Integral, Real
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,124 +13,18 @@ from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.search.manifolds import Manifold
 from pymc_calibrate.core.search.sensitivity import Split
-from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.core.search.settings import SPRSA
 
 Payoff = Callable[[Array, Seeds], Array]
-"""Maps rows of points, with a seed each, to unbiased draws of the objective. NaN is a failure."""
+"""Maps rows of points, with a seed each, to the indicators whose mean is π. NaN is a failure."""
 
-_MAY_BE_ZERO = {"smoothing", "learning_decay", "perturbation_decay", "burn_in"}
-
-
-@dataclass(frozen=True, kw_only=True)
-class SPRSA:
-    """Settings of the search for the worst-case parameter. The defaults need no tuning.
-
-    Parameters
-    ----------
-    iterations
-        The most steps that one start may take.
-    burn_in
-        Steps taken before averaging begins.
-    batch_size
-        Perturbations averaged in a step. Each costs two refits.
-    starts
-        Starts that are climbed after screening. With 1 nothing is screened. Given 5,000 draws or
-        more, an adaptive search climbs twice as many for a hypothesis or a grid's first point.
-    tolerance
-        A gain in the p-value that counts as none, in Monte Carlo errors of the reported value.
-    learning_rate, learning_decay
-        Step ``k`` has the rate ``learning_rate * k ** -learning_decay``.
-    marginal_learning_rate
-        Replaces `learning_rate` for the marginal statistics.
-    perturbation, perturbation_decay
-        Step ``k`` differences over ``perturbation * k ** -perturbation_decay``.
-    smoothing
-        The width of the logistic curve that stands in for the indicator, in standard deviations
-        of the statistic's root. 0 keeps the hard indicator. Given 5,000 draws or more, an
-        adaptive search begins at twice the width, and narrows it until it converges.
-    whiten
-        Search in coordinates whitened by the Hessian at the MAP.
-    tangent
-        Perturb within the tangent space and keep the threshold fixed. Otherwise perturb every
-        coordinate and compare with the observed statistic at the perturbed point.
-    adaptive
-        Scale steps by the manifold's radius over the gradient's size, let batches grow, and stop
-        on evidence of convergence. Otherwise take exactly `iterations` plain steps.
-
-    Examples
-    --------
-    >>> thorough = SPRSA(starts=8, tolerance=0.1)
-    >>> SPRSA.published(iterations=20_000).batch_size
-    1
-    """
-
-    iterations: int = 160
-    burn_in: int = 3
-    batch_size: int = 32
-    starts: int = 4
-    tolerance: float = 0.4
-    learning_rate: float = 0.6
-    learning_decay: float = 0.5
-    marginal_learning_rate: float = 0.6
-    perturbation: float = 0.8
-    perturbation_decay: float = 0.1
-    smoothing: float = 0.6
-    whiten: bool = True
-    tangent: bool = True
-    adaptive: bool = True
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if field.type is bool:
-                valid, wanted = isinstance(value, bool | np.bool_), "True or False"
-            else:
-                kind, noun = (Integral, "integer") if field.type is int else (Real, "number")
-                zero = field.name in _MAY_BE_ZERO
-                valid = isinstance(value, kind) and not isinstance(value, bool)
-                valid = valid and np.isfinite(value) and (value > 0 or (zero and value == 0))
-                wanted = f"a {'non-negative' if zero else 'positive'} {noun}"
-            if not valid:
-                raise CalibrationError(f"SPRSA's {field.name} must be {wanted}, not {value!r}.")
-
-    @classmethod
-    def published(cls, **changes: Any) -> "SPRSA":
-        """Return the paper's Algorithm 1 with the constants of its simulation studies.
-
-        Parameters
-        ----------
-        **changes
-            Settings to replace. `burn_in` follows `iterations` as one fifth of them, and
-            `marginal_learning_rate` follows `learning_rate` as one hundredth of it.
-        """
-        names = [field.name for field in fields(cls)]
-        if unknown := set(changes) - set(names):
-            raise CalibrationError(
-                f"SPRSA has no setting {listing(sorted(unknown))}. It has {listing(names, 20)}."
-            )
-        paper = cls(
-            iterations=changes.get("iterations", 50_000),
-            batch_size=1,
-            starts=1,
-            learning_rate=changes.get("learning_rate", 1.0),
-            learning_decay=0.651,
-            perturbation=0.5,
-            perturbation_decay=0.15,
-            smoothing=0.0,
-            whiten=False,
-            tangent=False,
-            adaptive=False,
-        )
-        derived: dict[str, Any] = {
-            "burn_in": paper.iterations // 5,
-            "marginal_learning_rate": paper.learning_rate / 100,
-        }
-        return replace(paper, **(derived | changes))
+_MEMORY = 0.6  # The old gradients' weight in their mean square: a round has only some ten steps.
+_FLAT = 1e-4  # A smaller rise in π over the radius is optimiser error, and is not scaled up.
 
 
 @dataclass(frozen=True)
 class State:
-    """Where one start has got to.
+    """Where one start has got to after `steps`.
 
     `average` is the mean of the last `averaged` iterates, and `gradient_size` a running root mean
     square of the gradient's length.
@@ -141,67 +37,70 @@ class State:
     gradient_size: float = 0.0
 
 
+def sprsa(
+    payoff: Payoff,
+    manifold: Manifold,
+    state: State,
+    settings: SPRSA,
+    rng: np.random.Generator,
+    split: Split | None = None,
+) -> State:
+    """Algorithm 1: go on for `settings.iterations` steps toward the maximum of equation 17."""
+    point, average = state.point, state.average
+    averaged, size = state.averaged, state.gradient_size
+    last = state.steps + settings.iterations
+    for k in range(state.steps + 1, last + 1):
+        # Line 3: the rates a_k and c_k.
+        rate = settings.learning_rate * k**-settings.learning_decay
+        width = settings.perturbation * k**-settings.perturbation_decay
+
+        # Line 4.
+        gradient = riemannian_gradient(payoff, manifold, point, width, settings, rng, split)
+
+        if settings.adaptive:  # Not in the paper: a_k counts radii, whatever the slope of π.
+            length, radius = float(np.linalg.norm(gradient)), manifold.radius(point)
+            size = np.sqrt(_MEMORY * size**2 + (1.0 - _MEMORY) * length**2) if size else length
+            rate *= radius / max(size, _FLAT / radius)
+
+        # Line 5: the update of equation 20, by the retraction of equation A2.
+        point = manifold.retract(point, rate * gradient)
+
+        # Line 6: the average of equation A6, by the inverse retraction of equation A7.
+        averaged = averaged + 1 if k > settings.burn_in else 0
+        if averaged > 1:
+            average = manifold.retract(average, manifold.inverse_retract(average, point) / averaged)
+        else:
+            average = point
+    return State(point, average, last, averaged, size)
+
+
 def riemannian_gradient(
     payoff: Payoff,
     manifold: Manifold,
     point: Array,
-    *,
     width: float,
-    batch_size: int,
-    tangent: bool,
+    settings: SPRSA,
     rng: np.random.Generator,
     split: Split | None = None,
 ) -> Array:
-    """Estimate the gradient from pairs of refits under common random numbers (Algorithm 2)."""
-    directions = 2.0 * rng.integers(2, size=(batch_size, point.size)) - 1.0
-    weights = np.ones(batch_size)
-    if split is not None and batch_size > 1:
+    """Algorithm 2, averaged over a batch: the gradient of π from pairs of refits."""
+    count = settings.batch_size
+
+    # The Rademacher vectors Δ, each of whose entries is its own reciprocal.
+    directions, weights = 2.0 * rng.integers(2, size=(count, point.size)) - 1.0, np.ones(count)
+    if split is not None and count > 1:
         directions, weights = split.directions(directions)
-    if tangent:
+    if settings.tangent:
         directions = manifold.project(point, directions)
-    seeds = new_seeds(rng, batch_size)
-    ahead, behind = payoff(
-        point + width * np.concatenate([directions, -directions]), np.concatenate([seeds, seeds])
-    ).reshape(2, -1)
-    # A pair with a failed refit gives no direction, so failures never attract the search.
+
+    # Line 1: the noise u, which both ends of a pair share.
+    seeds = new_seeds(rng, count)
+
+    # Line 2: equation A4. A pair with a failed refit gives no direction, so failures never attract.
+    ends = point + width * np.concatenate([directions, -directions])
+    ahead, behind = payoff(ends, np.concatenate([seeds, seeds])).reshape(2, count)
     differences = np.where(np.isnan(ahead - behind), 0.0, ahead - behind) * weights
-    gradient = differences @ directions / (2.0 * width * batch_size)
-    return gradient if tangent else manifold.project(point, gradient)
+    gradient = differences @ directions / (2.0 * width * count)
 
-
-def step(
-    state: State,
-    payoff: Payoff,
-    manifold: Manifold,
-    settings: SPRSA,
-    batch_size: int,
-    rng: np.random.Generator,
-    split: Split | None = None,
-) -> State:
-    """Take one step of gradient ascent on the manifold, and update the average."""
-    count = state.steps + 1
-    rate = settings.learning_rate * count**-settings.learning_decay
-    gradient = riemannian_gradient(
-        payoff,
-        manifold,
-        state.point,
-        width=settings.perturbation * count**-settings.perturbation_decay,
-        batch_size=batch_size,
-        tangent=settings.tangent,
-        rng=rng,
-        split=split,
-    )
-    size = state.gradient_size
-    if settings.adaptive:
-        length, radius = float(np.linalg.norm(gradient)), manifold.radius(state.point)
-        size = float(np.sqrt(0.6 * size**2 + 0.4 * length**2)) if size else length
-        # The floor keeps optimiser error on a flat surface from being blown up into steps.
-        rate *= radius / max(size, 1e-4 / radius)
-    point = manifold.retract(state.point, rate * gradient)
-
-    averaged = state.averaged + 1 if count > settings.burn_in else 0
-    average = point
-    if averaged > 1:
-        toward = manifold.inverse_retract(state.average, point)
-        average = manifold.retract(state.average, toward / averaged)
-    return State(point, average, count, averaged, size)
+    # Line 3: the projection of equation A1, unless the directions have had it.
+    return gradient if settings.tangent else manifold.project(point, gradient)

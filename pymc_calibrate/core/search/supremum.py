@@ -16,7 +16,7 @@ from pymc_calibrate.core.search.race import (
     Runner,
     Surface,
 )
-from pymc_calibrate.core.search.sprsa import SPRSA
+from pymc_calibrate.core.search.settings import SPRSA
 
 _SCREENING_DRAWS = 128
 _LEAST_SCREENING = 24
@@ -57,9 +57,9 @@ def find_supremum(
     runners = [race.enter(start) for start in starts]
     screening = max(_LEAST_SCREENING, int(_SCREENING_DRAWS * race.effort))
     race.for_each(runners, race.update, screening)
-    race.refocus([runner.draws for runner in runners])
+    race.refocus([runner.statistics for runner in runners])
     if settings.adaptive:
-        spreads = (race.gain(runner.draws, runners[0].draws) for runner in runners[1:])
+        spreads = (race.gain(runner.statistics, runners[0].statistics) for runner in runners[1:])
         alike = all(abs(gain) + 2.0 * error < race.negligible for gain, error in spreads)
         if alike and len(runners) > 1:
             return Supremum(starts[0])  # The statistic is a pivot, or as good as one.
@@ -71,7 +71,7 @@ def find_supremum(
             race.update(runners[-1], screening)
         if draws >= THOROUGH_DRAWS:
             race.schedule = LONE if lone else CHAINED
-            race.refocus([runner.draws for runner in runners])
+            race.refocus([runner.statistics for runner in runners])
     if warm and settings.starts > 1:
         others = [runner for runner in runners[1:] if race.adds_to(runner, runners[0])]
         most = max(1, settings.starts // 2 - 1)
@@ -89,7 +89,7 @@ def _pooled_start(race: Race, runners: list[Runner]) -> Array | None:
     Starts come in opposite pairs and share their seeds, so their scores already hold a gradient.
     """
     points = np.array([runner.best for runner in runners])
-    scores = np.array([race.scores(runner.draws).mean() for runner in runners])
+    scores = np.array([race.scores(runner.statistics).mean() for runner in runners])
     centre = points.mean(axis=0)
     radius = np.sqrt(np.sum(points.var(axis=0)))
     if len(runners) < 3 or not radius > 0:
@@ -116,7 +116,7 @@ def outdoes(
         return False
     runners = [race.enter(point) for point in (rival, best)]
     race.for_each(runners, race.update, int(2 * JUDGING_DRAWS * race.effort))
-    samples = [runner.draws for runner in runners]
+    samples = [runner.statistics for runner in runners]
     race.refocus(samples)
     return race.gain(*samples)[0] > race.negligible
 
@@ -159,16 +159,16 @@ def _adaptive(race: Race, runners: list[Runner], least_rounds: int) -> Supremum:
         leader, *rest = race.rank(runners, race.places)
         chasing = []
         for runner in rest:
-            lead, error = race.gain(leader.draws, runner.draws)
+            lead, error = race.gain(leader.statistics, runner.statistics)
             lead -= race.schedule.patient * runner.gained
             if lead + race.negligible < race.schedule.doubt * error:
                 chasing.append(runner)
         dropped = [runner for runner in runners if runner is not leader] + dropped
         runners = [leader, *chasing]
-        converged = race.rounds >= least_rounds and leader.calm and not chasing
+        converged = race.rounds >= least_rounds and leader.converged and not chasing
     best = runners[0]
     others = [runner.best for runner in dropped if race.adds_to(runner, best)]
-    return Supremum(best.best, tuple(others[:1]), race.rounds > 1 and best.calm)
+    return Supremum(best.best, tuple(others[:1]), race.rounds > 1 and best.converged)
 
 
 def _fixed(race: Race, runners: list[Runner]) -> Supremum:
@@ -177,4 +177,4 @@ def _fixed(race: Race, runners: list[Runner]) -> Supremum:
     for steps in (settings.iterations - last, last):
         race.for_each(runners, race.advance, steps, settings.batch_size, 1_000)
     best = race.rank(runners, 1)[0]
-    return Supremum(best.best, converged=best.calm)
+    return Supremum(best.best, converged=best.converged)

@@ -11,7 +11,7 @@ from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.search import sensitivity
 from pymc_calibrate.core.search.manifolds import LevelSet
 from pymc_calibrate.core.search.race import Surface
-from pymc_calibrate.core.search.sprsa import State, riemannian_gradient, step
+from pymc_calibrate.core.search.sprsa import State, riemannian_gradient, sprsa
 from pymc_calibrate.core.search.supremum import find_supremum
 from pymc_calibrate.core.simulation.noise import draw_noise
 from pymc_calibrate.core.workers import Workers
@@ -95,8 +95,8 @@ def test_a_split_lowers_the_gradients_noise_and_leaves_its_mean(seed):
     turn = stats.ortho_group.rvs(SIZE, random_state=rng)
     payoff = linear_payoff([10, 10, 0.1, 0.1, 0.1, 0.1], turn)
     split, point, count = split_of(payoff, rng), AXES[0], 1_000
-    assert split.loud == 2
-    options = {"width": 0.5, "batch_size": 32, "tangent": True, "rng": rng}
+    assert split.sensitive == 2
+    options = {"width": 0.5, "settings": SPRSA(batch_size=32), "rng": rng}
     plain, divided = (
         np.array(
             [riemannian_gradient(payoff, SPHERE, point, split=s, **options) for _ in range(count)]
@@ -158,20 +158,27 @@ def test_a_search_cut_short_is_not_converged():
     assert not found.converged
 
 
-def test_a_published_step_is_the_papers_update():
-    method, start = SPRSA.published(burn_in=0), AXES[0]
-    state = step(
-        State(start, start, steps=3),
-        lambda points, seeds: points @ PEAK,
-        SPHERE,
-        method,
-        1,
-        np.random.default_rng(5),
-    )
-    signs = 2.0 * np.random.default_rng(5).integers(2, size=SIZE) - 1
-    gradient = (signs @ PEAK) / signs
-    moved = start + 4**-0.651 * (gradient - start * (start @ gradient) / CUTOFF)
-    np.testing.assert_allclose(state.point, 3 * moved / np.linalg.norm(moved))
+@pytest.mark.parametrize("parts", [[7], [2, 5]])
+def test_the_published_loop_is_the_papers_on_a_sphere(parts):
+    state, rng = State(AXES[0], AXES[0]), np.random.default_rng(5)
+    for steps in parts:
+        method = SPRSA.published(iterations=steps, burn_in=2)
+        state = sprsa(lambda points, _: np.sin(points @ PEAK), SPHERE, state, method, rng)
+
+    point, rng = AXES[0], np.random.default_rng(5)
+    for k in range(1, 8):
+        signs, width = 2.0 * rng.integers(2, size=SIZE) - 1, 0.5 * k**-0.15
+        new_seeds(rng, 1)
+        rise = np.sin((point + width * signs) @ PEAK) - np.sin((point - width * signs) @ PEAK)
+        gradient = rise / (2 * width * signs)
+        point = point + k**-0.651 * (gradient - point * (point @ gradient) / CUTOFF)
+        point *= 3 / np.linalg.norm(point)
+        if k <= 3:
+            average = point
+        else:
+            average = average + (CUTOFF / (point @ average) * point - average) / (k - 2)
+            average *= 3 / np.linalg.norm(average)
+    np.testing.assert_allclose([state.point, state.average], [point, average], atol=1e-8)
 
 
 @pytest.mark.parametrize(
