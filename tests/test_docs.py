@@ -4,7 +4,9 @@ import doctest
 import re
 import subprocess
 import sys
+from importlib import import_module
 from itertools import product
+from operator import attrgetter
 from pathlib import Path
 
 import gallery
@@ -48,6 +50,16 @@ def test_the_reference_lists_every_public_name():
     listed = re.findall(r"::: pymc_calibrate\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"))
     assert sorted(listed) == sorted(pc.__all__)
     assert doctest.testmod(settings) == (0, 2)
+
+
+def test_the_table_of_equations_names_code_that_exists():
+    page = (ROOT / "docs" / "method.md").read_text("utf-8")
+    rows = re.findall(r"\| `([\w/]+)\.py` \| (.*) \|", page)
+    assert rows
+    for path, names in rows:
+        module = import_module("pymc_calibrate.core." + path.replace("/", "."))
+        for name in re.findall(r"`(.*?)`", names):
+            assert callable(attrgetter(name)(module))
 
 
 @pytest.mark.slow
