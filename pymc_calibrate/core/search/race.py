@@ -199,8 +199,9 @@ class Race:
     def advance(self, runner: Runner, steps: int, batch_size: int, count: int) -> None:
         """Run one round of SPRSA, and record whether it gained anything."""
         payoff, split = partial(self.payoff, runner), self.surface.split
-        settings = replace(self.settings, iterations=steps, batch_size=batch_size)
-        state = sprsa(payoff, self.manifold, runner.state, settings, runner.rng, split)
+        state = sprsa(
+            payoff, self.manifold, runner.state, self.settings, steps, batch_size, runner.rng, split
+        )
         # Averaging points on an edge gives one inside it, which may be worse than any of them.
         rim = self.manifold.rim(state.average)
         points = [state.average] if rim is None or rim is state.average else [rim, state.average]

@@ -42,20 +42,24 @@ def sprsa(
     manifold: Manifold,
     state: State,
     settings: SPRSA,
+    steps: int,
+    count: int,
     rng: np.random.Generator,
     split: Split | None = None,
 ) -> State:
-    """Algorithm 1: go on for `settings.iterations` steps toward the maximum of equation 17."""
+    """Algorithm 1: take more `steps`, of `count` pairs each, toward equation 17's maximum."""
     point, average = state.point, state.average
     averaged, size = state.averaged, state.gradient_size
-    last = state.steps + settings.iterations
+    last = state.steps + steps
     for k in range(state.steps + 1, last + 1):
         # Line 3: the rates a_k and c_k.
         rate = settings.learning_rate * k**-settings.learning_decay
         width = settings.perturbation * k**-settings.perturbation_decay
 
         # Line 4.
-        gradient = riemannian_gradient(payoff, manifold, point, width, settings, rng, split)
+        gradient = riemannian_gradient(
+            payoff, manifold, point, width, count, settings.tangent, rng, split
+        )
 
         if settings.adaptive:  # Not in the paper: a_k counts radii, whatever the slope of π.
             length, radius = float(np.linalg.norm(gradient)), manifold.radius(point)
@@ -79,18 +83,17 @@ def riemannian_gradient(
     manifold: Manifold,
     point: Array,
     width: float,
-    settings: SPRSA,
+    count: int,
+    tangent: bool,
     rng: np.random.Generator,
     split: Split | None = None,
 ) -> Array:
-    """Algorithm 2, averaged over a batch: the gradient of π from pairs of refits."""
-    count = settings.batch_size
-
+    """Algorithm 2, averaged over a batch: the gradient of π from `count` pairs of refits."""
     # The Rademacher vectors Δ, each of whose entries is its own reciprocal.
     directions, weights = 2.0 * rng.integers(2, size=(count, point.size)) - 1.0, np.ones(count)
     if split is not None and count > 1:
         directions, weights = split.directions(directions)
-    if settings.tangent:
+    if tangent:
         directions = manifold.project(point, directions)
 
     # Line 1: the noise u, which both ends of a pair share.
@@ -103,4 +106,4 @@ def riemannian_gradient(
     gradient = differences @ directions / (2.0 * width * count)
 
     # Line 3: the projection of equation A1, unless the directions have had it.
-    return gradient if settings.tangent else manifold.project(point, gradient)
+    return gradient if tangent else manifold.project(point, gradient)

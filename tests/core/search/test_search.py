@@ -96,7 +96,7 @@ def test_a_split_lowers_the_gradients_noise_and_leaves_its_mean(seed):
     payoff = linear_payoff([10, 10, 0.1, 0.1, 0.1, 0.1], turn)
     split, point, count = split_of(payoff, rng), AXES[0], 1_000
     assert split.sensitive == 2
-    options = {"width": 0.5, "settings": SPRSA(batch_size=32), "rng": rng}
+    options = {"width": 0.5, "count": 32, "tangent": True, "rng": rng}
     plain, divided = (
         np.array(
             [riemannian_gradient(payoff, SPHERE, point, split=s, **options) for _ in range(count)]
@@ -158,12 +158,19 @@ def test_a_search_cut_short_is_not_converged():
     assert not found.converged
 
 
+@pytest.mark.parametrize("iterations", [1, 2, 3])
+def test_a_published_search_may_be_too_short_for_a_last_round(iterations):
+    method, rng = SPRSA.published(iterations=iterations), np.random.default_rng(0)
+    point = find_supremum(surface(tilted), SPHERE, [], AXES, method, 500, rng).point
+    assert point @ point == pytest.approx(CUTOFF)
+
+
 @pytest.mark.parametrize("parts", [[7], [2, 5]])
 def test_the_published_loop_is_the_papers_on_a_sphere(parts):
     state, rng = State(AXES[0], AXES[0]), np.random.default_rng(5)
+    method = SPRSA.published(burn_in=2)
     for steps in parts:
-        method = SPRSA.published(iterations=steps, burn_in=2)
-        state = sprsa(lambda points, _: np.sin(points @ PEAK), SPHERE, state, method, rng)
+        state = sprsa(lambda points, _: np.sin(points @ PEAK), SPHERE, state, method, steps, 1, rng)
 
     point, rng = AXES[0], np.random.default_rng(5)
     for k in range(1, 8):
