@@ -10,7 +10,7 @@ import ginzberg
 import numpy as np
 import pytest
 from scipy import stats
-from support import QUIET, ginzberg_model, group, tolerance
+from support import QUIET, ginzberg_model, group, slow, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.fitting.fit import climb
@@ -18,7 +18,7 @@ from pymc_calibrate.core.problem import Focus, new_seeds
 from pymc_calibrate.core.statistics import MarginalWald, Wald
 from pymc_calibrate.run.analysis import Analysis
 
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]
+SEEDS = [0, *map(slow, range(1, 5))]
 THRESHOLDS = [9.342, 15.987, 18.307, 23.209]
 AT_ZERO = {label: [0.0] for label in ginzberg.TRENDS}
 # Points on three slices that lie higher than the prototype's suprema, with their values.

@@ -112,7 +112,7 @@ def test_no_mode_is_declared_only_where_a_linear_program_finds_none():
     assert np.isnan(statistics).mean() < 0.01
 
 
-@pytest.mark.parametrize("jacobian", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.slow
+@pytest.mark.parametrize("jacobian", [False, True])
 def test_heavy_censoring_costs_little_width(jacobian):
     assert 1.0 < relative_width(interval(tobit(jacobian), "b[1]")) < 2.0

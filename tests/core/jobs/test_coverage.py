@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 from forms import FORMS
 from scipy import stats
-from support import QUICK, X, regression, regression_result, shrinkage, tolerance
+from support import QUICK, X, regression, regression_result, shrinkage, slow, tolerance
 from untidy import tobit
 
 import pymc_calibrate as pc
@@ -139,7 +139,7 @@ def test_a_killed_run_resumes_and_another_run_is_refused(tmp_path):
     [
         *("normal", "binomial"),
         *(
-            pytest.param(name, marks=pytest.mark.slow)
+            slow(name)
             for name in (
                 *("multivariate_normal", "gamma", "beta", "poisson", "bernoulli", "exponential"),
                 *("log_normal", "categorical", "multinomial_simplex"),
