@@ -16,7 +16,7 @@ from pymc_calibrate.core.fitting.walls import typical_limit
 from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
 from pymc_calibrate.core.search import sensitivity
 from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Manifold, Plane, Slice
-from pymc_calibrate.core.search.race import THOROUGH_DRAWS, Sample, Surface
+from pymc_calibrate.core.search.race import Sample, Surface
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.search.supremum import Supremum, find_supremum, outdoes
 from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
@@ -132,10 +132,9 @@ class Calibrator:
 
     @cached_property
     def _slopes(self) -> Array:
-        """The statistic's slopes at the MAP, where a search is long enough to repay them."""
-        size, method, draws = self.fit.problem.size, self._method, self.plan.draws
-        cheap = draws >= max(THOROUGH_DRAWS, 10 * sensitivity.PROBES * size)
-        if not (cheap and method.adaptive and method.tangent and method.whiten):
+        """The statistic's slopes at the MAP. A fixed or unwhitened search does without."""
+        size, method = self.fit.problem.size, self._method
+        if not (method.adaptive and method.tangent and method.whiten):
             return np.empty((0, size))
         seeds = new_seeds(self._rng, sensitivity.PROBES)
         return sensitivity.slopes(self._local(self.sampler), size, seeds)
@@ -258,11 +257,6 @@ class Calibrator:
             found = (manifold.place(frame.to_local(point)) for point in points)
             return [point for point in found if point is not None]
 
-        split = self._split(manifold, centre)
-        if split is not None:
-            radius = manifold.radius(frame.to_local(starts[0]))
-            axes = radius * split.axes[: min(split.live, AXES)] @ frame.basis
-            starts = np.vstack([starts, centre + axes, centre - axes])
         warm = []
         if neighbour is not None and neighbour.roots is not None and neighbour.worst is not None:
             warm = placed([neighbour.worst, *neighbour.others])
@@ -274,7 +268,7 @@ class Calibrator:
             self._local(self.sampler),
             cutoff,
             lambda local: statistic.cutoff(statistic.observed(frame.to_point(local))),
-            split,
+            self._split(manifold, centre),
             lambda: self._local(copy(self.sampler)),
             self.sampler.workers.together,
         )
@@ -288,8 +282,7 @@ class Calibrator:
         if polished and manifold.dimension == 1:  # A scatter along a line misses nothing.
             found = Supremum((warm + cold)[0])
         else:
-            lone = neighbour is None
-            found = find_supremum(surface, manifold, warm, cold, method, draws, self._rng, lone)
+            found = find_supremum(surface, manifold, warm, cold, method, draws, self._rng)
         if polished:
             spread = [found.point, *found.others, *cold]
             best = discrete.polish(self.sampler, frame, manifold, spread, cutoff, draws, self._rng)

@@ -52,16 +52,11 @@ class Contour:
         last = self.anchors[self.positions[-1]]
         return last.level - last.failed + added > level
 
-    def add(
-        self, calibrator: Calibrator, path: Path, position: float, lone: bool = False
-    ) -> Anchor:
-        """Search at a position, starting from the nearest anchor's solution.
-
-        The first anchor's neighbour is the MAP, or none if it is `lone` and may get no other.
-        """
+    def add(self, calibrator: Calibrator, path: Path, position: float) -> Anchor:
+        """Search at a position, starting from the nearest anchor's solution."""
         self.coarse = calibrator.coarse
         nearest = sorted(self.searched, key=lambda other: abs(other - position))
-        near = self.anchors[nearest[0]] if nearest else None if lone else Anchor(0.0)
+        near = self.anchors[nearest[0]] if nearest else None
         beyond = [at for at in nearest if (at > position) != (nearest[0] > position)]
         if near is not None and beyond:
             near = replace(near, others=(self.anchors[beyond[0]].worst, *near.others))  # type: ignore[arg-type]

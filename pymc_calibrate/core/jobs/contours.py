@@ -116,7 +116,7 @@ class ContourJob(Job):
         )
         if self.positions is not None:
             for position in sorted(self.positions):
-                contour.add(calibrator, path, position, lone=True)
+                contour.add(calibrator, path, position)
             return
         added = self.plan.added
         floor = max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2)

@@ -1,7 +1,7 @@
 """One race of several starts: how each climbs in a round, and how they are compared."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -17,33 +17,21 @@ from pymc_calibrate.core.search.sprsa import State, sprsa
 Sample = Callable[[Array, Seeds], Array]
 """Maps one point, or a point for each seed, to T(Y, θ), with NaN for a failed refit."""
 
-THOROUGH_DRAWS = 5_000
-"""From here on the Monte Carlo error is small enough for a lower peak to show beside it."""
+FULL_DRAWS = 10_000
+"""The `draws` at which the search has its full batches. Beyond, it only stops later."""
 
 JUDGING_DRAWS = 512
+"""The draws that compare points after a first round, at full effort."""
 
+MOST_GROWTH = 8
+"""Batches stop growing at this multiple, where a round costs about as much as a reported value."""
 
-@dataclass(frozen=True)
-class Schedule:
-    """How a race narrows. Each sequence has an entry for each round, and its last one repeats.
-
-    `places` are the starts that may run, as a share of the setting. `blurs` widen the smoother,
-    which shows the lie of the land with less noise but can move its peaks. Batches grow by the
-    factor `growth`. A start stays in while it could win within `doubt` standard errors, and in a
-    `patient` race also if it would by gaining again what it has just gained.
-    """
-
-    places: tuple[float, ...] = (1.0, 0.75, 0.5, 0.25, 0.0)
-    blurs: tuple[float, ...] = (1.0,)
-    growth: float = 1.6
-    doubt: float = 2.0
-    patient: bool = False
-
-
-QUICK = Schedule()
-CHAINED = Schedule(blurs=(2.0, 1.5, 1.0), growth=1.3, doubt=1.0, patient=True)
-# No neighbour will offer a lone point a higher peak, so it must find that itself.
-LONE = Schedule((2.0, 1.0, 0.75, 0.5, 0.5, 0.25, 0.0), (2.0, 2.0, 1.5, 1.5, 1.0), patient=True)
+_LEAST_SHARE = 0.05  # Of `FULL_DRAWS`. Smaller batches would give no gradient.
+_EFFORT_POWER = 0.8  # Below 1, since the search's shortfall grows faster than the draws' error.
+_BULK = 0.16, 0.84  # The quantiles that lie one standard deviation from a Normal's mean.
+_TAIL = 0.03  # Beyond this quantile, a small sample has no draws to steer by.
+_GLANCE = 4  # Choosing between two near points takes this many times fewer draws than judging.
+_SAME_PEAK = 0.5  # In radii. Nearer starts end at the same point.
 
 
 def _in_turn(tasks: Sequence[Callable[[], None]]) -> None:
@@ -72,7 +60,7 @@ class _Smoother:
     """A logistic curve in the root of T, in place of the indicator of T ≥ cutoff.
 
     The root has much the same spread whatever the dimension. Far in a tail the indicator says
-    nothing, so the curve's centre stays within the bulk of the draws.
+    nothing, so the curve's centre stays among the draws. `level` is the p-value, kept off 0 and 1.
     """
 
     centre: float
@@ -83,13 +71,13 @@ class _Smoother:
     def fitted(cls, statistics: Array, cutoff: float, smoothing: float) -> "_Smoother":
         roots = np.sqrt(statistics[np.isfinite(statistics)])
         root = np.sqrt(max(cutoff, 0.0))
-        if roots.size < 8:
-            return cls(root, 0.7 * smoothing, 0.5)
+        if not roots.size:
+            return cls(root, smoothing, _TAIL)
         # `np.quantile` is several times slower, and other threads wait for this.
-        ranks = np.array([0.1, 0.16, 0.84, 0.97]) * (roots.size - 1)
-        bottom, low, high, top = np.interp(ranks, np.arange(roots.size), np.sort(roots))
-        spread = (high - low) / 2.0 or 0.5
-        return cls(float(np.clip(root, bottom, top)), smoothing * spread, np.mean(roots >= root))
+        ranks = np.array([*_BULK, 1.0 - _TAIL]) * (roots.size - 1)
+        low, high, top = np.interp(ranks, np.arange(roots.size), np.sort(roots))
+        level = np.clip(np.mean(roots >= root), _TAIL, 1.0 - _TAIL)
+        return cls(min(root, top), smoothing * (high - low or 1.0) / 2.0, level)
 
     def __call__(self, statistics: Array, shift: Array | float = 0.0) -> Array:
         return expit((np.sqrt(statistics) - self.centre - shift) / self.width)
@@ -105,7 +93,6 @@ class Runner:
     rng: np.random.Generator
     statistics: Array = field(default_factory=lambda: np.empty(0))
     converged: bool = False
-    gained: float = 0.0
 
 
 class Race:
@@ -121,34 +108,21 @@ class Race:
     ) -> None:
         self.surface, self.manifold, self.settings = surface, manifold, settings
         self.draws, self.rng = draws, rng
-        self.seeds = new_seeds(rng, 8 * JUDGING_DRAWS)
-        self.effort = float(np.clip(draws / 10_000, 0.05, 1.0)) ** 0.8
-        self.smoother = _Smoother(0.0, 1.0, 0.5)
-        self.schedule, self.rounds = QUICK, 0
-        # A short search is mostly Python, which gains nothing from threads. One that leaves the
-        # tangent space asks for `observed`, whose caches the runners would share.
-        apart = draws >= THOROUGH_DRAWS and settings.adaptive and settings.tangent
-        self._fork = surface.fork if apart else None
+        self.seeds = new_seeds(rng, MOST_GROWTH * JUDGING_DRAWS)
+        self.effort = float(np.clip(draws / FULL_DRAWS, _LEAST_SHARE, 1.0)) ** _EFFORT_POWER
+        self.smoother = _Smoother(0.0, 1.0, _TAIL)
 
     def enter(self, start: Array) -> Runner:
         """Return a runner at this start."""
-        if self._fork is None:
-            return Runner(State(start, start), start, self.surface.sample, self.rng)
-        return Runner(State(start, start), start, self._fork(), self.rng.spawn(1)[0])
+        fork = self.surface.fork
+        sample = fork() if fork else self.surface.sample
+        return Runner(State(start, start), start, sample, self.rng.spawn(1)[0])
 
     def for_each(self, runners: list[Runner], task: Callable[..., None], *arguments: int) -> None:
         """Give each runner a task. The results do not depend on how many run at once."""
-        run = self.surface.together if self._fork else _in_turn
+        # Off the tangent space they would share the caches of `observed`.
+        run = self.surface.together if self.settings.tangent else _in_turn
         run([partial(task, runner, *arguments) for runner in runners])
-
-    def now(self, sequence: tuple[float, ...]) -> float:
-        """Return this round's entry in a sequence of the schedule."""
-        return sequence[min(self.rounds, len(sequence) - 1)]
-
-    @property
-    def places(self) -> int:
-        """The number of starts that may run in this round."""
-        return max(1, int(self.settings.starts * self.now(self.schedule.places)))
 
     def judge(self, runner: Runner, point: Array, count: int, known: Array | None = None) -> Array:
         """Return `count` draws at a point, reusing those that are known."""
@@ -164,7 +138,7 @@ class Race:
     def refocus(self, samples: list[Array]) -> None:
         """Fit the smoother to the sample that lies highest."""
         heights = [np.sqrt(np.fmax(sample, 0.0)).sum() / sample.size for sample in samples]
-        smoothing = (self.settings.smoothing or SPRSA().smoothing) * self.now(self.schedule.blurs)
+        smoothing = self.settings.smoothing or SPRSA().smoothing
         self.smoother = _Smoother.fitted(
             samples[np.argmax(heights)], self.surface.cutoff, smoothing
         )
@@ -184,7 +158,7 @@ class Race:
     @property
     def negligible(self) -> float:
         """A gain too small to matter beside the reported value's Monte Carlo error."""
-        level = min(max(self.smoother.level, 0.05), 0.9)
+        level = self.smoother.level
         return float(self.settings.tolerance * np.sqrt(level * (1.0 - level) / self.draws))
 
     def payoff(self, runner: Runner, points: Array, seeds: Seeds) -> Array:
@@ -199,31 +173,27 @@ class Race:
     def advance(self, runner: Runner, steps: int, batch_size: int, count: int) -> None:
         """Run one round of SPRSA, and record whether it gained anything."""
         payoff, split = partial(self.payoff, runner), self.surface.split
-        state = sprsa(
+        runner.state = state = sprsa(
             payoff, self.manifold, runner.state, self.settings, steps, batch_size, runner.rng, split
         )
+        point, sample = state.average, None
         # Averaging points on an edge gives one inside it, which may be worse than any of them.
-        rim = self.manifold.rim(state.average)
-        points = [state.average] if rim is None or rim is state.average else [rim, state.average]
-        samples = [self.judge(runner, point, count // 4) for point in points if len(points) > 1]
-        choice = int(bool(samples) and self.gain(samples[1], samples[0])[0] > 0)
-        sample = self.judge(runner, points[choice], count, samples[choice] if samples else None)
+        if (rim := self.manifold.rim(point)) is not None and rim is not point:
+            inner, outer = (self.judge(runner, at, count // _GLANCE) for at in (point, rim))
+            point, sample = (point, inner) if self.gain(inner, outer)[0] > 0 else (rim, outer)
+        sample = self.judge(runner, point, count, sample)
         self.update(runner, count)
 
         gain, error = self.gain(sample, runner.statistics)
-        runner.gained = max(gain, 0.0)
-        climbing = gain > self.negligible + 2.0 * error
-        runner.converged = gain < self.negligible if self.settings.adaptive else not climbing
-        if climbing and self.settings.adaptive:
-            state = replace(state, averaged=min(state.averaged, 3))  # That was still burn-in.
+        # A fixed search cannot go on, so it is faulted only for a gain beyond doubt.
+        runner.converged = gain < self.negligible + (0.0 if self.settings.adaptive else 2.0 * error)
         # The later average has seen more, so it wins unless the judging speaks against it.
         if gain > -error or not self.settings.adaptive:
-            runner.best, runner.statistics = points[choice], sample
-        runner.state = state
+            runner.best, runner.statistics = point, sample
 
     def apart(self, first: Array, second: Array) -> bool:
         """Tell whether two points could belong to different local maxima."""
-        return bool(np.linalg.norm(first - second) > 0.5 * self.manifold.radius(first))
+        return bool(np.linalg.norm(first - second) > _SAME_PEAK * self.manifold.radius(first))
 
     def adds_to(self, runner: Runner, other: Runner) -> bool:
         """Tell whether a runner is worth a place beside another.
@@ -240,7 +210,8 @@ class Race:
 
     def rank(self, runners: list[Runner], most: int) -> list[Runner]:
         """Return the best runners that lie apart, best first."""
-        self.refocus([runner.statistics for runner in runners])
+        if runners:
+            self.refocus([runner.statistics for runner in runners])
         kept: list[Runner] = []
         for runner in sorted(runners, key=lambda runner: -self.scores(runner.statistics).mean()):
             if len(kept) < most and all(self.adds_to(runner, other) for other in kept):

@@ -16,8 +16,8 @@ from pymc_calibrate.core.arrays import Array, Seeds
 PROBES = 32
 """The data sets on which the slopes are measured."""
 
-_STEP = 0.5
-_LEAST_SHARE = 0.125
+_STEP = 0.5  # In standard errors: far above the error of a refit, and still nearly linear.
+_LEAST_SHARE = 0.125  # Of the perturbations, for directions that only seemed flat at the MAP.
 _WORTHWHILE = 0.7  # The share of the gradient's variance that a split may leave.
 _DEAD = 0.05  # A direction with this share of the steepest slope tells no starts apart.
 

@@ -24,8 +24,8 @@ class SPRSA:
     batch_size
         Perturbations averaged in a step. Each costs two refits.
     starts
-        Starts that are climbed after screening. With 1 nothing is screened. Given 5,000 draws or
-        more, an adaptive search climbs twice as many for a hypothesis or a grid's first point.
+        Starts that are climbed after screening. With 1 nothing is screened. An adaptive search
+        climbs up to twice as many, as `draws` allows, and half as many beside a solved point.
     tolerance
         A gain in the p-value that counts as none, in Monte Carlo errors of the reported value.
     learning_rate, learning_decay
@@ -36,8 +36,7 @@ class SPRSA:
         Step ``k`` differences over ``perturbation * k ** -perturbation_decay``.
     smoothing
         The width of the logistic curve that stands in for the indicator, in standard deviations
-        of the statistic's root. 0 keeps the hard indicator. Given 5,000 draws or more, an
-        adaptive search begins at twice the width, and narrows it until it converges.
+        of the statistic's root. 0 keeps the hard indicator.
     whiten
         Search in coordinates whitened by the Hessian at the MAP.
     tangent

@@ -73,6 +73,17 @@ def test_trends(search, reference, seed):
     np.testing.assert_allclose(found.asymptotic[:, 0], chi_square, atol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("label", PEAKS)
+@pytest.mark.parametrize("whole_contour", [False, True])
+def test_the_hard_slices_peaks_are_reached_on_average(label, whole_contour):
+    options = {"var_names": label} if whole_contour else {"grid": {label: [0.0]}}
+    found = [calibrated("marginal_wald", seed, **options) for seed in range(10)]
+    levels = [np.interp(0.0, one["value"][0], one.calibrated[0]) for one in found]
+    print(f"{label}: mean {np.mean(levels):.3f}, least {min(levels):.3f}")
+    assert np.mean(levels) == pytest.approx(PEAKS[label][0], abs=0.015)
+
+
 def fit_by_hand(design, outcomes, start, steps=60):
     """Return each row's MAP and Hessian, by Fisher scoring with formulas for this model."""
     points, squares = np.tile(start, (len(outcomes), 1)), np.einsum("ni,nj->nij", design, design)

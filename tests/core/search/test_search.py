@@ -54,21 +54,31 @@ def test_the_default_search_finds_the_highest_peak(scale, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_screening_alone_finds_the_peak_of_a_tilted_surface(seed):
-    """Here the starts' scores differ by the tilt alone."""
-    idle = SPRSA(iterations=1, learning_rate=1e-9)
-    found = find_supremum(surface(tilted), SPHERE, [], AXES, idle, 500, np.random.default_rng(seed))
-    assert level(tilted, 3 * PEAK) - level(tilted, found.point) < 0.002
+@pytest.mark.parametrize("draws", [500, 2_000])
+def test_with_fewer_draws_the_shortfall_stays_below_their_error(draws, seed):
+    rng, peak = np.random.default_rng(seed), level(two_peaks, 3 * PEAK)
+    found = find_supremum(surface(two_peaks), SPHERE, [], AXES, SPRSA(), draws, rng)
+    assert peak - level(two_peaks, found.point) < np.sqrt(peak * (1 - peak) / draws)
 
 
-@pytest.mark.parametrize("lone", [False, True])
-def test_starts_raced_side_by_side_end_where_they_do_in_turn(lone):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_peak_is_found_from_starts_where_no_draw_exceeds(seed):
+    def scale(x):
+        return np.exp(1.5 * (x @ PEAK - 3))
+
+    start, rng = AXES[1], np.random.default_rng(seed)
+    assert level(scale, start) < 1e-100
+    found = find_supremum(surface(scale), SPHERE, [], [start], SPRSA(), 10_000, rng)
+    assert found.point @ PEAK > 2.9
+
+
+def test_starts_raced_side_by_side_end_where_they_do_in_turn():
     plain, found = surface(two_peaks), []
     for workers in (Workers(1), Workers(3)):
         target = replace(plain, fork=lambda: plain.sample, together=workers.together)
         rng = np.random.default_rng(0)
         with workers.job():
-            found.append(find_supremum(target, SPHERE, [], AXES, SPRSA(), 10_000, rng, lone).point)
+            found.append(find_supremum(target, SPHERE, [], AXES, SPRSA(), 10_000, rng).point)
         workers.close()
     np.testing.assert_array_equal(*found)
     assert level(two_peaks, 3 * PEAK) - level(two_peaks, found[0]) < 0.002
@@ -137,7 +147,7 @@ def test_a_higher_peak_along_a_direction_that_seemed_dead_still_wins():
 
 
 def test_the_published_algorithm_climbs_the_same_surface():
-    method = SPRSA.published(iterations=6_000, learning_rate=3.0)
+    method = SPRSA.published(iterations=24_000, learning_rate=3.0)
     found = find_supremum(
         surface(tilted), SPHERE, [], AXES, method, 10_000, np.random.default_rng(0)
     )

@@ -86,7 +86,8 @@ def test_extents_worst_case_and_posterior_under_shrinkage():
     weight, y = 0.2, data["y"]
     draws = weight * y + np.sqrt(weight) * np.random.default_rng(0).normal(size=(4000, 2))
     idata = as_result({"theta": draws}, {"y": y})
-    found = group(pc.calibrate(shrinkage(2), data, idata=idata, **QUIET), "pdr")
+    method = pc.SPRSA(batch_size=256)  # A flat peak's place takes more refits than its height.
+    found = group(pc.calibrate(shrinkage(2), data, idata=idata, method=method, **QUIET), "pdr")
 
     radius = np.sqrt(weight * found.threshold.values)[:, None]
     np.testing.assert_allclose(found["map"], weight * y, rtol=1e-7)
