@@ -17,16 +17,14 @@ from pymc_calibrate.core.search.sprsa import State, sprsa
 Sample = Callable[[Array, Seeds], Array]
 """Maps one point, or a point for each seed, to T(Y, θ), with NaN for a failed refit."""
 
-FULL_DRAWS = 10_000
-"""The `draws` at which the search has its full batches. Beyond, it only stops later."""
-
 JUDGING_DRAWS = 512
 """The draws that compare points after a first round, at full effort."""
 
 MOST_GROWTH = 8
 """Batches stop growing at this multiple, where a round costs about as much as a reported value."""
 
-_LEAST_SHARE = 0.05  # Of `FULL_DRAWS`. Smaller batches would give no gradient.
+_FULL_DRAWS = 10_000  # The default `draws`. With more, the search only stops later.
+_LEAST_SHARE = 0.05  # Of `_FULL_DRAWS`. Smaller batches would give no gradient.
 _EFFORT_POWER = 0.8  # Below 1, since the search's shortfall grows faster than the draws' error.
 _BULK = 0.16, 0.84  # The quantiles that lie one standard deviation from a Normal's mean.
 _TAIL = 0.03  # Beyond this quantile, a small sample has no draws to steer by.
@@ -109,7 +107,7 @@ class Race:
         self.surface, self.manifold, self.settings = surface, manifold, settings
         self.draws, self.rng = draws, rng
         self.seeds = new_seeds(rng, MOST_GROWTH * JUDGING_DRAWS)
-        self.effort = float(np.clip(draws / FULL_DRAWS, _LEAST_SHARE, 1.0)) ** _EFFORT_POWER
+        self.effort = float(np.clip(draws / _FULL_DRAWS, _LEAST_SHARE, 1.0)) ** _EFFORT_POWER
         self.smoother = _Smoother(0.0, 1.0, _TAIL)
 
     def enter(self, start: Array) -> Runner:

@@ -16,8 +16,10 @@ _LEAST_SCREENING = 24  # With fewer, the smoother's width is a guess.
 _ROUND_STEPS = 10  # At full effort. Enough to cross the set, and to average.
 _GROWTH = 1.6  # Each round has batches so much larger and places so much fewer, at equal cost.
 _WARM_STEPS = 6  # A neighbour's solution is near, so it begins this far down the step sizes.
-_CLEAR = 4  # Standard errors. A lead is looked at after each batch, so it needs more than two.
+_LOOKS = 8  # A choice between isolated points may end after each of so many batches.
+_CLEAR = 4  # Standard errors. A lead that is looked at so often needs more than two.
 _LEAST_CHOOSING = 2_000  # The draws for a choice that no climb can correct.
+_LAST_SHARE = 0.25  # Of the steps of a fixed search: enough to show a rise, and well past burn-in.
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ def _choose(race: Race, points: list[Array]) -> Supremum:
         return Supremum(points[0])
     seeds = new_seeds(race.rng, max(race.draws, _LEAST_CHOOSING))
     counts = np.zeros(len(runners))
-    for batch in np.array_split(seeds, MOST_GROWTH):
+    for batch in np.array_split(seeds, _LOOKS):
         counts += [
             (race.surface.sample(r.best, batch) >= race.surface.cutoff).sum() for r in runners
         ]
@@ -136,9 +138,9 @@ def _adaptive(race: Race, runners: list[Runner]) -> Supremum:
 
 
 def _fixed(race: Race, runners: list[Runner]) -> Supremum:
-    """Take every step. The last quarter shows whether the best start was still rising."""
+    """Take every step. The last ones show whether the best start was still rising."""
     settings = race.settings
-    last = settings.iterations // 4
+    last = int(_LAST_SHARE * settings.iterations)
     for steps in (settings.iterations - last, last):
         race.for_each(runners, race.advance, steps, settings.batch_size, 2 * JUDGING_DRAWS)
     best = race.rank(runners, 1)[0]
