@@ -125,6 +125,10 @@ def test_the_default_cores_follow_the_cpu_quota(monkeypatch):
     [
         (lambda a: Assert()(a, a[0, 0] > 0) > 0, lambda a: a > 0),
         (lambda a: pt.linalg.cholesky(a, on_error="raise"), np.linalg.cholesky),
+        (
+            lambda a: pt.linalg.solve_triangular(a, a + 1, lower=True),
+            lambda a: np.linalg.solve(np.tril(a), a + 1),
+        ),
         (pt.linalg.inv, np.linalg.inv),
         (lambda a: pt.linalg.inv(pt.stack([a, 2 * a]))[1], lambda a: np.linalg.inv(2 * a)),
         slow(pt.linalg.det, np.linalg.det),
