@@ -74,6 +74,7 @@ def test_trends(search, reference, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The 95% interval of .* as wide as the chi-square")
 @pytest.mark.parametrize("label", PEAKS)
 @pytest.mark.parametrize("whole_contour", [False, True])
 def test_the_hard_slices_peaks_are_reached_on_average(label, whole_contour):
