@@ -59,7 +59,7 @@ def find_supremum(
         rivals = [runner for runner in rest if race.adds_to(runner, first)]
         runners = [first, *race.rank(rivals, max(1, settings.starts // 2 - 1))]
     else:
-        extra = race.effort if settings.adaptive and settings.starts > 1 else 0.0
+        extra = race.effort if settings.adaptive else 0.0
         runners = race.rank(runners, round(settings.starts * (1.0 + extra)))
     return _adaptive(race, runners) if settings.adaptive else _fixed(race, runners)
 
