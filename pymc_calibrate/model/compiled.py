@@ -13,12 +13,8 @@ import pymc as pm
 from pytensor.graph.traversal import toposort
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.latent.integrated import (
-    MOST_PROBES,
-    Hierarchy,
-    IntegratedKernel,
-    TooDenseError,
-)
+from pymc_calibrate.core.latent.integrated import Hierarchy, IntegratedKernel
+from pymc_calibrate.core.latent.sparsity import MOST_LINKED, TooDenseError
 from pymc_calibrate.core.native.kernels import Kernel
 from pymc_calibrate.core.problem import Problem, Simulator, new_seeds
 from pymc_calibrate.errors import CalibrationError, listing
@@ -35,12 +31,13 @@ from pymc_calibrate.model.graph.fingerprint import (
     wiring,
 )
 from pymc_calibrate.model.graph.flat import FlatModel
-from pymc_calibrate.model.graph.hierarchy import latent_names, with_latent
+from pymc_calibrate.model.graph.hierarchy import asking_about, automatic, latent_names, with_latent
 from pymc_calibrate.model.graph.leaks import check_leaks
 from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.graph.quantities import Reported, Unconstrainer
 from pymc_calibrate.model.graph.refusals import check_size, check_structure
 from pymc_calibrate.model.graph.source import Source, Values
+from pymc_calibrate.model.latent.integrand import hierarchy_of
 from pymc_calibrate.model.simulation.simulator import (
     CallbackSimulator,
     UserSimulator,
@@ -71,7 +68,7 @@ class Program:
     @cached_property
     def hierarchy(self) -> Hierarchy:
         """What stands in for `density` in a model with latent variables."""
-        return density.hierarchy_kernels(self.flat, self.terms)
+        return hierarchy_of(self.flat, self.terms)
 
     @cached_property
     def expected_density(self) -> Kernel:
@@ -159,10 +156,10 @@ class Program:
         except TooDenseError:
             names = listing(rv.name for rv in self.source.latent)
             raise CalibrationError(
-                f"More than {MOST_PROBES} values of {names} "
+                f"More than {MOST_LINKED} values of {names} "
                 "depend on one another, as with two large crossed factors or a latent Gaussian "
-                "process, and integrating them out would take too long. Merge levels, or use a "
-                "marginal form such as pm.gp.Marginal."
+                "process, and integrating them out would take too long. Merge levels, or use "
+                "pm.gp.HSGP, or pm.ZeroSumNormal in place of subtracting a mean."
             ) from None
         return Problem(kernel, self.simulator, observed, context, self._can_tie(values))
 
@@ -222,7 +219,7 @@ class CompiledModel:
     Attributes
     ----------
     jacobian, information, latent, simulator, prior_potentials
-        The options that it was compiled with.
+        The options that it was compiled with. For ``"auto"``, `latent` has the names found.
     """
 
     def __init__(
@@ -234,6 +231,7 @@ class CompiledModel:
         latent: Sequence[str] | str | None = None,
         simulator: UserSimulator | None = None,
         prior_potentials: Sequence[str] | str | None = None,
+        _asked: Iterable[object] = (),
     ) -> None:
         if not isinstance(jacobian, bool | np.bool_):
             raise CalibrationError(f"jacobian must be True or False, not {jacobian!r}.")
@@ -248,15 +246,10 @@ class CompiledModel:
         self.jacobian, self.information, self.simulator = bool(jacobian), information, simulator
         self.latent = _names("latent", latent)
         self.prior_potentials = _names("prior_potentials", prior_potentials)
-        if self.latent and information == "expected":
-            raise CalibrationError(
-                f"The expected information has no formula once {listing(self.latent)} is "
-                "integrated out. Use information='observed'."
-            )
 
         bambi = find_bambi(model)
         self._model = _resolve(bambi.backend.model if bambi else model)
-        self._source = Source.of(self._model)
+        self._source = asking_about(Source.of(self._model), _asked)
         self._frame = None if bambi is None else OwnFrame(bambi)
         if bambi is not None:
             self._source = replace(self._source, shifts=intercept_shifts(bambi))
@@ -264,6 +257,15 @@ class CompiledModel:
         if predictions := [rv.name for rv in self._source.predictions]:
             _log.info("Leaving out %s: no observed variable depends on it.", listing(predictions))
         self._whole = self._source
+        self._auto = self.latent == ("auto",) and "auto" not in map(str, self._source.free)
+        if self._auto:
+            self.latent = _names("latent", automatic(self._source))
+            _log.info("latent='auto' finds %s.", listing(self.latent) or "no random effects")
+        if self.latent and information == "expected":
+            raise CalibrationError(
+                f"The expected information has no formula once {listing(self.latent)} is "
+                "integrated out. Use information='observed'."
+            )
         if self.latent:
             self._source = with_latent(self._source, self.latent)
         if information == "expected":
@@ -291,6 +293,8 @@ class CompiledModel:
 
     def _has_option(self, name: str, value: Any) -> bool:
         given = _names(name, value) if name in ("latent", "prior_potentials") else value
+        if name == "latent" and given == ("auto",) and given != self.latent:
+            given = self.latent if self._auto else _names(name, automatic(self._whole))
         return bool(given == getattr(self, name))
 
     def _program(self, values: Values) -> Program:

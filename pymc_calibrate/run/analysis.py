@@ -39,10 +39,14 @@ _COMPILE_DEFAULTS = {
 }
 
 
-def as_compiled(model: Any, **options: Any) -> CompiledModel:
-    """Return the model as a `CompiledModel`, refusing options that one was not compiled with."""
+def as_compiled(model: Any, *asked: Any, **options: Any) -> CompiledModel:
+    """Return the model as a `CompiledModel`, refusing options that one was not compiled with.
+
+    `asked` are the call's arguments that may name variables: lists, or mappings by name.
+    """
     if not isinstance(model, CompiledModel):
-        return CompiledModel(model, **options)
+        lists = (item if isinstance(item, Mapping) else as_list(item) for item in asked)
+        return CompiledModel(model, **options, _asked=[name for item in lists for name in item])
     for name, value in options.items():
         default = _COMPILE_DEFAULTS[name]
         given = value is not None if default is None else value != default

@@ -13,7 +13,7 @@ from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.compiled import Program
-from pymc_calibrate.model.graph.hierarchy import latent_argument
+from pymc_calibrate.model.graph.hierarchy import latent_advice
 from pymc_calibrate.model.graph.source import Source, Values
 
 LEVEL = 0.05
@@ -63,8 +63,8 @@ def no_mode_error(error: NoModeError, program: Program, values: Values) -> Calib
             f"The log density has no finite gradient in {names} at any starting point. Look for a "
             "log, root or power of zero, also in the unused branch of a switch."
         )
-    argument = latent_argument(program.source)
-    hierarchy = f" Integrate the random effects out with {argument}." if argument else ""
+    advice = latent_advice(program.source)
+    hierarchy = f" {advice}" if advice else ""
     if program.source.latent and not program.owner.jacobian:
         hierarchy += " With jacobian=True a group scale's mode stays above zero."
     messages = {
@@ -83,11 +83,10 @@ def no_mode_error(error: NoModeError, program: Program, values: Values) -> Calib
 
 def warn_of_hierarchy(source: Source) -> None:
     """Say which argument a model that looks hierarchical lacks."""
-    if argument := latent_argument(source):
+    if advice := latent_advice(source):
         warn(
             "This model looks hierarchical, but its random effects are being calibrated as fixed "
-            f"parameters, so the intervals will be very wide. Pass {argument} to integrate them "
-            "out."
+            f"parameters, so the intervals will be very wide. {advice}"
         )
 
 

@@ -10,7 +10,7 @@ from pymc_calibrate.core.checks.pull import pulled_coordinates
 from pymc_calibrate.core.jobs.contours import ContourJob
 from pymc_calibrate.errors import listing, warn
 from pymc_calibrate.model.compiled import Program
-from pymc_calibrate.model.graph.hierarchy import latent_argument
+from pymc_calibrate.model.graph.hierarchy import latent_advice
 from pymc_calibrate.results.groups import parameters_of
 from pymc_calibrate.results.summary import interval_table
 from pymc_calibrate.run.diagnostics import COSTLY, FAILURE_REMEDY, LEVEL, bound_remedy
@@ -72,11 +72,8 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
             f"The search's bound adds {plan.added:.2g} to every value. "
             f"{bound_remedy(plan.bound, plan.draws)}"
         )
-    if argument := latent_argument(program.source):
-        return (
-            "Its random effects are being calibrated as fixed parameters. "
-            f"Pass {argument} to integrate them out."
-        )
+    if advice := latent_advice(program.source):
+        return f"Its random effects are being calibrated as fixed parameters. {advice}"
     if failed >= COSTLY:
         return (
             f"{failed:.0%} of the refits at its end failed, and each counts against it. "

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame
-from pymc_calibrate.core.latent.integrated import Hierarchy, IntegratedKernel, LatentSimulator
+from pymc_calibrate.core.latent.integrated import IntegratedKernel, LatentSimulator
 from pymc_calibrate.core.native.kernels import Kernel, as_rows
 from pymc_calibrate.core.problem import Problem, new_seeds
 
@@ -37,17 +37,15 @@ class ScoreCheck:
 class _CompleteKernel(Kernel):
     """The density of the data and the latent values, with a shift of those as a last parameter."""
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
-        super().__init__(hierarchy.joint.handle, hierarchy.point.size + 2, hierarchy)
-        self._hierarchy = hierarchy
+    def __init__(self, density: IntegratedKernel) -> None:
+        super().__init__(density.hierarchy.adjoint.handle, density.size + 1, density)
+        self._density = density
 
     def __call__(self, first: Any, second: Any, third: Array) -> Array:
-        hierarchy, size = self._hierarchy, self.size - 2
-        observed, latent = np.split(as_rows(second), [hierarchy.length], axis=1)
-        points = np.broadcast_to(as_rows(first), (len(latent), size + 1))
-        inputs = np.hstack([points[:, :size], latent + points[:, size:], np.zeros(latent.shape)])
-        rows = hierarchy.joint(inputs, observed, third)[:, : 1 + size + latent.shape[1]]
-        return np.column_stack([rows[:, : 1 + size], rows[:, 1 + size :].sum(axis=1)])
+        observed, latent = np.split(as_rows(second), [self._density.hierarchy.observations], axis=1)
+        points = np.broadcast_to(as_rows(first), (len(latent), self.size - 1))
+        rows = zip(points[:, :-1], latent + points[:, -1:], observed, strict=True)
+        return np.array([self._density.complete(*row, third) for row in rows])
 
 
 def _completed(fit: Fit) -> tuple[Problem, Frame]:
@@ -57,7 +55,7 @@ def _completed(fit: Fit) -> tuple[Problem, Frame]:
     if not (isinstance(density, IntegratedKernel) and isinstance(simulator, LatentSimulator)):
         return problem, fit.frame
     complete = Problem(
-        _CompleteKernel(density.hierarchy),
+        _CompleteKernel(density),
         lambda points, seeds, context: simulator.complete(points[:-1], seeds, context),
         np.append(problem.observed, density.hierarchy.latent),
         problem.context,

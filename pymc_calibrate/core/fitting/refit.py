@@ -68,6 +68,12 @@ def _pull_in(objective: Objective, held: int, point: Array, box: Array, spare: A
     return moved
 
 
+@leaf
+def _ask(scratch: Array, tolerance: float) -> None:
+    if scratch.size:
+        scratch[0] = tolerance
+
+
 @entry
 def _refit(
     on_slice: bool,
@@ -95,6 +101,7 @@ def _refit(
     losses, count = (free_loss, held_loss), len(foci)
     strict = min(tolerance, EDGE_TOLERANCE) if free else tolerance
     from_point = not (on_slice or finish)  # The gain is over the density at the point itself.
+    asked = padded[datasets.shape[1] : datasets.shape[1] + 1]
     start, gradient = vectors[0], vectors[1]
     slopes, memory = vectors[2 : 2 + count], vectors[2 + count :]
     for row in range(out.size):
@@ -102,7 +109,7 @@ def _refit(
         basis, mode = bases[row % len(bases)], modes[row]
         if padded.size:
             copy(padded[: dataset.size], dataset)
-            padded[dataset.size] = np.nan
+            padded[dataset.size + 1] = np.nan
             dataset = padded
         objective = Objective(density, losses, dataset, context, basis, foci, targets, raw, slopes)
         copy(mode, point)
@@ -112,6 +119,7 @@ def _refit(
         ending = AT_MODE
         for stage in range(0 if on_slice else 1, 2 if free else 1):
             before, held = loss, 0 if stage else count
+            _ask(asked, tolerance)
             pulled = _pull_in(objective, held, mode, box, memory)
             if from_point and pulled:
                 before = loss_at(objective, held, point, gradient)
@@ -123,6 +131,7 @@ def _refit(
             copy(start, mode)
             loss = quasi_newton(objective, held, mode, first, gradient, tolerance, memory, weights)
             ending = AT_MODE
+            _ask(asked, 0.0)  # What follows may difference the gradient.
             for _ in range(2 if np.isnan(loss) else 0):
                 arguments = (objective, held, mode, start, strict, gradient)
                 ending, loss = int(run_rescue(rescue, arguments)), gradient[0]

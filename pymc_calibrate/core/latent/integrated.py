@@ -1,147 +1,205 @@
-"""The kernel of a model with latent variables, and the block structure that keeps it quick."""
+"""The kernel of a model with latent variables, laid out for its groups."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from typing import Any
+from functools import lru_cache
+from itertools import combinations, pairwise
+from pickle import dumps, loads
+from typing import Any, Protocol
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pymc_calibrate.core.arrays import Array, Seeds
-from pymc_calibrate.core.latent import laplace
-from pymc_calibrate.core.native.compiling import cached
-from pymc_calibrate.core.native.kernels import Kernel, call, jitted_kernel
+from pymc_calibrate.core.latent.envelope import arrange
+from pymc_calibrate.core.latent.laplace import Layout, integrate
+from pymc_calibrate.core.latent.products import design_runs, hessian_runs
+from pymc_calibrate.core.latent.sparsity import MOST_LINKED, colour, find_pattern
+from pymc_calibrate.core.native.kernels import Kernel, interface, jitted_kernel
 from pymc_calibrate.core.problem import Simulator
 
-Indices = NDArray[np.int64]
+# An entry may be zero by chance or by underflow, so patterns are sought at several points.
+_SHIFTS = (0.0, 0.0, 0.0, 3.0, -3.0, 0.0)
+_SPREADS = (1e-5, 0.3, 1.0, 0.3, 0.3, 3.0)
+_HUGE = 1e100  # Times this, no entry of A is lost beside b.
 
-MOST_PROBES = 200
-"""The largest block and the border together. Time grows with their square."""
 
+class Predictors(Protocol):
+    """The map from latent values to η = b + Au. The first predictors are those values."""
 
-class TooDenseError(Exception):
-    """Too many latent values depend on one another."""
+    def __call__(self, point: Array, latent: Array, context: Array) -> Array:
+        """Return η."""
+
+    def kernels(self, rows: int) -> tuple[Kernel, Kernel]:
+        """Return the map for so many rows of latent values, and its adjoint.
+
+        The first takes (point, rows, context) to the rows of η. The second takes (point and
+        weights; rows; context) to the gradient in the point of the weighted sum of those.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """A model's two parts.
+    """The log density f of the parameters, the latent values and the data, as a function of η.
 
     Attributes
     ----------
-    joint
-        Maps (parameters, latent values and a latent direction; data set; context) to the log
-        density of the data and the latent values, its gradient, and its Hessian times the
-        direction.
-    prior
-        The parameters' weighted log prior and its gradient.
+    newton
+        Maps (point, η and d; data set; context) to ∇f, W d and ∇(dᵀW d), all in η.
+    adjoint
+        Maps (point, η, d, s, a and w; data set; context) to f, and then the gradient of
+        w f + a·∇f + sᵀW d in the point and in η.
+    predictors
+        None if η is just the latent values.
+    edges
+        Where each array of predictors starts in η, and last its length.
+    quadratic
+        Whether W is free of η, so that one Newton step is exact.
     point, latent
         The model's initial values.
-    length
-        The number of observations.
+    observations
+        Their number.
     """
 
-    joint: Kernel
-    prior: Kernel
+    newton: Kernel
+    adjoint: Kernel
+    predictors: Predictors | None
+    edges: tuple[int, ...]
+    quadratic: bool
     point: Array
     latent: Array
-    length: int
+    observations: int
 
-    def pattern(self, dataset: Array, context: Array) -> Any:
-        """Return which pairs of latent values meet in the Hessian, as a sparse matrix."""
-        count, rng = self.latent.size, np.random.default_rng(0)
-        start = np.concatenate([self.point, self.latent])
-        for spread in (1e-2, 1e-5, 0.3, 1.0, 1.0, 1.0):
-            at = start + spread * rng.uniform(-1, 1, start.size)
-            if np.isfinite(self.joint(np.append(at, np.ones(count)), dataset, context)).all():
-                break
-        else:  # The search for the mode will say what is wrong.
-            return sparse.eye_array(count, format="csr")
-        parts = []
-        for first in range(0, count, 100):
-            units = np.eye(min(100, count - first), count, first)
-            rows = self.joint(np.hstack([np.tile(at, (len(units), 1)), units]), dataset, context)
-            parts.append(sparse.csr_array(rows[:, -count:] != 0))
-        found = sparse.vstack(parts, format="csr")
-        return found + found.T
+    def predict(self, point: Array, latent: Array, context: Array) -> Array:
+        """Return η, or NaN."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.predictors(point, latent, context) if self.predictors else latent
+        except (ValueError, AssertionError, np.linalg.LinAlgError):
+            return np.full(self.edges[-1], np.nan)
 
+    def _places(self, context: Array) -> list[tuple[Array, Array]]:
+        """Return some valid points, each with predictors that it could have."""
+        rng, places = np.random.default_rng(0), []
+        for shift, spread in zip(_SHIFTS, _SPREADS, strict=True):
+            point = self.point + shift + spread * rng.uniform(-1, 1, self.point.size)
+            latent = self.latent + spread * rng.uniform(-1, 1, self.latent.size)
+            places.append((point, self.predict(point, latent, context)))
+        return [place for place in places if np.isfinite(place[1]).all()]
 
-def arrange(pattern: Any) -> tuple[Indices, Indices]:
-    """Sort latent values into blocks and a border. Return each block's start, and the order.
+    def design_pattern(self, context: Array) -> Any:
+        """Return where A has entries."""
+        count, length = self.latent.size, self.edges[-1]
+        own = sparse.eye_array(length, count, dtype=bool, format="csr")
+        if self.predictors is None:
+            return own
+        points = [point for point, _ in self._places(context)]
+        offsets = np.array([self.predict(point, np.zeros(count), context) for point in points])
 
-    The border takes the best-connected values, as many as make the probes fewest: the smaller of
-    two crossed factors, or nothing for a single one.
-    """
-    ranked = np.argsort(-np.diff(pattern.indptr), kind="stable")
-    fewest, best = MOST_PROBES + 1, None
-    for border in range(ranked.size):
-        if border + 1 >= fewest:
-            break
-        rest = np.sort(ranked[border:])
-        labels = connected_components(pattern[rest][:, rest], directed=False)[1]
-        sizes = np.bincount(labels)
-        if sizes.max() + border < fewest:
-            order = np.concatenate([rest[np.argsort(labels, kind="stable")], ranked[:border]])
-            fewest, best = int(sizes.max()) + border, (np.cumsum([0, *sizes]), order)
-    if best is None:
-        raise TooDenseError
-    return best
+        def touches(vector: Array) -> Any:
+            moved = [self.predict(point, _HUGE * vector, context) for point in points]
+            return np.not_equal(moved, offsets).reshape(-1, length).any(axis=0)
 
+        return own + find_pattern(touches, (length, count), MOST_LINKED)
 
-@cache
-def _integrator() -> Kernel:
-    return jitted_kernel(cached()(laplace.integrate), 0)
+    def weight_pattern(self, dataset: Array, context: Array) -> Any:
+        """Return where W has entries, for any data."""
+        length = self.edges[-1]
+        joined = [np.concatenate(place) for place in self._places(context)]
+        places = np.reshape(joined, (-1, self.point.size + length))
+
+        def products(vector: Array) -> Array:
+            inputs = np.hstack([places, np.tile(vector, (len(places), 1))])
+            return self.newton(inputs, dataset, context)[:, length : 2 * length]
+
+        places = places[np.isfinite(products(np.ones(length))).all(axis=1)]
+        found = find_pattern(lambda vector: products(vector).any(axis=0), (length, length))
+        found += sparse.eye_array(length, dtype=bool)
+        # Two predictors of one row may meet only for some outcomes, as under zero inflation.
+        for first, second in combinations([np.arange(*ends) for ends in pairwise(self.edges)], 2):
+            if first.size == second.size and found[first, second].sum():
+                found += sparse.coo_array((np.ones(first.size, bool), (first, second)), found.shape)
+        return sparse.csr_array(found + found.T)
+
+    def patterns(self, dataset: Array, context: Array) -> tuple[Any, ...]:
+        """Return the arrays of a `Layout`, for the groups that this context defines."""
+        design, weights = self.design_pattern(context), self.weight_pattern(dataset, context)
+        order, ends = arrange(sparse.csr_array(design.T @ weights @ design))
+        of_design, of_weights = colour(design), colour(weights, symmetric=True)
+        rows, columns = design.nonzero()
+        stored = np.full((of_design.max() + 1, self.edges[-1]), -1)
+        stored[of_design[columns], rows] = np.argsort(order)[columns]
+        return (
+            design_runs(stored),
+            hessian_runs(stored, weights, of_weights, ends),
+            ends,
+            self.latent[order],
+            1.0 * (np.arange(-1, len(stored))[:, None] == of_design),
+            1.0 * (np.arange(of_weights.max() + 1)[:, None] == of_weights),
+        )
 
 
 @lru_cache(maxsize=16)
-def _bound_to(_joint: Kernel, _prior: Kernel, layout: bytes, size: int) -> Kernel:
+def _bound_to(_parts: tuple[Kernel, ...], pickled: bytes, size: int) -> Kernel:
     """Compile the few lines that hand a model's layout to the integrator, which all share."""
-    handle, fixed = _integrator().handle, np.frombuffer(layout)
+    layout, vector = loads(pickled), np.empty(1)
+    compile_routine, run = interface(layout, *[vector] * 5)
+    address, room = compile_routine(integrate), layout.room + 3 * size
 
     def density(point: Array, dataset: Array, context: Array) -> tuple[Array]:
-        packed, out = np.empty(fixed.size + size), np.empty(size + 1)
-        for index in range(fixed.size):
-            packed[index] = fixed[index]
-        for index in range(size):
-            packed[fixed.size + index] = point[index]
-        if not call(handle, packed, dataset, context, out):
-            out[0] = np.nan
+        out = np.empty(size + 1)
+        if not run(address, (layout, point, dataset, context, np.empty(room), out)):
+            for index in range(size + 1):
+                out[index] = np.nan
         return (out,)
 
-    return jitted_kernel(numba.njit(density), size + 1)
+    return jitted_kernel(numba.njit(density, no_cpython_wrapper=True), size + 1)
 
 
 class IntegratedKernel(Kernel):
     """The log posterior density of the parameters alone, followed by its gradient."""
 
-    def __init__(self, hierarchy: Hierarchy, edges: Indices, order: Indices) -> None:
-        self.hierarchy, self._layout = hierarchy, (edges, order)
-        joint, prior, size = hierarchy.joint, hierarchy.prior, hierarchy.point.size
-        width = np.diff(edges).max()
-        header = [joint.handle, prior.handle, hierarchy.length, size, order.size, width]
-        header += [edges.size - 1, width + order.size - edges[-1]]
-        layout = np.concatenate([header, edges, order, hierarchy.latent[order]])
-        bound = _bound_to(joint, prior, layout.tobytes(), size)
+    def __init__(self, hierarchy: Hierarchy, patterns: tuple[Any, ...]) -> None:
+        self.hierarchy, self._patterns = hierarchy, patterns
+        layout = Layout(0, 0, 0, 0, hierarchy.quadratic, hierarchy.observations, *patterns)
+        predictors = hierarchy.predictors
+        self._linear = predictors.kernels(len(layout.directions)) if predictors else ()
+        self._parts = hierarchy.newton, hierarchy.adjoint, *self._linear
+        handles = zip(Layout._fields, (part.handle for part in self._parts), strict=False)
+        self.layout = layout._replace(**dict(handles))  # type: ignore[arg-type]
+        bound = _bound_to(self._parts, dumps(self.layout), hierarchy.point.size)
         super().__init__(bound.handle, bound.size, bound)
-        self.scratch = order.size
+        self.scratch = 1 + hierarchy.latent.size
 
     @classmethod
     def of(cls, hierarchy: Hierarchy, dataset: Array, context: Array) -> "IntegratedKernel":
         """Return the kernel for the groups that this context defines."""
-        return cls(hierarchy, *arrange(hierarchy.pattern(dataset, context)))
+        return cls(hierarchy, hierarchy.patterns(dataset, context))
 
     def for_context(self, dataset: Array, context: Array) -> "IntegratedKernel":
         return self.of(self.hierarchy, dataset, context)
 
     @property
     def compiled(self) -> bool:
-        return self.hierarchy.joint.compiled and self.hierarchy.prior.compiled
+        return all(part.compiled for part in self._parts)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.hierarchy, *self._layout)
+    def complete(self, point: Array, latent: Array, dataset: Array, context: Array) -> Array:
+        """Return f at given latent values, its gradient, and its slope as they all shift."""
+        size, length = point.size, self.hierarchy.edges[-1]
+        rows = np.tile(latent + 1.0, (len(self.layout.directions), 1))
+        rows[0] = latent
+        predictors = self._linear[0](point, rows.ravel(), context) if self._linear else rows
+        here, shifted = predictors.reshape(-1, length)[:2]
+        inputs = np.concatenate([point, here, np.zeros(3 * length), [1.0]])
+        out, slopes = np.split(self.hierarchy.adjoint(inputs, dataset, context)[0], [1 + size])
+        if self._linear:
+            weighted = np.concatenate([point, slopes, np.zeros((len(rows) - 1) * length)])
+            out[1:] += self._linear[1](weighted, rows.ravel(), context)[0]
+        return np.append(out, slopes @ (shifted - here))
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return type(self), (self.hierarchy, self._patterns)
 
 
 @dataclass(frozen=True)

@@ -3,249 +3,274 @@
 With f the joint log density, û its mode over the r latent values and H minus its Hessian there,
 the integral is f(û) − log det H / 2 + r log(2π) / 2.
 
-H is never formed. Its entries lie in diagonal blocks and a dense border, so one Hessian-vector
-product gives a column of every block at once. Those probes are then made orthonormal under H,
-which yields the determinant, the Newton step and the directions along which log det H is
-differentiated. Latent vectors here are sorted by block, with the border last.
+f sees the latent values through predictors η = b + Au, where b and A depend on the parameters
+alone. So H = −AᵀWA, with W the Hessian in η, which is usually diagonal. The gradient is exact, by
+one pass backward through these steps, as in TMB (Kristensen and others 2016).
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.native.compiling import keep_small, leaf
+from pymc_calibrate.core.latent.envelope import divide, factorise, half_log_determinant
+from pymc_calibrate.core.latent.products import (
+    Runs,
+    add_outer,
+    assemble,
+    collect,
+    disassemble,
+    spread,
+)
+from pymc_calibrate.core.latent.sparsity import Indices
+from pymc_calibrate.core.native.compiling import keep_small, leaf, routine
 from pymc_calibrate.core.native.kernels import call
-
-HEADER = 8
-"""The numbers that precede a layout's edges, order and initial values."""
+from pymc_calibrate.core.native.vectors import add, copy, dot
 
 _STEPS = 100
-_SOLVED = 1e-18  # The outer optimiser differences the gradient, so it must be smooth to 1e-9.
-_DIFFERENCE = 2e-4  # In conditional standard deviations.
+_SOLVED = 1e-18  # A Hessian differences the gradient, which must then be smooth to 1e-9.
+_ROUNDED = 1e-9  # Below this, a decrement that falls no further is rounding.
+_MARGIN = 0.1  # The share of a refit's tolerance that is left to û.
 
 
-class Joint(NamedTuple):
-    """The joint density at one point, and the block structure of its Hessian."""
+class Layout(NamedTuple):
+    """A model's kernels and patterns. Latent vectors are in the order of H's rows.
 
-    handle: int
+    The kernels are described in `integrated.py`. Without predictors of its own, a model has 0
+    for the last two, and A is the identity.
+    """
+
+    newton: int
+    adjoint: int
+    linear: int
+    linear_adjoint: int
+    quadratic: bool
+    observations: int
+    design_runs: Runs
+    hessian_runs: Runs
+    ends: Indices
+    initial: Array
+    directions: Array  # Zero, and then the latent values of each colour of A.
+    probes: Array  # The predictors of each colour of W.
+
+    @property
+    def room(self) -> int:
+        """The numbers that `integrate` takes, apart from those for the parameters."""
+        count, (colours, length) = self.initial.size, self.probes.shape
+        rows = 10 + 2 * (colours + len(self.directions))
+        return 2 + rows * length + 5 * count + 2 * int(self.ends[-1])
+
+
+class Work(NamedTuple):
+    """One evaluation's data and intermediate values."""
+
     dataset: Array
     context: Array
-    order: NDArray[np.int64]  # Where each sorted latent value lies in the model's vector.
-    edges: NDArray[np.int64]  # Where each block starts, and last the border.
-    width: int  # The size of the largest block.
-    inputs: Array  # The parameters, the latent values and a direction.
-    raw: Array  # The density, its gradient and the Hessian times that direction.
+    size: int
+    inputs: Array  # The kernels' first argument, of which the next four are parts.
+    predictors: Array  # η
+    probe: Array  # d
+    against: Array  # s
+    shift: Array  # a
+    derivatives: Array  # What `newton` returns.
+    result: Array  # What `adjoint` returns.
+    offset: Array  # b
+    design: Array  # A
+    weights: Array  # W
+    factor: Array
+    latent: Array
+    gradient: Array
+    step: Array
+    spare: Array
 
 
 @leaf
-def _dot(left: Array, right: Array, start: int, stop: int) -> float:
-    total = 0.0
-    for index in range(start, stop):
-        total += left[index] * right[index]
-    return total
-
-
-@leaf
-def _add(target: Array, scale: float, step: Array, start: int, stop: int) -> None:
-    for index in range(start, stop):
-        target[index] += scale * step[index]
-
-
-@leaf
-def _evaluate(joint: Joint, latent: Array, step: float, direction: Array) -> bool:
-    """Evaluate at `latent + step * direction`, with the Hessian applied to that direction."""
-    count = latent.size
-    size = joint.inputs.size - 2 * count
-    for index in range(count):
-        at = size + joint.order[index]
-        joint.inputs[at] = latent[index] + step * direction[index]
-        joint.inputs[at + count] = direction[index]
-    valid = call(joint.handle, joint.inputs, joint.dataset, joint.context, joint.raw)
-    return valid and np.isfinite(joint.raw[0])
-
-
-@leaf
-def _gather(joint: Joint, start: int, scale: float, target: Array) -> None:
+def _fill(target: Array, value: float) -> None:
+    keep_small()
     for index in range(target.size):
-        target[index] = scale * joint.raw[start + joint.order[index]]
+        target[index] = value
 
 
 @leaf
-def _probe(joint: Joint, which: int, out: Array) -> None:
-    """Mark one member of every block, or one member of the border."""
-    edges = joint.edges
-    for index in range(out.size):
-        out[index] = 0.0
-    if which >= joint.width:
-        out[edges[-1] + which - joint.width] = 1.0
-        return
-    for block in range(edges.size - 1):
-        if edges[block] + which < edges[block + 1]:
-            out[edges[block] + which] = 1.0
-
-
-@leaf
-def _orthonormalise(
-    joint: Joint, directions: Array, products: Array, weights: Array
-) -> tuple[float, bool]:
-    """Run Gram-Schmidt under H, in place. Return log det H, and whether H is positive definite.
-
-    A negative pivot is replaced by its size, so that the Newton step still climbs.
-    """
+def _place(layout: Layout, work: Work) -> None:
     keep_small()
-    edges, width = joint.edges, joint.width
-    probes, count = directions.shape
-    border = edges[-1]
-    log_determinant, positive = 0.0, True
-    for block in range(edges.size):
-        last = block == edges.size - 1
-        start, stop = edges[block], count if last else edges[block + 1]
-        first = width if last else 0
-        reach = 0 if last else start  # The border's directions extend into every block.
-        for row in range(first, first + stop - start):
-            direction, product = directions[row], products[row]
-            pivot = _dot(direction, product, start, stop)
-            positive = positive and pivot > 0.0
-            pivot = max(abs(pivot), 1e-300)
-            log_determinant += np.log(pivot)
-            scale = 1.0 / np.sqrt(pivot)
-            for index in range(reach, stop):
-                direction[index] *= scale
-                product[index] *= scale
-            for other in range(row + 1, probes):
-                weights[other] = _dot(products[other], direction, start, stop)
-                if other >= width or other < stop - start:
-                    _add(directions[other], -weights[other], direction, reach, stop)
-                    _add(products[other], -weights[other], product, start, stop)
-            for other in range(probes if last else width, probes):
-                for column in range(width, probes):
-                    products[other, border + column - width] -= weights[other] * weights[column]
-    return log_determinant, positive
+    copy(work.predictors, work.offset)
+    spread(layout.design_runs, work.design, work.latent, work.predictors)
 
 
 @leaf
-def _divide(joint: Joint, directions: Array, vector: Array, out: Array) -> None:
-    """Write H⁻¹ times the vector into `out`."""
+def _newton(layout: Layout, work: Work) -> tuple[float, bool]:
+    """Factor H and find the step. Return the decrement, and whether H is positive definite."""
     keep_small()
-    edges, count = joint.edges, out.size
-    for index in range(count):
-        out[index] = 0.0
-    for row in range(len(directions)):
-        direction, whole = directions[row], row >= joint.width
-        for block in range(1 if whole else edges.size - 1):
-            start, stop = edges[block], count if whole else edges[block + 1]
-            _add(out, _dot(direction, vector, start, stop), direction, start, stop)
+    length, derivatives = work.offset.size, work.derivatives
+    _place(layout, work)
+    for which in range(len(layout.probes)):
+        copy(work.probe, layout.probes[which])
+        inputs = work.inputs[: work.size + 2 * length]
+        if not call(layout.newton, inputs, work.dataset, work.context, derivatives):
+            return np.nan, False
+        copy(work.weights[which * length : (which + 1) * length], derivatives[length:])
+    assemble(layout.hessian_runs, work.design, work.weights, work.spare, work.factor)
+    positive = factorise(layout.ends, work.factor)
+    collect(layout.design_runs, work.design, derivatives, work.gradient)
+    copy(work.step, work.gradient)
+    divide(layout.ends, work.factor, work.step)
+    return dot(work.gradient, work.step), positive
 
 
 @leaf
-def _climb(joint: Joint, latent: Array, directions: Array, work: Array, out: Array) -> bool:
-    """Move to û by Newton's method. `out` gets f − log det H / 2 and f's parameter gradient."""
+def _height(layout: Layout, work: Work) -> float:
     keep_small()
-    count, size, raw = latent.size, out.size - 1, joint.raw
-    gradient, step, trial, products = work[0], work[1], work[2], work[3:]
-    _probe(joint, count - count, directions[0])  # A literal 0 would be compiled separately.
-    if not _evaluate(joint, latent, 0.0, directions[0]):
-        return False
-    previous = np.inf
-    for _ in range(_STEPS):
-        for index in range(size + 1):
-            out[index] = raw[index]
-        _gather(joint, 1 + size, 1.0, gradient)
-        for row in range(len(directions)):
-            if row:
-                _probe(joint, row, directions[row])
-                if not _evaluate(joint, latent, 0.0, directions[row]):
-                    return False
-            _gather(joint, 1 + 2 * size + count, -1.0, products[row])
-        log_determinant, positive = _orthonormalise(joint, directions, products, trial)
-        _divide(joint, directions, gradient, step)
-        decrement = _dot(gradient, step, count - count, count)
-        if not np.isfinite(decrement):
-            return False
-        if decrement < _SOLVED or previous / 16.0 < decrement < 1e-9:  # Or rounding has set in.
-            out[0] += (decrement - log_determinant) / 2.0
-            return positive
-        previous, scale = decrement, 1.0
-        trusted = decrement < (1e-2 if positive else 1e-6)  # Rounding may hide so small a gain.
-        _probe(joint, count - count, directions[0])
-        while True:
-            for index in range(count):
-                trial[index] = latent[index] + scale * step[index]
-            if _evaluate(joint, trial, 0.0, directions[0]) and (
-                trusted or raw[0] > out[0] + 0.1 * scale * decrement
-            ):
-                break
-            scale /= 3.0
-            if scale < 1e-12:
-                return False
-        for index in range(count):
-            latent[index] = trial[index]
+    _place(layout, work)
+    valid = call(layout.adjoint, work.inputs, work.dataset, work.context, work.result)
+    return work.result[0] if valid else np.nan
+
+
+@leaf
+def _backtrack(layout: Layout, work: Work, start: Array, step: Array, decrement: float) -> bool:
+    """Take as much of a step as gains a fair part of its promise."""
+    keep_small()
+    copy(work.latent, start)
+    before, scale = _height(layout, work), 1.0
+    while scale > 1e-12 and np.isfinite(before):
+        add(work.latent, start, scale, step)
+        # Rounding may hide a small gain.
+        if _height(layout, work) > before + 0.1 * scale * decrement - 1e-2 * (decrement < 1e-2):
+            return True
+        scale /= 3.0
     return False
 
 
 @leaf
-def _differentiate(joint: Joint, latent: Array, directions: Array, work: Array, out: Array) -> bool:
-    """Add the gradient of −log det H / 2 to `out`, both direct and through û."""
+def _climb(layout: Layout, work: Work, start: Array, step: Array, tolerance: float) -> bool:
+    """Move to within one Newton step of û. f itself is evaluated only where a step goes astray."""
     keep_small()
-    count, size, raw = latent.size, out.size - 1, joint.raw
-    start, gradient, slope, moved = 1 + size + count, work[0], work[1], work[2]
-    _divide(joint, directions, gradient, moved)
-    for row in range(len(directions)):
-        for sign in (1.0, -1.0):
-            if not _evaluate(joint, latent, sign * _DIFFERENCE, directions[row]):
+    previous, unchecked = np.inf, False
+    for _ in range(_STEPS):
+        decrement, positive = _newton(layout, work)
+        solved = decrement < tolerance or previous / 16.0 < decrement < _ROUNDED
+        if (solved and (positive or decrement < _ROUNDED)) or layout.quadratic:
+            return positive and np.isfinite(decrement)
+        if unchecked and not (positive and decrement < previous / 2.0):
+            unchecked = False
+        elif np.isfinite(decrement):
+            previous, unchecked = decrement, positive
+            copy(start, work.latent)
+            copy(step, work.step)
+        else:
+            return False
+        if unchecked:
+            add(work.latent, start, 1.0, step)
+        elif not _backtrack(layout, work, start, step, previous):
+            return False
+    return False
+
+
+@leaf
+def _finish(layout: Layout, work: Work, rest: Array, out: Array) -> bool:
+    """Take the last step, and write the integral and its gradient into `out`."""
+    keep_small()
+    size, length, runs, result = work.size, work.offset.size, layout.design_runs, work.result
+    backward, rest = rest[: size + length + work.design.size], rest[size + length :]
+    of_design, rest = rest[: work.design.size], rest[work.design.size :]
+    of_weights, rest = rest[: work.weights.size], rest[work.weights.size :]
+    slopes, moved = rest[: work.factor.size], work.gradient
+    pull, diagonal = work.spare, len(layout.probes) == 1
+    for vector in (of_design, of_weights, pull, out):
+        _fill(vector, 0.0)
+    out[0] = moved.size * np.log(2.0 * np.pi) / 2.0
+    out[0] -= half_log_determinant(layout.ends, work.factor, slopes)
+    disassemble(layout.hessian_runs, work.design, work.weights, slopes, of_design, of_weights)
+
+    # `pull` is the slope of −log det H / 2 in η.
+    if diagonal:
+        copy(work.against, of_weights)
+        for index in range(length):
+            pull[index] = of_weights[index] * work.derivatives[2 * length + index]
+    else:
+        for which in range(len(layout.probes)):
+            copy(work.probe, layout.probes[which])
+            copy(work.against, of_weights[which * length :])
+            if not call(layout.adjoint, work.inputs, work.dataset, work.context, result):
                 return False
-            weight = sign / (4.0 * _DIFFERENCE)
-            for index in range(size):
-                out[1 + index] += weight * raw[start + index]
-            _gather(joint, start + size, weight, slope)
-            _add(gradient, 1.0, slope, count - count, count)
-    # What is left of f's own gradient stays in, which corrects for the last Newton step.
-    out[0] += _dot(gradient, moved, count - count, count)
-    _divide(joint, directions, gradient, moved)
-    if not _evaluate(joint, latent, 0.0, moved):
+            add(out[1:], out[1:], 1.0, result[1:])
+            add(pull, pull, 1.0, result[1 + size :])
+        _fill(work.against, 0.0)
+    collect(runs, work.design, pull, moved)
+    out[0] += dot(moved, work.step)  # H was taken before the last step.
+
+    # û moves with the parameters. Adding `moved` times f's gradient, which is zero, cancels that.
+    divide(layout.ends, work.factor, moved)
+    spread(runs, work.design, moved, work.shift)
+    add(work.latent, work.latent, 1.0, work.step)
+    work.inputs[-1] = 1.0
+    if not np.isfinite(_height(layout, work)):
         return False
-    for index in range(size):
-        out[1 + index] += raw[start + index]
-    return True
+    add(out, out, 1.0, result)
+    if not layout.linear:
+        return True
+
+    of_offset = backward[size : size + length]
+    add(of_offset, result[1 + size :], 0.0 if diagonal else 1.0, pull)
+    add_outer(runs, of_offset, work.latent, of_design)
+    add_outer(runs, work.derivatives, moved, of_design)
+    for first in range(0, of_design.size, length):
+        add(of_offset, of_offset, -1.0, of_design[first:])
+    copy(backward[:size], work.inputs)
+    directions = layout.directions.reshape(-1)
+    valid = call(layout.linear_adjoint, backward, directions, work.context, result[:size])
+    add(out[1:], out[1:], 1.0, result)
+    return valid
 
 
-def integrate(packed: Array, dataset: Array, context: Array) -> tuple[Array]:
-    """Return the integrated log density and its gradient.
+@leaf
+def _evaluate(layout: Layout, work: Work, rest: Array, scratch: Array, out: Array) -> bool:
+    """Start from the last û, and failing that from the initial values."""
+    keep_small()
+    count, warm = work.latent.size, scratch.size > 0 and not np.isnan(scratch[1])
+    tolerance = max(_SOLVED, _MARGIN * scratch[0] if scratch.size else 0.0)
+    for cold in range(0 if warm else 1, 2):
+        copy(work.latent, layout.initial if cold else scratch[1:])
+        if _climb(layout, work, rest[:count], rest[count : 2 * count], tolerance):
+            if not _finish(layout, work, rest, out):
+                return False
+            copy(scratch[1:], work.latent)
+            return True
+    return False
 
-    `packed` holds the header, the layout and the point. Any numbers in `dataset` beyond the
-    observations are the caller's scratch space: the last û is kept there as the next start.
+
+@routine
+def integrate(
+    layout: Layout, point: Array, dataset: Array, context: Array, memory: Array, out: Array
+) -> float:
+    """Write the integrated log density and its gradient into `out`. Return 0 if there is none.
+
+    Any numbers in `dataset` beyond the observations are a refit's scratch space: its tolerance,
+    and then the last û as the next start.
     """
     keep_small()
-    handle, prior, length, size = int(packed[0]), int(packed[1]), int(packed[2]), int(packed[3])
-    count, width, blocks, probes = int(packed[4]), int(packed[5]), int(packed[6]), int(packed[7])
-    layout = np.empty(blocks + 1 + count, np.int64)
-    for index in range(layout.size):
-        layout[index] = int(packed[HEADER + index])
-    initial, point = packed[HEADER + layout.size :], packed[packed.size - size :]
-    inputs, raw = np.empty(size + 2 * count), np.empty(1 + 2 * (size + count))
-    for index in range(size):
-        inputs[index] = point[index]
-    observed, scratch = dataset[:length], dataset[length:]
-    order, edges = layout[blocks + 1 :], layout[: blocks + 1]
-    joint = Joint(handle, observed, context, order, edges, width, inputs, raw)
-
-    latent, directions = np.empty(count), np.empty((probes, count))
-    work = np.empty((3 + probes, count))  # The first row passes f's latent gradient on.
-    out, added, solved = np.empty(size + 1), np.empty(size + 1), False
-    warm = scratch.size > 0 and not np.isnan(scratch[0])
-    for cold in range(0 if warm else 1, 2):
-        for index in range(count):
-            latent[index] = initial[index] if cold else scratch[index]
-        solved = _climb(joint, latent, directions, work, out)
-        if solved:
-            break
-    solved = solved and _differentiate(joint, latent, directions, work, out)
-    solved = solved and call(prior, point, observed, context, added)
-    for index in range(scratch.size if solved else 0):
-        scratch[index] = latent[index]
-    out[0] += count * np.log(2.0 * np.pi) / 2.0
-    for index in range(size + 1):
-        out[index] = out[index] + added[index] if solved else np.nan
-    return (out,)
+    size, count, length = point.size, layout.initial.size, layout.probes.shape[1]
+    inputs, rest = memory[: size + 4 * length + 1], memory[size + 4 * length + 1 :]
+    derivatives, spare, rest = rest[: 3 * length], rest[3 * length : 4 * length], rest[4 * length :]
+    result, rest = rest[: 1 + size + length], rest[1 + size + length :]
+    linear, rest = rest[: len(layout.directions) * length], rest[len(layout.directions) * length :]
+    weights, rest = rest[: layout.probes.size], rest[layout.probes.size :]
+    factor, rest = rest[: layout.ends[-1]], rest[layout.ends[-1] :]
+    after = inputs[size:]
+    work = Work(
+        dataset[: layout.observations], context, size, inputs, after[:length],
+        after[length : 2 * length], after[2 * length : 3 * length], after[3 * length : -1],
+        derivatives, result, linear[:length], linear[length:], weights, factor,
+        rest[:count], rest[count : 2 * count], rest[2 * count : 3 * count], spare,
+    )  # fmt: skip
+    _fill(inputs, 0.0)
+    copy(inputs[:size], point)
+    if not layout.linear:
+        _fill(work.offset, 0.0)
+        _fill(work.design, 1.0)
+    elif not call(layout.linear, point, layout.directions.reshape(-1), context, linear):
+        return 0.0
+    for first in range(0, work.design.size, length):
+        row = work.design[first : first + length]
+        add(row, row, -1.0, work.offset)
+    return 1.0 * _evaluate(layout, work, rest[3 * count :], dataset[layout.observations :], out)

@@ -152,7 +152,8 @@ class Kernel:
     size
         The length of the output.
     scratch
-        How many spare numbers it can use after a data set, to keep a warm start between calls.
+        How many spare numbers it can use after a data set. The first is the error that a refit can
+        bear. The rest keep a warm start between calls, and begin with NaN while there is none.
     """
 
     scratch = 0

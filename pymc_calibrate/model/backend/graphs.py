@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import walk
 from pytensor.scalar import Second
 from pytensor.tensor.shape import Shape, Shape_i
@@ -15,6 +15,13 @@ def family_of(op: Any) -> str:
     return kind.__name__ if kind.__module__.startswith(("pytensor.", "pymc.")) else ""
 
 
+def value_inputs(node: Apply) -> Sequence[Variable]:
+    """Return the inputs whose values, and not just shapes, an operation reads."""
+    if isinstance(node.op, Shape | Shape_i):
+        return []
+    return node.inputs[isinstance(getattr(node.op, "scalar_op", None), Second) :]
+
+
 def value_ancestors(
     graphs: Iterable[Variable], stop: Iterable[Variable] = ()
 ) -> Iterator[Variable]:
@@ -22,10 +29,7 @@ def value_ancestors(
     stops = set(stop)
 
     def expand(variable: Variable) -> Sequence[Variable]:
-        node = variable.owner
-        if node is None or variable in stops or isinstance(node.op, Shape | Shape_i):
-            return []
-        return node.inputs[isinstance(getattr(node.op, "scalar_op", None), Second) :]
+        return [] if variable.owner is None or variable in stops else value_inputs(variable.owner)
 
     return walk(list(graphs), expand)  # type: ignore[return-value]
 

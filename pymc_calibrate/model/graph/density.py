@@ -12,12 +12,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from pymc_calibrate.core.latent.integrated import Hierarchy
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.native import GraphKernel
 from pymc_calibrate.model.graph.flat import FlatModel, join
 
-_NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
+NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
 
 
 def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
@@ -70,7 +69,7 @@ def density_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Gr
     total = rewrite_pregrad(flat.lower([_weighted_sum(flat, terms)], stand_ins)[0])
     try:
         slopes: Any = grad(total, list(stand_ins.values()), disconnected_inputs="ignore")
-    except _NO_DERIVATIVE as error:
+    except NO_DERIVATIVE as error:
         raise CalibrationError(
             f"The log density of {listing(_not_differentiable(flat, terms))} has no gradient, "
             "which refitting needs. Give its Op a gradient, or write it with PyTensor operations. "
@@ -82,40 +81,11 @@ def density_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Gr
     return GraphKernel(inputs, output, flat.parameters.size + 1, "log density")
 
 
-def hierarchy_kernels(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hierarchy:
-    """Compile the two parts of a model with latent variables."""
-    source, size, count = flat.source, flat.parameters.size, flat.effects.size
-    drawn = {key: term for key, term in terms.items() if key in {*source.latent, *source.observed}}
-    total = rewrite_pregrad(flat.lower([pt.add(0.0, *drawn.values())])[0].astype("float64"))
-    unknown, direction = [flat.point, flat.latent], flat.latent.type("direction")
-    try:
-        slopes: Any = grad(total, unknown, disconnected_inputs="ignore")
-        products: Any = grad(pt.sum(slopes[1] * direction), unknown, disconnected_inputs="ignore")
-    except _NO_DERIVATIVE as error:
-        raise CalibrationError(
-            f"The log density of {listing(key.name for key in drawn)} has no second derivative, "
-            "which integrating out latent variables needs. Use other distributions, or leave out "
-            f"latent=. PyTensor said: {error}"
-        ) from error
-    stacked = pt.tensor(name="stacked", dtype="float64", shape=(size + 2 * count,))
-    parts = stacked[:size], stacked[size : size + count], stacked[size + count :]
-    replacements = dict(zip([*unknown, direction], parts, strict=True))
-    [output] = graph_replace([join([total, *slopes, *products])], replacements, strict=False)
-    inputs = [stacked, flat.dataset, flat.context]
-    return Hierarchy(
-        GraphKernel(inputs, output, 1 + 2 * (size + count), "log density"),
-        density_kernel(flat, {key: term for key, term in terms.items() if key not in drawn}),
-        flat.initial_point,
-        flat.initial_latent,
-        flat.outcomes.size,
-    )
-
-
 def _not_differentiable(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Sequence[object]:
     names = []
     for key, term in terms.items():
         try:
             gradient(flat.lower([term])[0], flat)
-        except _NO_DERIVATIVE:
+        except NO_DERIVATIVE:
             names.append(key.name)
     return names

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorType
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import value_ancestors
-from pymc_calibrate.model.graph.hierarchy import latent_argument
+from pymc_calibrate.model.graph.hierarchy import latent_advice
 from pymc_calibrate.model.graph.source import Source
 
 MOST_PARAMETERS = 500
@@ -85,11 +85,10 @@ def check_size(source: Source, sizes: dict[str, int]) -> None:
     """Refuse a model with too many free scalars."""
     if (total := sum(sizes.values())) > MOST_PARAMETERS:
         largest = max(sizes, key=sizes.__getitem__)
-        argument = latent_argument(source) or f"latent=['{largest}']"
+        guess = f"If those are random effects, integrate them out with latent=['{largest}']."
         raise CalibrationError(
             f"The model has {total} free scalars, of which '{largest}' has {sizes[largest]}, and "
-            f"the limit is {MOST_PARAMETERS}. If those are random effects, integrate them out "
-            f"with {argument}."
+            f"the limit is {MOST_PARAMETERS}. {latent_advice(source) or guess}"
         )
 
 

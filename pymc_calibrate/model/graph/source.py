@@ -49,6 +49,8 @@ class Source:
         The Deterministics that depend on predictions, which `deterministics` leaves out.
     latent
         The free variables that are drawn with the data and integrated out of the fit.
+    asked
+        The free variables behind what the call asks about, which "auto" leaves as parameters.
     observations
         Each observed variable's data, as a graph of constants and `pm.Data`.
     missing
@@ -76,6 +78,7 @@ class Source:
     values: Values
     shifts: dict[TensorVariable, TensorVariable] = field(default_factory=dict)
     latent: list[TensorVariable] = field(default_factory=list)
+    asked: frozenset[Variable] = frozenset()
 
     @classmethod
     def of(cls, model: pm.Model) -> "Source":

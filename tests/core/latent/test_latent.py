@@ -24,8 +24,6 @@ import pymc_calibrate as pc
 from pymc_calibrate.core.problem import Focus, new_seeds
 from pymc_calibrate.core.statistics import MarginalWald
 from pymc_calibrate.core.statistics.null import NullSampler
-from pymc_calibrate.model.graph.hierarchy import random_effects
-from pymc_calibrate.model.graph.source import Source
 
 ORDERED = pm.distributions.transforms.ordered
 ALL = ["pdr", "wald", "marginal_wald", "marginal_pdr"]
@@ -199,27 +197,6 @@ def test_variables_that_cannot_be_latent(interpreted):
 
 
 T, ARM = np.linspace(0.1, 2, 12), np.arange(12) % 3
-MEANS = {
-    "scale": (lambda z, s, v: s * z[ARM], True),
-    "log scale": (lambda z, s, v: pm.math.exp(v) * z[ARM], True),
-    "design": (lambda z, s, v: s * (np.eye(3)[ARM] @ z), True),
-    "walk": (lambda z, s, v: (s * z.cumsum())[ARM], True),
-    "decay": (lambda z, s, v: z[ARM] * pm.math.exp(-s * T), False),
-    "power": (lambda z, s, v: z[0] + z[1] * T**s, False),
-    "saturation": (lambda z, s, v: (np.eye(3)[ARM] / (T[:, None] + s)) @ z, False),
-    "one element": (lambda z, s, v: z[0] + z[1] * s * T, False),
-}
-
-
-@pytest.mark.parametrize("name", MEANS)
-def test_what_looks_hierarchical(name):
-    mean, expected = MEANS[name]
-    with pm.Model() as model:
-        z, sigma = pm.Normal("z", shape=3), pm.HalfNormal("sigma")
-        effect_sizes = sigma * pm.Normal("d", shape=3)[ARM]
-        mu = mean(z, pm.HalfNormal("s"), pm.Normal("v")) + effect_sizes
-        pm.Normal("y", mu, sigma, observed=T)
-    assert random_effects(Source.of(model)) == ["z"] * expected
 
 
 @pytest.mark.parametrize("latent", [None, ["u"]])

@@ -1,4 +1,4 @@
-"""Coordinates for a Cholesky factor in which each standard deviation has one of its own."""
+"""Unconstrained coordinates that take the place of PyMC's in a model with latent variables."""
 
 from typing import Any
 
@@ -44,3 +44,32 @@ class ScalesAndAngles(Transform):
         scales = value[..., self._ends] - self._log_lengths(self._directions(value))
         stretch = pt.log(pt.cosh(value * ~self._diagonal))
         return (scales[..., self._row] + stretch).sum(-1)
+
+
+class RunningSums(Transform):
+    """Along each axis that sums to zero, the sums of the first one, two, ... values.
+
+    PyMC's own coordinates link every effect to every other. These leave a band, and a linear
+    change of coordinates does not alter the Laplace approximation.
+    """
+
+    name = "running-sums"
+
+    def __init__(self, axes: tuple[int, ...]) -> None:
+        self._axes, self.ndim_supp = axes, len(axes)
+
+    def backward(self, value: Any, *_inputs: Any) -> Any:
+        for axis in self._axes:
+            zeros = pt.zeros_like(value.sum(axis, keepdims=True))
+            value = pt.concatenate([value, zeros], axis) - pt.concatenate([zeros, value], axis)
+        return value
+
+    def forward(self, value: Any, *_inputs: Any) -> Any:
+        for axis in self._axes:
+            value = value.cumsum(axis)[(slice(None),) * (axis % value.ndim) + (slice(-1),)]
+        return value
+
+    def log_jac_det(self, value: Any, *_inputs: Any) -> Any:
+        lengths = value.shape[list(self._axes)].astype("float64")
+        volume = pt.sum(pt.log1p(lengths) * pt.prod(lengths) / lengths) / 2.0
+        return pt.zeros_like(value.sum(self._axes)) + volume

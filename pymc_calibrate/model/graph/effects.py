@@ -1,0 +1,157 @@
+"""Recognises the free variables that are random effects. `docs/hierarchical.md` lists the forms."""
+
+from collections.abc import Iterator, Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
+from pymc_calibrate.model.graph.source import Source, evaluate
+
+_VIEWS = ("DimShuffle", "Subtensor", "Reshape", "SpecifyShape", "JoinDims", "CumOp")
+_MANY = 10  # Fewer values with a fixed prior are more often compared than drawn from a population.
+
+
+def _name(op: Any) -> str:
+    return type(getattr(op, "scalar_op", None) or getattr(op, "core_op", None) or op).__name__
+
+
+def _operations(graph: Variable, among: Sequence[Variable], stop: Sequence[Variable]) -> set[str]:
+    """Name the operations on the way from some variables to a graph."""
+    way = (item for item in value_ancestors([graph], stop) if item.owner and item not in stop)
+    return {_name(item.owner.op) for item in way if parents([item], among)}
+
+
+def parents(graphs: Sequence[Variable], among: Sequence[Variable]) -> set[Variable]:
+    """Return those of some variables whose values the graphs read directly."""
+    return set(value_ancestors(graphs, among)) & set(among)
+
+
+def is_cholesky(source: Source, rv: Variable) -> bool:
+    """Tell whether a variable is a packed Cholesky factor."""
+    return type(source.transforms.get(rv)).__name__ in ("CholeskyCovPacked", "ScalesAndAngles")
+
+
+def is_ordered(source: Source, rv: Variable) -> bool:
+    """Tell whether a variable's transform sorts it."""
+    transform = source.transforms.get(rv)
+    return "Ordered" in repr(getattr(transform, "transform_list", transform))
+
+
+def _shape(source: Source, rv: Any) -> tuple[int, ...]:
+    known = None not in rv.type.shape
+    return rv.type.shape if known else tuple(evaluate([rv.shape], source.values)[0])
+
+
+def _is_standard(source: Source, rv: Variable) -> bool:
+    family, parameters = family_of(rv.owner.op), rv.owner.inputs[-2:]
+    if family not in ("NormalRV", "StudentTRV"):
+        return family == "ZeroSumNormalRV"
+    if set(ancestors(parameters)) & {*source.free, *source.latent, *source.observed}:
+        return False
+    mean, scale = evaluate(parameters, source.values)
+    return bool(np.all(mean == 0) and np.all(scale == 1))
+
+
+def _origin(source: Source, graph: Any, whole: bool, through: Sequence[str] = ("Dot",)) -> Any:
+    """Look through indexing and fixed matrices. If `whole`, stop at a single picked element."""
+    while graph.owner and (graph.ndim or not whole):
+        name = _name(graph.owner.op)
+        varying = [item for item in graph.owner.inputs if parents([item], source.free)]
+        if len(varying) != 1 or not any(view in name for view in (*_VIEWS, *through)):
+            break
+        [graph] = varying
+    return graph
+
+
+def _pairs(source: Source, names: Sequence[str]) -> Iterator[tuple[Any, Any, Any]]:
+    """Yield each result of these operations with its two operands, both ways round."""
+    for result in value_ancestors(source.observed):
+        if (node := result.owner) and _name(node.op) in names and len(node.inputs) == 2:
+            yield result, node.inputs[0], node.inputs[1]
+            if _name(node.op) != "TrueDiv":
+                yield result, node.inputs[1], node.inputs[0]
+
+
+def _is_scale(source: Source, scale: Any, factor: Any, product: Any, rv: Variable) -> bool:
+    """Tell whether multiplying by this sets a variable's spread, and is no curve through rows."""
+    origin, inputs = _origin(source, scale, False), parents([scale], source.free)
+    steps = _operations(scale, source.free, source.free)
+    if not inputs or rv in inputs:
+        return False
+    if "Cholesky" in steps or all(is_cholesky(source, item) for item in inputs):
+        return True
+    transforms = {type(source.transforms.get(item)).__name__ for item in inputs}
+    positive = not transforms.isdisjoint(("LogTransform", "Interval"))
+    if origin in inputs or not origin.ndim:
+        return positive or "Exp" in steps
+    # A spread for each value, as a Gaussian process has for each of its basis functions.
+    return (
+        positive
+        and _name(product.owner.op) != "Dot"
+        and factor.type.broadcastable == product.type.broadcastable
+        and _operations(factor, [rv], source.free) <= {"Subtensor", "DimShuffle"}
+        and all(prod(_shape(source, item)) < prod(_shape(source, rv)) for item in inputs)
+    )
+
+
+def _hyperparameters(source: Source) -> dict[Variable, set[Variable]]:
+    """Map variables to the parameters that do nothing but set their distribution or their scale."""
+    products = {}
+    for product, factor, scale in _pairs(source, ("Mul", "Dot", "TrueDiv")):
+        rv = _origin(source, factor, True)
+        standard = rv in source.free and _is_standard(source, rv)
+        if standard and _is_scale(source, scale, factor, product, rv):
+            products[product, rv] = parents([scale], source.free)
+    direct = parents(source.observed, source.free)
+    found = {rv: parents(rv.owner.inputs, source.free) - direct for rv in source.free}
+    elsewhere = parents(source.observed, [*source.free, *(product for product, _ in products)])
+    for (_, rv), scales in products.items():
+        if not scales & elsewhere:
+            found[rv] |= scales
+    return {rv: above for rv, above in found.items() if above}
+
+
+def _incidental(source: Source, rv: Variable) -> bool:
+    """Tell whether a variable has a value for each row, or each person, whatever its prior."""
+    shape, named = _shape(source, rv), [*source.free, *source.observed]
+    if not shape or shape[0] < _MANY:
+        return False
+
+    def is_smaller(graph: Variable) -> bool:
+        sizes = [prod(_shape(source, item)) for item in parents([graph], source.free)]
+        regression = "Dot" in _operations(graph, source.free, named)
+        return not regression and 1 < max(sizes, default=0) < prod(shape)
+
+    for outcome in source.observed:
+        inputs = parents(outcome.owner.inputs, source.free)
+        steps = set().union(*(_operations(item, [rv], named) for item in outcome.owner.inputs))
+        mixed = any(step.startswith(("Dot", "Sum", "Advanced", "Subtensor")) for step in steps)
+        rows = _shape(source, source.observations[outcome])[:1]
+        if {rv} < inputs and rows == shape[:1] and not mixed:
+            return True
+    # Abilities meet items, and scores meet loadings. A standard prior fixes their scale.
+    return _is_standard(source, rv) and any(
+        _origin(source, own, True, ()) is rv and is_smaller(other)
+        for _, own, other in _pairs(source, ("Add", "Sub", "Mul", "Dot"))
+    )
+
+
+def random_effects(source: Source) -> list[Variable]:
+    """Return the parameters that look like random effects, in the model's order."""
+    above = _hyperparameters(source)
+    unordered = [rv for rv in source.free if not is_ordered(source, rv)]
+    vectors = [rv for rv in unordered if rv in above and prod(_shape(source, rv)) > 1]
+    shared = set().union(*(above[rv] for rv in vectors))
+    found = {rv for rv in unordered if shared & above.get(rv, set())}
+    for rv in sorted(unordered, key=lambda rv: -prod(_shape(source, rv))):
+        # Beside abilities that have a scale of their own, a standard prior is only a prior.
+        largest = all(prod(_shape(source, other)) <= prod(_shape(source, rv)) for other in found)
+        if largest and "Flat" not in family_of(rv.owner.op) and _incidental(source, rv):
+            found.add(rv)
+    # What is drawn given a random effect is one too.
+    effects = [rv for rv in source.free if found.intersection(value_ancestors([rv]))]
+    return effects if len(effects) < len(source.free) else []

@@ -1,0 +1,123 @@
+"""Finds a density's linear predictors: the arrays through which it sees the latent values.
+
+Any choice gives the same integral. A good one leaves the density a diagonal Hessian in them, and
+all that is costly or crossed on the linear side, which a Newton step does not run again.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
+
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.native.kernels import Kernel
+from pymc_calibrate.model.backend.graphs import value_ancestors, value_inputs
+from pymc_calibrate.model.backend.native import GraphKernel, Shipped, interpret
+
+_PICKS = ("Subtensor", "DimShuffle", "Reshape", "SpecifyShape", "Elemwise", "Alloc")
+
+
+def _is_real(variable: Variable) -> bool:
+    return isinstance(variable, TensorVariable) and variable.dtype.startswith("float")
+
+
+def _is_affine(node: Apply, moving: Sequence[Variable]) -> bool:
+    """Tell whether an operation's slopes in these inputs are free of them, and not all zero."""
+    if len(node.outputs) > 1 or isinstance(node.op, HasInnerGraph) or not _is_real(node.out):
+        return False
+    if any("Sparse" in type(item.type).__name__ for item in node.inputs):
+        return False
+    fresh = {item: item.type() for item in node.inputs if item.owner or item in moving}
+    copy = node.clone_with_new_inputs([fresh.get(item, item) for item in node.inputs], False).out
+    weights, inputs = copy.type(), [fresh[item] for item in moving]
+    try:
+        slopes: Any = grad(None, inputs, known_grads={copy: weights})
+    except Exception:  # noqa: BLE001 - differentiating the whole density will say what is wrong
+        return False
+    needs = [set(value_ancestors([slope])) for slope in slopes]
+    return all(weights in found and found.isdisjoint(inputs) for found in needs)
+
+
+def find_predictors(total: Variable, latent: Sequence[Variable], data: Variable) -> list[Any]:
+    """Return the last arrays that are affine in the latent values and free of the data."""
+    nodes = list(toposort([total]))
+    moving, affine, observed = set(latent), set(latent), {data}
+    sources: dict[Apply, list[Variable]] = {}
+    bent = set()
+    for node in nodes:
+        if observed.intersection(value_inputs(node)):
+            observed.update(node.outputs)
+        sources[node] = [item for item in dict.fromkeys(value_inputs(node)) if item in moving]
+        if sources[node]:
+            moving.update(node.outputs)
+            if not _is_affine(node, sources[node]):
+                bent.add(node)
+            elif affine.issuperset(sources[node]) and node.out not in observed:
+                affine.add(node.out)
+
+    # What reaches the total through sums alone, or through comparisons, adds no curvature.
+    curved: set[Variable] = set()
+    reaching, found = {total}, []
+    for node in reversed(nodes):
+        if reaching.intersection(node.outputs) and node.outputs[0] not in affine:
+            real = [item for item in sources[node] if _is_real(item)]
+            reaching.update(real)
+            if node in bent or curved.intersection(node.outputs):
+                curved.update(real)
+                found += [item for item in real if item in affine]
+
+    def origin(variable: Any, picked: bool) -> Any:
+        """Step back over operations that rescale each entry, or that also pick and repeat them."""
+        while variable not in latent and len(inputs := sources[node := variable.owner]) == 1:
+            name = type(node.op).__name__
+            picks = picked and any(pick in name for pick in _PICKS) and "Inc" not in name
+            same = inputs[0].type.broadcastable == variable.type.broadcastable
+            if not (picks or (same and isinstance(node.op, Elemwise))):
+                break
+            [variable] = inputs
+        return variable
+
+    found = list(dict.fromkeys(origin(item, False) for item in found))
+    # Rows that each see a single value add nothing off the diagonal, unless two such meet.
+    if sum(origin(item, True) is not item for item in found) == 1:
+        found = list(dict.fromkeys(origin(item, True) for item in found))
+    return [item for item in found if item not in latent]
+
+
+class GraphPredictors(Shipped):
+    """The predictors as one flat graph of the point, the latent values and the context."""
+
+    def __init__(self, inputs: list[Any], output: TensorVariable, length: int) -> None:
+        super().__init__(inputs, output, length)
+        self._inputs, self._output, self._length = inputs, output, length
+        self._function = interpret(inputs, output)
+        self._kernels: dict[int, tuple[Kernel, Kernel]] = {}
+
+    def __call__(self, point: Array, latent: Array, context: Array) -> Array:
+        """Return the predictors, through NumPy."""
+        return np.array(self._function(point, latent, context))
+
+    def kernels(self, rows: int) -> tuple[Kernel, Kernel]:
+        """Compile the map for so many rows of latent values, and its adjoint."""
+        if rows not in self._kernels:
+            point, latent, context = self._inputs
+            size, count, length = point.type.shape[0], latent.type.shape[0], rows * self._length
+            stacked = pt.tensor(dtype="float64", shape=(rows * count,))
+            output: Any = vectorize_graph(self._output, {latent: stacked.reshape((rows, count))})
+            both = pt.tensor(dtype="float64", shape=(size + length,))
+            total = pt.sum(output * both[size:].reshape((rows, self._length)))
+            slope: Any = grad(total, point, disconnected_inputs="ignore")
+            [slope] = graph_replace([slope], {point: both[:size]}, strict=False)
+            self._kernels[rows] = (
+                GraphKernel([point, stacked, context], output.ravel(), length, "predictors"),
+                GraphKernel([both, stacked, context], slope, size, "predictors' gradient"),
+            )
+        return self._kernels[rows]
