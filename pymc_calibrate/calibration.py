@@ -32,6 +32,7 @@ from pymc_calibrate.run.diagnostics import warn_of_bound
 from pymc_calibrate.run.execution import session
 from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, statistics_of
 from pymc_calibrate.run.process import entry_point, one_blas_thread
+from pymc_calibrate.run.wait import remedies
 
 
 @entry_point()
@@ -40,7 +41,7 @@ def compile_model(
     *,
     jacobian: bool = True,
     information: str = "observed",
-    latent: Sequence[str] | None = None,
+    latent: Sequence[str] | str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> CompiledModel:
@@ -97,7 +98,7 @@ def calibrate(
     progressbar: bool = True,
     jacobian: bool = True,
     information: str = "observed",
-    latent: Sequence[str] | None = None,
+    latent: Sequence[str] | str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> Any:
@@ -151,7 +152,7 @@ def calibrate(
         The ``"observed"`` or the ``"expected"`` Hessian, in the Wald statistics.
     latent
         Free variables that are random effects: simulated with the data, and integrated out of
-        the fit.
+        the fit. ``"auto"`` finds them, and leaves what the call asks about as parameters.
     simulator
         ``simulator(rng, point) -> {observed name: array}``, where the graph does not say how
         data arise.
@@ -189,6 +190,8 @@ def calibrate(
     )
     compiled = as_compiled(
         model,
+        var_names,
+        grid if isinstance(grid, Mapping) else (),
         jacobian=jacobian,
         information=information,
         latent=latent,
@@ -307,8 +310,13 @@ def _run(parts: Sequence[Contours], options: Options) -> tuple[BoundJob | None, 
     jobs = [bound, *first] if bound else first
     expected = sum(job.expected_refits for job in jobs)
     expected += sum(part.expected_refits(plan) for part in bounded)
+    savings = remedies(options)
+    if (count := len({side.name for part in parts for side in part.sides})) > 1:
+        savings.insert(
+            0, f"var_names can pick the scalars to report. Each of {count} takes its share."
+        )
     try:
-        with session("Calibrating", options, expected) as running:
+        with session("Calibrating", options, savings, expected) as running:
             running.run(jobs)
             if bound and isinstance(found := bound.outcome.result, Bound):
                 warn_of_bound(found, options.draws)

@@ -32,6 +32,7 @@ from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, coun
 from pymc_calibrate.run.process import entry_point, one_blas_thread
 from pymc_calibrate.run.released import owns_records
 from pymc_calibrate.run.truths import draw_truths
+from pymc_calibrate.run.wait import remedies
 
 
 @entry_point()
@@ -59,7 +60,7 @@ def check_coverage(
     progressbar: bool = True,
     jacobian: bool = True,
     information: str = "observed",
-    latent: Sequence[str] | None = None,
+    latent: Sequence[str] | str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> Any:
@@ -115,6 +116,7 @@ def check_coverage(
     )
     compiled = as_compiled(
         model,
+        var_names,
         jacobian=jacobian,
         information=information,
         latent=latent,
@@ -177,7 +179,11 @@ def check_coverage(
             assert isinstance(job.outcome.result, dict)
             saved.add(job.index, job.outcome.result | {"n_refits": job.outcome.n_refits})
 
-        with saved.open(header, is_released), session("Checking coverage", options) as running:
+        savings = ["Fewer replications give a wider band.", *remedies(options, searches=False)]
+        with (
+            saved.open(header, is_released),
+            session("Checking coverage", options, savings) as running,
+        ):
             todo = [at for at in range(count) if at not in saved.records]
             running.run([ReplicationJob(study, at, *truths[at]) for at in todo], keep)
     if not saved.records:

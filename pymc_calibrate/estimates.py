@@ -33,6 +33,7 @@ from pymc_calibrate.run.diagnostics import (
 from pymc_calibrate.run.execution import session
 from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, one_statistic
 from pymc_calibrate.run.process import entry_point, one_blas_thread
+from pymc_calibrate.run.wait import remedies
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def pvalue(
     progressbar: bool = True,
     jacobian: bool = True,
     information: str = "observed",
-    latent: Sequence[str] | None = None,
+    latent: Sequence[str] | str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> Estimate:
@@ -133,6 +134,8 @@ def pvalue(
     )
     compiled = as_compiled(
         model,
+        var_names,
+        point,
         jacobian=jacobian,
         information=information,
         latent=latent,
@@ -152,7 +155,7 @@ def pvalue(
         foci = _foci(varying(analysis.quantities(scalars, fit)), fit) if kind.marginal else ()
         refuse_vanishing(kind(fit, foci), analysis.running_off(fit))
         job = PointJob(kind(fit, foci), at, options.draws, stream(options.seed, "pvalue"))
-        with session("Simulating", options) as running:
+        with session("Simulating", options, remedies(options, searches=False)) as running:
             running.run([job])
         return _estimate(
             analysis, kind(fit, foci), job.outcome.result, 0.0, running.n_refits, "the point"
@@ -177,7 +180,7 @@ def possibility(
     progressbar: bool = True,
     jacobian: bool = True,
     information: str = "observed",
-    latent: Sequence[str] | None = None,
+    latent: Sequence[str] | str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> Estimate:
@@ -227,6 +230,7 @@ def possibility(
         )
     compiled = as_compiled(
         model,
+        hypothesis,
         jacobian=jacobian,
         information=information,
         latent=latent,
@@ -246,7 +250,7 @@ def possibility(
         holds = ((low <= estimate) & (estimate <= high)).all()
 
         bound, plan = None, options.plan()
-        with session("Calibrating", options, 3 * plan.refits_per_point) as running:
+        with session("Calibrating", options, remedies(options), 2 * plan.refits(1)) as running:
             if options.is_bounded(kind, fit.problem.size, len(foci)) and not holds:
                 first = BoundJob(fit, plan, stream(options.seed, "bound"), options.outside_prob)
                 running.run([first])

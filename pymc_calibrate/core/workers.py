@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,10 @@ class Workers:
     def share(self) -> int:
         """The number of cores that the calling thread may use now."""
         return max(1, self.cores // max(1, len(self._busy)))
+
+    def remote(self, function: Callable[..., Any]) -> Callable[..., Any] | None:
+        """Return a function that makes the same call in another process, if there are any."""
+        return None
 
     @contextmanager
     def job(self) -> Iterator[None]:

@@ -1,36 +1,31 @@
 """Runs jobs on local threads or on an executor, while the main thread watches for Ctrl-C."""
 
-import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from queue import Empty, SimpleQueue
-from time import sleep
+from time import monotonic
 from typing import Any
 
 import cloudpickle
 
-from pymc_calibrate.core.jobs.contours import Job, Outcome
+from pymc_calibrate.core.jobs.contours import Job
 from pymc_calibrate.core.workers import Workers
 from pymc_calibrate.run.options import Options
-from pymc_calibrate.run.process import one_blas_thread, waiting
+from pymc_calibrate.run.process import waiting
 from pymc_calibrate.run.progress import ProgressBar
-
-_POLL_SECONDS = 0.1
-
-
-def _run_remotely(payload: bytes) -> Outcome:
-    job = pickle.loads(payload)
-    with one_blas_thread:
-        return job(Workers())
+from pymc_calibrate.run.remote import POLL_SECONDS, RemoteWorkers, own_copy, run_job, tasks_at_once
+from pymc_calibrate.run.wait import Forecast
 
 
 class Session:
     """The jobs of one call. After Ctrl-C, `interrupted` is set and further jobs are skipped."""
 
-    def __init__(self, options: Options, bar: ProgressBar, upcoming: float) -> None:
+    def __init__(
+        self, options: Options, bar: ProgressBar, upcoming: float, remedies: Sequence[str]
+    ) -> None:
         self._options, self._bar = options, bar
-        self._upcoming = upcoming
+        self._upcoming, self._forecast = upcoming, Forecast(monotonic(), remedies)
         self._jobs: list[Job] = []
         self.interrupted = False
 
@@ -46,15 +41,25 @@ class Session:
         self._jobs += jobs
         self._upcoming = max(0.0, self._upcoming - sum(job.expected_refits for job in jobs))
         self._ended: SimpleQueue[Any] = SimpleQueue()
-        workers = Workers(self._options.cores)
-        threads = ThreadPoolExecutor(self._options.cores, "pymc-calibrate")
+        executor = self._options.executor
+        count = self._options.cores if executor is None else tasks_at_once(self._options)
+        workers = Workers(count) if executor is None else RemoteWorkers(executor, count)
+        threads = ThreadPoolExecutor(count, "pymc-calibrate")
+        whole = executor is not None and len(jobs) >= count
+        # Otherwise they steer from here, and send their longer batches of refits.
+        here = jobs if executor is None or whole else [own_copy(job) for job in jobs]
         pending: dict[Any, Job] = {}
         try:
             with waiting():
-                for job in jobs:
-                    pending[self._submit(job, threads, workers)] = job
+                for job, local in zip(jobs, here, strict=True):
+                    if whole:
+                        future = executor.submit(run_job, cloudpickle.dumps(job))
+                    else:
+                        future = threads.submit(local, workers)
+                    pending[future] = job
+                    future.add_done_callback(self._ended.put)
                 while pending:
-                    for future in self._finished(pending):
+                    for future in self._next_ended():
                         pending[future].outcome = future.result()
                         on_finish(pending.pop(future))
                     self._report()
@@ -66,23 +71,11 @@ class Session:
                 future.cancel()
             threads.shutdown(cancel_futures=True)
 
-    def _submit(self, job: Job, threads: ThreadPoolExecutor, workers: Workers) -> Any:
-        executor = self._options.executor
-        if executor is None:
-            future = threads.submit(job, workers)
-            future.add_done_callback(self._ended.put)
-            return future
-        # As bytes, a job passes through a scheduler without being opened and compiled there.
-        return executor.submit(_run_remotely, cloudpickle.dumps(job))
-
-    def _finished(self, pending: dict[Any, Job]) -> list[Any]:
-        """Wait a little, and return futures that have finished."""
-        if self._options.executor is not None:
-            sleep(_POLL_SECONDS / 2)
-            return [future for future in pending if future.done()]
+    def _next_ended(self) -> list[Any]:
+        """Wait a little, and return a future if one has finished."""
         # Ctrl-C within `concurrent.futures.wait` can leave a future locked, and its thread stuck.
         try:
-            return [self._ended.get(timeout=_POLL_SECONDS)]
+            return [self._ended.get(timeout=POLL_SECONDS)]
         except Empty:
             return []
 
@@ -94,14 +87,17 @@ class Session:
             # A job that outlasts its estimate creeps on toward its end.
             share = share if share < 0.8 else 1.0 - 0.16 / share
             done, total = done + expected * (job.outcome.finished or share), total + expected
-        self._bar.update(done / max(total, 1.0), self.n_refits)
+        share = done / max(total, 1.0)
+        self._bar.update(share, self.n_refits, self._forecast.seconds_left(monotonic(), share))
 
 
 @contextmanager
-def session(description: str, options: Options, expected_refits: float = 0.0) -> Iterator[Session]:
+def session(
+    description: str, options: Options, remedies: Sequence[str], expected_refits: float = 0.0
+) -> Iterator[Session]:
     """Open a session with its progress bar. `expected_refits` covers jobs that come in stages."""
     with ProgressBar(description, options.progressbar) as bar:
-        running = Session(options, bar, expected_refits)
+        running = Session(options, bar, expected_refits, remedies)
         yield running
         if not running.interrupted:
-            bar.update(1.0, running.n_refits)
+            bar.update(1.0, running.n_refits, 0.0)

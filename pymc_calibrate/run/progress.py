@@ -1,5 +1,7 @@
 """A Rich progress bar, for terminals and notebooks."""
 
+from datetime import timedelta
+from math import ceil
 from time import monotonic
 from types import TracebackType
 from typing import Any
@@ -11,8 +13,9 @@ from rich.progress import (
     TaskProgressColumn,
     TextColumn,
     TimeElapsedColumn,
-    TimeRemainingColumn,
 )
+
+_UNKNOWN = "-:--:--"
 
 
 class ProgressBar:
@@ -26,8 +29,7 @@ class ProgressBar:
             TaskProgressColumn(),
             TextColumn("{task.fields[refits]:,} refits", markup=False),
             TimeElapsedColumn(),
-            TextColumn("left"),
-            TimeRemainingColumn(),
+            TextColumn("left {task.fields[left]}", markup=False),
             console=console,
             auto_refresh=False,
             redirect_stdout=False,
@@ -35,7 +37,7 @@ class ProgressBar:
             # In a notebook Rich's own display needs ipywidgets, so the bar is drawn below instead.
             disable=not enabled or console.is_jupyter,
         )
-        self._task = self._progress.add_task(description, total=1.0, refits=0)
+        self._task = self._progress.add_task(description, total=1.0, refits=0, left=_UNKNOWN)
         self._in_notebook = enabled and console.is_jupyter
         self._display: Any = None
         self._drawn = 0.0
@@ -51,10 +53,11 @@ class ProgressBar:
         if not self._progress.disable:
             self._progress.stop()
 
-    def update(self, share: float, refits: int) -> None:
+    def update(self, share: float, refits: int, seconds_left: float | None) -> None:
         """Record progress, and redraw a few times a second."""
         share = max(share, self._progress.tasks[0].completed)
-        self._progress.update(self._task, completed=share, refits=refits)
+        left = _UNKNOWN if seconds_left is None else timedelta(seconds=ceil(seconds_left))
+        self._progress.update(self._task, completed=share, refits=refits, left=left)
         if monotonic() - self._drawn > 0.25:
             self._draw()
 

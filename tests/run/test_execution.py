@@ -15,6 +15,8 @@ from support import QUICK, group, shrinkage
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.calibration.contour import Contour
+from pymc_calibrate.core.statistics import null
+from pymc_calibrate.run import remote
 
 
 @pytest.fixture
@@ -45,6 +47,30 @@ def test_ctrl_c_returns_the_finished_points_as_partial(monkeypatch, ctrl_c):
     with pytest.warns(pc.CalibrationWarning) as caught:
         pc.summary(result, ci_prob=0.4)
     assert "partial" in str(caught[0].message)
+
+
+class Forgetful(ThreadPoolExecutor):
+    """Counts its tasks, and now and then loses what it was sent, as a new worker has."""
+
+    tasks = 0
+
+    def submit(self, function, *arguments):
+        self.tasks += 1
+        if self.tasks % 5 == 0:
+            remote._functions.clear()
+        return super().submit(function, *arguments)
+
+
+def test_one_contour_sends_its_batches_and_keeps_its_numbers(monkeypatch):
+    monkeypatch.setattr(null, "_PROCESSES", null._THREADS._replace(worthwhile=1e-4))
+    with Forgetful(2) as pool:
+        here, there = (
+            group(pc.calibrate(shrinkage(2), executor=executor, **QUICK), "pdr")
+            for executor in (None, pool)
+        )
+    assert pool.tasks > 10
+    assert here.equals(there)
+    assert here.attrs["n_refits"] == there.attrs["n_refits"]
 
 
 def test_an_error_in_a_worker_reaches_the_user(interpreted):
@@ -87,7 +113,7 @@ def check(executor):
 
 def check_error(executor):
     try:
-        pc.pvalue(model, None, {"theta": 99}, simulator=simulator, executor=executor, draws=9)
+        pc.pvalue(model, None, {"theta": 99}, simulator=simulator, executor=executor)
     except ZeroDivisionError as error:
         print("reached:", error)
 

@@ -16,7 +16,7 @@ from pymc_calibrate.core.fitting.walls import typical_limit
 from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
 from pymc_calibrate.core.search import sensitivity
 from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Manifold, Plane, Slice
-from pymc_calibrate.core.search.race import Sample, Surface
+from pymc_calibrate.core.search.race import Sample, Surface, effort
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.search.supremum import Supremum, find_supremum, outdoes
 from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
@@ -24,6 +24,8 @@ from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.core.statistics.null import NullSampler, Shares, Tally
 
 _NO_SHARES = Shares()
+_FIRST_SEARCH, _LATER_SEARCH = 30_000, 8_000  # Their usual refits, at full effort.
+_NEAR_TIE = 0.1  # Fifty times the loosest tolerance of a refit.
 
 
 @dataclass(frozen=True)
@@ -40,14 +42,14 @@ class Plan:
         """What bounding the search adds to each level."""
         return self.bound.outside_prob if self.bound else 0.0
 
-    @property
-    def refits_per_point(self) -> int:
-        """A guess at the cost of one searched point, for the progress bar."""
-        if self.plugin:
-            return self.draws
+    def refits(self, points: int) -> int:
+        """Guess the cost of a contour with so many searched points, for the time that is left."""
         method = self.method
-        fixed = 2 * method.iterations * method.batch_size * method.starts
-        return self.draws + (min(self.draws, 10_000) + 1_000 if method.adaptive else fixed)
+        if self.plugin or not method.adaptive:
+            fixed = 2 * method.iterations * method.batch_size * method.starts
+            return points * (self.draws + (0 if self.plugin else fixed))
+        searches = _FIRST_SEARCH + (points - 1) * _LATER_SEARCH
+        return points * self.draws + round(effort(self.draws) * searches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +121,12 @@ class Calibrator:
         """Whether the contour has visible jumps, so that it must not be interpolated."""
         return self._few_outcomes or discrete.has_ties(self.sampler)
 
+    @cached_property
+    def _quick(self) -> NullSampler:
+        """The sampler for most draws. Where ties are rare, only those near one need be exact."""
+        rarely = self.fit.problem.discrete and not self.coarse
+        return self.sampler.roughly() if rarely else self.sampler
+
     @property
     def far_points(self) -> list[Array]:
         """Where the Wald statistic is largest within the bound. Empty if there is no bound."""
@@ -137,7 +145,7 @@ class Calibrator:
         if not (method.adaptive and method.tangent and method.whiten):
             return np.empty((0, size))
         seeds = new_seeds(self._rng, sensitivity.PROBES)
-        return sensitivity.slopes(self._local(self.sampler), size, seeds)
+        return sensitivity.slopes(self._local(self._quick), size, seeds)
 
     def _split(self, manifold: Manifold, centre: Array) -> sensitivity.Split | None:
         if manifold.dimension < 2:
@@ -152,7 +160,7 @@ class Calibrator:
 
     def pilot(self, count: int) -> Array:
         """Return the sorted roots of some draws at the MAP."""
-        return _sorted_roots(self.sampler(self.fit.point, new_seeds(self._rng, count)))
+        return _sorted_roots(self._quick(self.fit.point, new_seeds(self._rng, count)))
 
     def at_threshold(self, threshold: float, neighbour: Anchor | None = None) -> Anchor:
         """Calibrate a joint statistic's region."""
@@ -265,11 +273,11 @@ class Calibrator:
             return replace(self._report(threshold, centre), converged=False)
         cutoff = float(statistic.cutoff(threshold))
         surface = Surface(
-            self._local(self.sampler),
+            self._local(self._quick),
             cutoff,
             lambda local: statistic.cutoff(statistic.observed(frame.to_point(local))),
             self._split(manifold, centre),
-            lambda: self._local(copy(self.sampler)),
+            lambda: self._local(copy(self._quick)),
             self.sampler.workers.together,
         )
         method, draws = self._method, self.plan.draws
@@ -294,8 +302,11 @@ class Calibrator:
     def _report(self, threshold: float, point: Array) -> Anchor:
         if self._reported is None or not np.array_equal(self._reported[0], point):
             exact = self._few_outcomes and discrete.enumerated(self.sampler, point, self._seeds)
-            self._reported = point, *(exact or self.sampler.draw(point, self._seeds))
+            self._reported = point, *(exact or self._quick.draw(point, self._seeds))
         _, statistics, shares = self._reported
+        near = np.flatnonzero(np.abs(statistics - threshold) < _NEAR_TIE)
+        if near.size and self._quick is not self.sampler:
+            statistics[near] = self.sampler(point, self._seeds[near])
         tally = Tally.of(statistics, self.statistic.cutoff(threshold))
         return Anchor(threshold, tally, point, _sorted_roots(statistics), shares=shares)
 

@@ -106,7 +106,7 @@ class ContourJob(Job):
     @staticmethod
     def cost(plan: Plan, positions: Sized | None) -> int:
         """Guess the number of refits."""
-        return plan.refits_per_point * (len(LADDER) + 2 if positions is None else len(positions))
+        return plan.refits(len(LADDER) + 2 if positions is None else len(positions))
 
     def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
         statistic, path = self.line.build()
@@ -149,7 +149,7 @@ class BoundJob(Job):
     def __init__(self, fit: Fit, plan: Plan, rng: np.random.Generator, outside_prob: float) -> None:
         super().__init__()
         self.fit, self.plan, self.rng, self.outside_prob = fit, plan, rng, outside_prob
-        self.expected_refits = 2 * plan.refits_per_point
+        self.expected_refits = plan.refits(2)
 
     def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
         calibrator = Calibrator(sampler(Bounding(self.fit)), self.plan, self.rng)

@@ -69,7 +69,7 @@ class HypothesisJob(Job):
         super().__init__()
         self.kind, self.fit, self.foci, self.box = kind, fit, foci, box
         self.plan, self.rng = plan, rng
-        self.expected_refits = plan.refits_per_point * (1 + int((box[0] < box[1]).sum()))
+        self.expected_refits = plan.refits(1 + int((box[0] < box[1]).sum()))
 
     def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
         statistic = self.kind(self.fit, self.foci if self.kind.marginal else ())

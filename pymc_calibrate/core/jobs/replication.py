@@ -62,7 +62,7 @@ class ReplicationJob(Job):
         super().__init__()
         self.study, self.index, self.truth, self.context = study, index, truth, context
         searches = len(study.targets) + 2 * any(target.bounded for target in study.targets)
-        self.expected_refits = searches * (study.plan.refits_per_point + study.plan.draws)
+        self.expected_refits = searches * (study.plan.refits(1) + study.plan.draws)
 
     def _stream(self, *names: object) -> np.random.Generator:
         return stream(self.study.seed, "replication", self.index, *names)

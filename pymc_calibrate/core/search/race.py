@@ -32,6 +32,11 @@ _GLANCE = 4  # Choosing between two near points takes this many times fewer draw
 _SAME_PEAK = 0.5  # In radii. Nearer starts end at the same point.
 
 
+def effort(draws: int) -> float:
+    """Return the share of a full search that is worth spending beside so many draws."""
+    return float(np.clip(draws / _FULL_DRAWS, _LEAST_SHARE, 1.0)) ** _EFFORT_POWER
+
+
 def _in_turn(tasks: Sequence[Callable[[], None]]) -> None:
     for task in tasks:
         task()
@@ -107,7 +112,7 @@ class Race:
         self.surface, self.manifold, self.settings = surface, manifold, settings
         self.draws, self.rng = draws, rng
         self.seeds = new_seeds(rng, MOST_GROWTH * JUDGING_DRAWS)
-        self.effort = float(np.clip(draws / _FULL_DRAWS, _LEAST_SHARE, 1.0)) ** _EFFORT_POWER
+        self.effort = effort(draws)
         self.smoother = _Smoother(0.0, 1.0, _TAIL)
 
     def enter(self, start: Array) -> Runner:

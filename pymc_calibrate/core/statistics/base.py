@@ -45,6 +45,8 @@ class Statistic(ABC):
     """
     tied_tolerance: ClassVar[float] = EXACT
     """The same for data that can tie, where the error must stay within what `cutoff` allows."""
+    rough = False
+    """Whether `tolerance` serves even then, since whoever asks settles the near ties."""
 
     def __init__(self, fit: Fit, foci: tuple[Focus, ...] = ()) -> None:
         self.fit, self.foci = fit, foci
@@ -95,7 +97,7 @@ class Statistic(ABC):
     def _refit(self, points: Array, datasets: Array, preconditioner: Frame) -> Refits:
         problem, walls = self.fit.problem, self.fit.walls
         expected = problem.expected_density
-        tolerance = self.tied_tolerance if problem.discrete else self.tolerance
+        tolerance = self.tied_tolerance if problem.discrete and not self.rough else self.tolerance
         out = refit.refit(
             self.steps,
             (problem.density.handle, expected.handle if expected else 0),

@@ -1,6 +1,7 @@
 """Draws from a statistic's null distribution, and the p-values made of them."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from math import ceil
@@ -17,9 +18,18 @@ from pymc_calibrate.core.problem import are_curved
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.workers import Workers
 
-_CHUNK_SECONDS = 0.01  # Long enough to hide Python.
-_LAST_SECONDS = 0.004  # Short enough for threads to end together.
-_HANDOFF_SECONDS = 4e-4  # Less work than this is not worth waking a thread for.
+Endings = NDArray[np.int8]
+
+
+class _Chunks(NamedTuple):
+    """The seconds of work in a chunk."""
+
+    worthwhile: float  # Less is not worth handing over.
+    last: float  # Short enough for workers to end together.
+    longest: float  # Long enough to hide the cost of handing over.
+
+
+_THREADS, _PROCESSES = _Chunks(4e-4, 0.004, 0.01), _Chunks(0.03, 0.2, 1.0)
 _CHUNK_NUMBERS = 500_000
 _REDRAWS = 40  # A draw that has met no mode in so many tries counts as a failure.
 
@@ -29,6 +39,25 @@ class Shares(NamedTuple):
 
     at_edge: float = 0.0
     no_mode: float = 0.0
+
+
+def _batch(
+    statistic: Statistic, points: Array, given: Any, preconditioner: Frame
+) -> tuple[Array, Endings, int, float]:
+    """Refit data sets, or those of some seeds. Return T, the first endings, refits and seconds."""
+    began, simulate = perf_counter(), statistic.fit.problem.simulate
+    seeded, count = given.ndim == 1, len(given)
+    datasets = simulate(points, given) if seeded else given
+    out, endings, _ = statistic.refits(points, datasets, preconditioner)
+    left = np.flatnonzero(endings == NO_MODE)
+    for attempt in range(1, _REDRAWS + 1):
+        if not (seeded and left.size):
+            break
+        at = points if points.ndim == 1 else points[left]
+        datasets = simulate(at, given[left] * np.uint64(2 * attempt + 1))
+        out[left], again, _ = statistic.refits(at, datasets, preconditioner)
+        count, left = count + left.size, left[again == NO_MODE]
+    return out, endings, count, perf_counter() - began
 
 
 class NullSampler:
@@ -46,6 +75,8 @@ class NullSampler:
         self.statistic = statistic
         self.workers = workers or Workers()
         self._on_refits = on_refits
+        self._here: Callable[..., Any] = partial(_batch, statistic)
+        self._elsewhere = self.workers.remote(self._here)
         self._seconds: float | None = None
         self._preconditioner: Frame | None = None
 
@@ -53,67 +84,54 @@ class NullSampler:
         """Return T(Y, θ) for each seed, at one point or at a point for each. NaN is a failure."""
         return self.draw(points, seeds)[0]
 
+    def roughly(self) -> "NullSampler":
+        """Return a sampler whose refits are too rough to tell a tie."""
+        statistic = copy(self.statistic)
+        statistic.rough = True
+        return NullSampler(statistic, self.workers, self._on_refits)
+
     def draw(self, points: Array, seeds: Seeds) -> tuple[Array, Shares]:
         """Return the same, with the shares of data sets that had no mode inside the space.
 
         One without any mode would be refused if it were observed, so another takes its place.
         """
-        statistic, problem = self.statistic, self.statistic.fit.problem
-        single = points.ndim == 1
-        preconditioner = self._near(points if single else points.mean(axis=0), seeds.size)
-        out, first_endings = np.empty(seeds.size), np.empty(seeds.size, np.int8)
-
-        def refit(rows: Any, seeds: Seeds) -> Any:
-            at = points if single else points[rows]
-            out[rows], endings, _ = statistic.refits(
-                at, problem.simulate(at, seeds), preconditioner
-            )
-            self._on_refits(seeds.size)
-            return endings
-
-        def work(rows: slice) -> None:
-            began = perf_counter()
-            first_endings[rows] = endings = refit(rows, seeds[rows])
-            left = rows.start + np.flatnonzero(endings == NO_MODE)
-            for attempt in range(1, _REDRAWS + 1):
-                if not left.size:
-                    break
-                left = left[refit(left, seeds[left] * np.uint64(2 * attempt + 1)) == NO_MODE]
-            seconds = (perf_counter() - began) / endings.size
-            # One stall, or one hard refit, must not cut the next batch into crumbs.
-            self._seconds = min(seconds, 1.25 * (self._seconds or seconds))
-
-        first = 0
-        if self._seconds is None:
-            work(slice(0, first := 2))
-        self._spread(work, first, seeds.size)
-        counts = np.bincount(first_endings, minlength=NO_MODE + 1) / seeds.size
+        centre = points if points.ndim == 1 else points.mean(axis=0)
+        out, endings = self._spread(points, seeds, self._near(centre, seeds.size))
+        counts = np.bincount(endings, minlength=NO_MODE + 1) / seeds.size
         return out, Shares(float(counts[AT_EDGE]), float(counts[NO_MODE]))
 
-    def refit(self, point: Array, datasets: Array) -> tuple[Array, NDArray[np.int8]]:
+    def refit(self, point: Array, datasets: Array) -> tuple[Array, Endings]:
         """Return T(data set, point) for data sets that are already drawn, and how each ended."""
-        preconditioner = self._near(point, len(datasets))
-        out, endings = np.empty(len(datasets)), np.empty(len(datasets), np.int8)
+        return self._spread(point, datasets, self._near(point, len(datasets)))
 
-        def work(rows: slice) -> None:
-            found = self.statistic.refits(point, datasets[rows], preconditioner)
-            out[rows], endings[rows] = found.values, found.endings
-            self._on_refits(out[rows].size)
+    def _spread(self, points: Array, given: Any, preconditioner: Frame) -> tuple[Array, Endings]:
+        """Work on the rows in chunks that shrink toward the end, so that workers end together."""
+        start, stop = 0, len(given)
+        out, endings = np.empty(stop), np.empty(stop, np.int8)
 
-        self._spread(work, 0, out.size)
-        return out, endings
+        def work(batch: Callable[..., Any], rows: slice) -> None:
+            at = points if points.ndim == 1 else points[rows]
+            out[rows], endings[rows], refits, seconds = batch(at, given[rows], preconditioner)
+            self._on_refits(refits)
+            # One stall, or one hard refit, must not cut the next batch into crumbs.
+            seconds /= out[rows].size
+            self._seconds = min(seconds, 1.25 * (self._seconds or seconds))
 
-    def _spread(self, work: Callable[[slice], None], start: int, stop: int) -> None:
-        """Work on the rows in chunks that shrink toward the end, so that threads end together."""
-        seconds, share = self._seconds or _CHUNK_SECONDS, self.workers.share
+        if self._seconds is None and stop:
+            work(self._here, slice(0, start := 2))
+        seconds, share = self._seconds or _THREADS.longest, self.workers.share
+        batch, sizes = self._here, _THREADS
+        if self._elsewhere and seconds * (stop - start) > _PROCESSES.worthwhile:
+            batch, sizes = self._elsewhere, _PROCESSES
         memory = _CHUNK_NUMBERS / self.statistic.fit.problem.observed.size
-        most, even = min(_CHUNK_SECONDS / seconds, memory), -(-(stop - start) // share)
-        least = max(min(even, _LAST_SECONDS / seconds), _HANDOFF_SECONDS / seconds)
+        most, even = min(sizes.longest / seconds, memory), -(-(stop - start) // share)
+        least = max(min(even, sizes.last / seconds), sizes.worthwhile / seconds)
         chunks = []
         while start < stop:
             wanted = max(least, (stop - start) / (2 * share - 1))
             chunks.append(slice(start, start := start + ceil(min(wanted, most))))
-        self.workers.together([partial(work, rows) for rows in chunks])
+        self.workers.together([partial(work, batch, rows) for rows in chunks])
+        return out, endings
 
     def _near(self, point: Array, count: int) -> Frame:
         """Return a preconditioner made within a few standard errors of the point."""
