@@ -13,14 +13,14 @@ def kernel():
     return pm.HalfNormal("height", 1) ** 2 * pm.gp.cov.Matern52(1, pm.InverseGamma("length", 5, 5))
 
 
-@row("HSGP", "datasets/Nile", "sigma", latent=["trend_hsgp_coeffs"])
+@row("HSGP", "datasets/Nile", "sigma", latent="auto")
 def hsgp(data):
     process = pm.gp.HSGP(m=[20], c=1.5, cov_func=kernel())
     trend = process.prior("trend", standardised(data["time"])[:, None])
     pm.Normal("flow", trend, pm.HalfNormal("sigma", 1), observed=standardised(data["value"]))
 
 
-@row("Latent GP", None, "base", latent=["trend_rotated_"])
+@row("Latent GP", None, "base", latent="auto")
 def latent_gp():
     times = np.linspace(-2, 2, 25)
     trend = pm.gp.Latent(cov_func=kernel()).prior("trend", times[:, None])
@@ -28,7 +28,7 @@ def latent_gp():
     pm.Poisson("counts", pm.math.exp(pm.Normal("base", 0, 2) + trend), observed=counts)
 
 
-@row("Measurement error", None, "slope", latent=["true_x"])
+@row("Measurement error", None, "slope", latent="auto")
 def measurement_error():
     x, x_error, y_error = np.random.default_rng(5).normal(size=(3, 40))
     true_x = pm.Normal("true_x", 0, 1, shape=40)
@@ -45,7 +45,7 @@ def missing_predictor(data):
     pm.Normal("heat", mean, pm.HalfNormal("sigma", 1), observed=standardised(data["Temp"]))
 
 
-@row("Factor analysis", "datasets/attitude", "loadings[0]", latent=["scores"])
+@row("Factor analysis", "datasets/attitude", "loadings[0]", latent="auto")
 def factor_analysis(data):
     items = standardised(data[["rating", "complaints", "privileges", "learning", "raises"]])
     loadings = pm.HalfNormal("loadings", 1, shape=5)
