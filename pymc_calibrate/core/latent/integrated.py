@@ -14,7 +14,7 @@ from scipy import sparse
 from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.latent.envelope import arrange
 from pymc_calibrate.core.latent.laplace import Layout, integrate
-from pymc_calibrate.core.latent.products import design_runs, hessian_runs
+from pymc_calibrate.core.latent.products import design_places, design_runs, hessian_runs
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, colour, find_pattern
 from pymc_calibrate.core.native.kernels import Kernel, interface, jitted_kernel
 from pymc_calibrate.core.problem import Simulator
@@ -34,8 +34,8 @@ class Predictors(Protocol):
     def kernels(self, rows: int) -> tuple[Kernel, Kernel]:
         """Return the map for so many rows of latent values, and its adjoint.
 
-        The first takes (point, rows, context) to the rows of η. The second takes (point and
-        weights; rows; context) to the gradient in the point of the weighted sum of those.
+        The first takes (point, rows, context) to η for each row, array after array. The second
+        takes (point and weights; rows; context) to the gradient in the point of their weighted sum.
         """
 
 
@@ -130,9 +130,11 @@ class Hierarchy:
         rows, columns = design.nonzero()
         stored = np.full((of_design.max() + 1, self.edges[-1]), -1)
         stored[of_design[columns], rows] = np.argsort(order)[columns]
+        places = design_places(1 + len(stored), self.edges)[1:]
         return (
-            design_runs(stored),
-            hessian_runs(stored, weights, of_weights, ends),
+            np.array(self.edges),
+            design_runs(stored, places),
+            hessian_runs(stored, places, weights, of_weights, ends),
             ends,
             self.latent[order],
             1.0 * (np.arange(-1, len(stored))[:, None] == of_design),
@@ -189,12 +191,15 @@ class IntegratedKernel(Kernel):
         size, length = point.size, self.hierarchy.edges[-1]
         rows = np.tile(latent + 1.0, (len(self.layout.directions), 1))
         rows[0] = latent
-        predictors = self._linear[0](point, rows.ravel(), context) if self._linear else rows
-        here, shifted = predictors.reshape(-1, length)[:2]
+        here, shifted = rows[:2]
+        if self._linear:
+            places = design_places(len(rows), self.hierarchy.edges)
+            here, shifted = self._linear[0](point, rows.ravel(), context)[0, places[:2]]
         inputs = np.concatenate([point, here, np.zeros(3 * length), [1.0]])
         out, slopes = np.split(self.hierarchy.adjoint(inputs, dataset, context)[0], [1 + size])
         if self._linear:
-            weighted = np.concatenate([point, slopes, np.zeros((len(rows) - 1) * length)])
+            weighted = np.append(point, np.zeros(places.size))
+            weighted[size + places[0]] = slopes
             out[1:] += self._linear[1](weighted, rows.ravel(), context)[0]
         return np.append(out, slopes @ (shifted - here))
 

@@ -46,6 +46,7 @@ class Layout(NamedTuple):
     linear_adjoint: int
     quadratic: bool
     observations: int
+    edges: Indices
     design_runs: Runs
     hessian_runs: Runs
     ends: Indices
@@ -57,7 +58,7 @@ class Layout(NamedTuple):
     def room(self) -> int:
         """The numbers that `integrate` takes, apart from those for the parameters."""
         count, (colours, length) = self.initial.size, self.probes.shape
-        rows = 10 + 2 * (colours + len(self.directions))
+        rows = 11 + 2 * (colours + len(self.directions))
         return 2 + rows * length + 5 * count + 2 * int(self.ends[-1])
 
 
@@ -89,6 +90,26 @@ def _fill(target: Array, value: float) -> None:
     keep_small()
     for index in range(target.size):
         target[index] = value
+
+
+@leaf
+def _linearise(layout: Layout, work: Work, point: Array) -> bool:
+    """Find b, and A as the change in η along each direction."""
+    keep_small()
+    design, rows = work.design, len(layout.directions)
+    if not layout.linear:
+        _fill(work.offset, 0.0)
+        _fill(design, 1.0)
+        return True
+    if not call(layout.linear, point, layout.directions.reshape(-1), work.context, design):
+        return False
+    for array in range(layout.edges.size - 1):
+        low, high = layout.edges[array], layout.edges[array + 1]
+        offset = work.offset[low:high]
+        copy(offset, design[rows * low :])
+        for at in range(rows * low + offset.size, rows * high, max(offset.size, 1)):
+            add(design[at : at + offset.size], design[at:], -1.0, offset)
+    return True
 
 
 @leaf
@@ -171,7 +192,7 @@ def _finish(layout: Layout, work: Work, rest: Array, out: Array) -> bool:
     """Take the last step, and write the integral and its gradient into `out`."""
     keep_small()
     size, length, runs, result = work.size, work.offset.size, layout.design_runs, work.result
-    backward, rest = rest[: size + length + work.design.size], rest[size + length :]
+    backward, rest = rest[: size + work.design.size], rest[size:]
     of_design, rest = rest[: work.design.size], rest[work.design.size :]
     of_weights, rest = rest[: work.weights.size], rest[work.weights.size :]
     slopes, moved = rest[: work.factor.size], work.gradient
@@ -210,12 +231,16 @@ def _finish(layout: Layout, work: Work, rest: Array, out: Array) -> bool:
     if not layout.linear:
         return True
 
-    of_offset = backward[size : size + length]
+    of_offset = pull
     add(of_offset, result[1 + size :], 0.0 if diagonal else 1.0, pull)
     add_outer(runs, of_offset, work.latent, of_design)
     add_outer(runs, work.derivatives, moved, of_design)
-    for first in range(0, of_design.size, length):
-        add(of_offset, of_offset, -1.0, of_design[first:])
+    for array in range(layout.edges.size - 1):
+        low, high, rows = layout.edges[array], layout.edges[array + 1], len(layout.directions)
+        first = of_design[rows * low : rows * low + high - low]
+        copy(first, of_offset[low:])
+        for at in range(rows * low + first.size, rows * high, max(first.size, 1)):
+            add(first, first, -1.0, of_design[at:])
     copy(backward[:size], work.inputs)
     directions = layout.directions.reshape(-1)
     valid = call(layout.linear_adjoint, backward, directions, work.context, result[:size])
@@ -254,23 +279,18 @@ def integrate(
     derivatives, spare, rest = rest[: 3 * length], rest[3 * length : 4 * length], rest[4 * length :]
     result, rest = rest[: 1 + size + length], rest[1 + size + length :]
     linear, rest = rest[: len(layout.directions) * length], rest[len(layout.directions) * length :]
+    offset, rest = rest[:length], rest[length:]
     weights, rest = rest[: layout.probes.size], rest[layout.probes.size :]
     factor, rest = rest[: layout.ends[-1]], rest[layout.ends[-1] :]
     after = inputs[size:]
     work = Work(
         dataset[: layout.observations], context, size, inputs, after[:length],
         after[length : 2 * length], after[2 * length : 3 * length], after[3 * length : -1],
-        derivatives, result, linear[:length], linear[length:], weights, factor,
+        derivatives, result, offset, linear, weights, factor,
         rest[:count], rest[count : 2 * count], rest[2 * count : 3 * count], spare,
     )  # fmt: skip
     _fill(inputs, 0.0)
     copy(inputs[:size], point)
-    if not layout.linear:
-        _fill(work.offset, 0.0)
-        _fill(work.design, 1.0)
-    elif not call(layout.linear, point, layout.directions.reshape(-1), context, linear):
+    if not _linearise(layout, work, point):
         return 0.0
-    for first in range(0, work.design.size, length):
-        row = work.design[first : first + length]
-        add(row, row, -1.0, work.offset)
     return 1.0 * _evaluate(layout, work, rest[3 * count :], dataset[layout.observations :], out)

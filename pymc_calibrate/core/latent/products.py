@@ -5,7 +5,8 @@ that belongs to one latent value, or to one pair of them. A dense column is then
 a group's rows are one if they are adjacent.
 """
 
-from itertools import product
+from collections.abc import Sequence
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,21 @@ def _runs(targets: Indices, *places: Indices) -> Runs:
     return np.column_stack(columns).astype(np.uint32)
 
 
-def design_runs(columns: Indices) -> Runs:
-    """List A's entries, given the column of each stored number, or -1."""
-    [stored] = np.nonzero(columns.ravel() >= 0)
-    return _runs(columns.ravel()[stored], stored, stored % columns.shape[1])
+def design_places(rows: int, edges: Sequence[int]) -> Indices:
+    """Return where each predictor lies in each of some rows, stored array after array."""
+    blocks = [np.arange(rows * low, rows * high) for low, high in pairwise(edges)]
+    return np.hstack([block.reshape(rows, -1) for block in blocks])
 
 
-def hessian_runs(columns: Indices, pattern: Any, colours: Indices, ends: Indices) -> Runs:
+def design_runs(columns: Indices, places: Indices) -> Runs:
+    """List A's entries, given the column for each colour and predictor, or -1."""
+    used = columns >= 0
+    return _runs(columns[used], places[used], np.nonzero(used)[1])
+
+
+def hessian_runs(
+    columns: Indices, places: Indices, pattern: Any, colours: Indices, ends: Indices
+) -> Runs:
     """List the terms of the lower half of AᵀWA, given W's pattern and colours."""
     (rows, others), length = pattern.nonzero(), columns.shape[1]
     # An entry is read with the earlier of its row's and its column's colours.
@@ -47,8 +56,8 @@ def hessian_runs(columns: Indices, pattern: Any, colours: Indices, ends: Indices
         left, right = columns[first, rows], columns[second, others]
         kept = (left >= right) & (right >= 0)
         targets = (ends[left + 1] - 1 - left + right)[kept]
-        places = stored, first * length + rows, second * length + others
-        runs.append(_runs(targets, *(place[kept] for place in places)))
+        factors = stored, places[first, rows], places[second, others]
+        runs.append(_runs(targets, *(factor[kept] for factor in factors)))
     return np.concatenate(runs)
 
 

@@ -108,7 +108,7 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
     sizes = [tuple(map(int, shape)) for shape in found]
     edges = tuple(np.cumsum([0, *(np.prod(shape, dtype=int) for shape in sizes)]).tolist())
     if len(arrays) > len(latent):
-        predictors = GraphPredictors([*inputs, flat.context], join(graphs), edges[-1])  # type: ignore[arg-type]
+        predictors = GraphPredictors([*inputs, flat.context], graphs, edges[-1])
 
     eta, d, s, a = (
         [TensorType(array.dtype, shape)() for array, shape in zip(arrays, sizes, strict=True)]

@@ -21,6 +21,7 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.native.kernels import Kernel
 from pymc_calibrate.model.backend.graphs import value_ancestors, value_inputs
 from pymc_calibrate.model.backend.native import GraphKernel, Shipped, interpret
+from pymc_calibrate.model.graph.flat import join
 
 _PICKS = ("Subtensor", "DimShuffle", "Reshape", "SpecifyShape", "Elemwise", "Alloc")
 
@@ -93,12 +94,12 @@ def find_predictors(total: Variable, latent: Sequence[Variable], data: Variable)
 
 
 class GraphPredictors(Shipped):
-    """The predictors as one flat graph of the point, the latent values and the context."""
+    """The predictors as graphs of the point, the latent values and the context."""
 
-    def __init__(self, inputs: list[Any], output: TensorVariable, length: int) -> None:
-        super().__init__(inputs, output, length)
-        self._inputs, self._output, self._length = inputs, output, length
-        self._function = interpret(inputs, output)
+    def __init__(self, inputs: list[Any], arrays: list[Any], length: int) -> None:
+        super().__init__(inputs, arrays, length)
+        self._inputs, self._arrays, self._length = inputs, arrays, length
+        self._function = interpret(inputs, join(arrays))
         self._kernels: dict[int, tuple[Kernel, Kernel]] = {}
 
     def __call__(self, point: Array, latent: Array, context: Array) -> Array:
@@ -111,13 +112,14 @@ class GraphPredictors(Shipped):
             point, latent, context = self._inputs
             size, count, length = point.type.shape[0], latent.type.shape[0], rows * self._length
             stacked = pt.tensor(dtype="float64", shape=(rows * count,))
-            output: Any = vectorize_graph(self._output, {latent: stacked.reshape((rows, count))})
+            arrays: Any = vectorize_graph(self._arrays, {latent: stacked.reshape((rows, count))})
+            output = join(arrays)
             both = pt.tensor(dtype="float64", shape=(size + length,))
-            total = pt.sum(output * both[size:].reshape((rows, self._length)))
+            total = pt.sum(output * both[size:])
             slope: Any = grad(total, point, disconnected_inputs="ignore")
             [slope] = graph_replace([slope], {point: both[:size]}, strict=False)
             self._kernels[rows] = (
-                GraphKernel([point, stacked, context], output.ravel(), length, "predictors"),
+                GraphKernel([point, stacked, context], output, length, "predictors"),
                 GraphKernel([both, stacked, context], slope, size, "predictors' gradient"),
             )
         return self._kernels[rows]

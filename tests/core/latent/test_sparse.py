@@ -70,7 +70,8 @@ def test_the_determinant_its_slopes_and_the_solution(seed, monkeypatch):
     rows, columns = design.nonzero()
     stored = np.full((of_design.max() + 1, 32), -1)
     stored[of_design[columns], rows] = columns
-    runs = products.hessian_runs(stored, pattern, of_weights, ends)
+    places = products.design_places(len(stored), [0, 32])
+    runs = products.hessian_runs(stored, places, pattern, of_weights, ends)
 
     def packed(matrix, colours):
         return (matrix @ np.eye(colours.max() + 1)[colours]).T.ravel()
