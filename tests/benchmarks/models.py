@@ -52,6 +52,19 @@ def grouped_logistic(groups, size=5):
     return model
 
 
+def grouped_normal(family, *levels):
+    """Five rows in each group of the first factor, and any other factors crossed at random."""
+    rng, rows = np.random.default_rng(0), 5 * levels[0]
+    factors = [np.arange(rows) // 5, *(rng.integers(count, size=rows) for count in levels[1:])]
+    y = rng.normal(size=rows) + sum(rng.normal(size=levels[0])[group] for group in factors)
+    with pm.Model() as model:
+        mean = pm.Normal("mu", 0, 2)
+        for at, (count, group) in enumerate(zip(levels, factors, strict=True)):
+            mean += pm.HalfNormal(f"tau{at}", 2) * getattr(pm, family)(f"z{at}", shape=count)[group]
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=y)
+    return model
+
+
 def factor(responses, rows=100):
     """One factor, with each respondent's row drawn from an `MvNormal`."""
     rng = np.random.default_rng(0)

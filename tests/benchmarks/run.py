@@ -11,9 +11,10 @@ import re
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from multiprocessing import get_context
 from pathlib import Path
@@ -222,6 +223,52 @@ def latent():
     few, many = 1e3 * np.median(times, axis=0)
     name = "A logistic refit at ten times the groups"
     row(name, f"{many / few:.1f}×", "Linear", f"{many:.1f} ms against {few:.2f}")
+
+
+def growth(*key):
+    """Return the seconds that finding the structure and one refit take, and the peak memory."""
+    model = models.grouped_normal(*key)
+    Analysis.of(pc.CompiledModel(model, latent="auto"), None).fit([PDR])  # It fills the disk cache.
+    analysis = Analysis.of(pc.CompiledModel(model, latent="auto"), None)
+    fit = analysis.fit([PDR])
+    find = partial(fit.problem.density.hierarchy.patterns, fit.problem.observed, analysis.context)
+    times = np.median([(seconds(find), refit_seconds(PDR(fit), 50)) for _ in range(5)], axis=0)
+    tracemalloc.start()
+    find()
+    peak = tracemalloc.get_traced_memory()[1] + 8 * fit.problem.density.layout.room
+    tracemalloc.stop()
+    return np.array([*times, peak])
+
+
+@part
+def groups():
+    for family, few, many in (
+        ("Normal", [200], [2_000]),
+        ("ZeroSumNormal", [200], [2_000]),
+        ("Normal", [200, 10], [2_000, 10]),
+        ("Normal", [200, 10], [2_000, 100]),
+    ):
+        small, large = growth(family, *few), growth(family, *many)
+        ratios = "{:.1f}× to find the structure, {:.1f}× a refit, {:.1f}× the memory"
+        detail = "{:.2f} s, {:.2f} ms and {:.1f} MB".format(*large * [1, 1e3, 1e-6])
+        row(f"{family} effects, {many} over {few}", ratios.format(*large / small), "Linear", detail)
+
+
+@part
+def dask():
+    from distributed import Client
+
+    model = pc.compile_model(models.grouped_logistic(200), latent="auto")
+    call, times, found = partial(pc.calibrate, model, None, "marginal_pdr", var_names="mu"), [], []
+    for count in (1, 2):
+        with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
+            call(draws=500, executor=client, **QUIET)  # Each worker compiles.
+            result = call(executor=client, **QUIET)["calibrated_marginal_pdr"]
+        times.append(result.attrs["calibration_time"])
+        found.append(result["calibrated"].values)
+    np.testing.assert_array_equal(*found)
+    detail = f"{times[1]:.0f} s against {times[0]:.0f}, with the same numbers"
+    row("One interval, two Dask workers over one", f"{times[0] / times[1]:.2f}×", "1.5×", detail)
 
 
 @part

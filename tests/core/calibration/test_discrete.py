@@ -10,8 +10,10 @@ from scipy import optimize, special, stats
 from support import QUIET, group, slow, tolerance
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.calibration import calibrator
 from pymc_calibrate.core.checks.score import check_score
 from pymc_calibrate.core.statistics import PDR
+from pymc_calibrate.core.statistics.null import NullSampler
 from pymc_calibrate.run.analysis import Analysis
 
 TRIALS = np.array([9, 12])
@@ -216,3 +218,24 @@ def test_the_simulator_check_never_trips_on_a_correct_model(compiled):
     for seed in range(200):
         found = check_score(fit, seed)
         assert (found.impossible, found.biased, found.variance_ratio) == (0, [], 1)
+
+
+def test_rough_refits_lose_no_tie(monkeypatch):
+    """One count in the thousands ties too seldom to leave a jump, so most refits are rough."""
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(pm.Flat("log_rate")), observed=[4_000])
+    compiled, hypothesis, refits = pc.compile_model(model), {"log_rate": np.log(3_900)}, PDR.refits
+
+    def value():
+        return pc.possibility(compiled, None, hypothesis, "pdr", **QUIET).value
+
+    def falling_short(statistic, *arguments):
+        found = refits(statistic, *arguments)
+        return found._replace(values=found.values - statistic.rough * statistic.tolerance)
+
+    monkeypatch.setattr(PDR, "refits", falling_short)
+    settled = value()
+    monkeypatch.setattr(calibrator, "_NEAR_TIE", 0.0)
+    assert value() < settled
+    monkeypatch.setattr(NullSampler, "roughly", lambda sampler: sampler)
+    assert value() == settled
