@@ -46,6 +46,8 @@ class Session:
         workers = Workers(count) if executor is None else RemoteWorkers(executor, count)
         threads = ThreadPoolExecutor(count, "pymc-calibrate")
         whole = executor is not None and len(jobs) >= count
+        if executor is not None:
+            executor.submit(int)  # A pool forks now, while no thread of ours holds a lock.
         # Otherwise they steer from here, and send their longer batches of refits.
         here = jobs if executor is None or whole else [own_copy(job) for job in jobs]
         pending: dict[Any, Job] = {}

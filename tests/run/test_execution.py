@@ -132,6 +132,14 @@ with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
     check_error(pool)
 """
 
+FORKED = """
+with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+    threads = []
+    os.register_at_fork(before=lambda: threads.append(threading.current_thread()))
+    check_error(pool)
+    assert set(threads) == {threading.main_thread()}
+"""
+
 DASK = """
 from distributed import Client, LocalCluster
 options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
@@ -153,7 +161,7 @@ with LocalCluster(**options) as cluster, Client(cluster) as client:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("remote", [POOL, DASK], ids=["spawned pool", "dask"])
+@pytest.mark.parametrize("remote", [POOL, FORKED, DASK], ids=["spawned", "forked", "dask"])
 def test_remote_workers_give_the_local_numbers(remote, tmp_path):
     script = tmp_path / "analysis.py"
     script.write_text(SCRIPT + textwrap.indent(remote, "    "))

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations, pairwise
 from pickle import dumps, loads
 from typing import Any, Protocol
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_calibrate.core.arrays import Array, Seeds
@@ -19,17 +19,12 @@ from pymc_calibrate.core.latent.sparsity import MOST_LINKED, colour, find_patter
 from pymc_calibrate.core.native.kernels import Kernel, interface, jitted_kernel
 from pymc_calibrate.core.problem import Simulator
 
-# An entry may be zero by chance or by underflow, so patterns are sought at several points.
-_SHIFTS = (0.0, 0.0, 0.0, 3.0, -3.0, 0.0)
-_SPREADS = (1e-5, 0.3, 1.0, 0.3, 0.3, 3.0)
-_HUGE = 1e100  # Times this, no entry of A is lost beside b.
+Links = Callable[[Array, Array, Array], NDArray[np.bool_]]
+"""Maps (vector, data set, context) to where a matrix times that vector can ever be non-zero."""
 
 
 class Predictors(Protocol):
     """The map from latent values to η = b + Au. The first predictors are those values."""
-
-    def __call__(self, point: Array, latent: Array, context: Array) -> Array:
-        """Return η."""
 
     def kernels(self, rows: int) -> tuple[Kernel, Kernel]:
         """Return the map for so many rows of latent values, and its adjoint.
@@ -52,6 +47,8 @@ class Hierarchy:
         w f + a·∇f + sᵀW d in the point and in η.
     predictors
         None if η is just the latent values.
+    design_links, weight_links
+        Those of A and of W.
     edges
         Where each array of predictors starts in η, and last its length.
     quadratic
@@ -65,66 +62,24 @@ class Hierarchy:
     newton: Kernel
     adjoint: Kernel
     predictors: Predictors | None
+    design_links: Links
+    weight_links: Links
     edges: tuple[int, ...]
     quadratic: bool
     point: Array
     latent: Array
     observations: int
 
-    def predict(self, point: Array, latent: Array, context: Array) -> Array:
-        """Return η, or NaN."""
-        try:
-            with np.errstate(all="ignore"):
-                return self.predictors(point, latent, context) if self.predictors else latent
-        except (ValueError, AssertionError, np.linalg.LinAlgError):
-            return np.full(self.edges[-1], np.nan)
-
-    def _places(self, context: Array) -> list[tuple[Array, Array]]:
-        """Return some valid points, each with predictors that it could have."""
-        rng, places = np.random.default_rng(0), []
-        for shift, spread in zip(_SHIFTS, _SPREADS, strict=True):
-            point = self.point + shift + spread * rng.uniform(-1, 1, self.point.size)
-            latent = self.latent + spread * rng.uniform(-1, 1, self.latent.size)
-            places.append((point, self.predict(point, latent, context)))
-        return [place for place in places if np.isfinite(place[1]).all()]
-
-    def design_pattern(self, context: Array) -> Any:
-        """Return where A has entries."""
-        count, length = self.latent.size, self.edges[-1]
-        own = sparse.eye_array(length, count, dtype=bool, format="csr")
-        if self.predictors is None:
-            return own
-        points = [point for point, _ in self._places(context)]
-        offsets = np.array([self.predict(point, np.zeros(count), context) for point in points])
-
-        def touches(vector: Array) -> Any:
-            moved = [self.predict(point, _HUGE * vector, context) for point in points]
-            return np.not_equal(moved, offsets).reshape(-1, length).any(axis=0)
-
-        return own + find_pattern(touches, (length, count), MOST_LINKED)
-
-    def weight_pattern(self, dataset: Array, context: Array) -> Any:
-        """Return where W has entries, for any data."""
-        length = self.edges[-1]
-        joined = [np.concatenate(place) for place in self._places(context)]
-        places = np.reshape(joined, (-1, self.point.size + length))
-
-        def products(vector: Array) -> Array:
-            inputs = np.hstack([places, np.tile(vector, (len(places), 1))])
-            return self.newton(inputs, dataset, context)[:, length : 2 * length]
-
-        places = places[np.isfinite(products(np.ones(length))).all(axis=1)]
-        found = find_pattern(lambda vector: products(vector).any(axis=0), (length, length))
-        found += sparse.eye_array(length, dtype=bool)
-        # Two predictors of one row may meet only for some outcomes, as under zero inflation.
-        for first, second in combinations([np.arange(*ends) for ends in pairwise(self.edges)], 2):
-            if first.size == second.size and found[first, second].sum():
-                found += sparse.coo_array((np.ones(first.size, bool), (first, second)), found.shape)
-        return sparse.csr_array(found + found.T)
-
     def patterns(self, dataset: Array, context: Array) -> tuple[Any, ...]:
         """Return the arrays of a `Layout`, for the groups that this context defines."""
-        design, weights = self.design_pattern(context), self.weight_pattern(dataset, context)
+        count, length = self.latent.size, self.edges[-1]
+        design = find_pattern(
+            lambda vector: self.design_links(vector, dataset, context), (length, count), MOST_LINKED
+        )
+        weights = find_pattern(
+            lambda vector: self.weight_links(vector, dataset, context), (length, length)
+        )
+        weights = sparse.csr_array(weights + weights.T + sparse.eye_array(length, dtype=bool))
         order, ends = arrange(sparse.csr_array(design.T @ weights @ design))
         of_design, of_weights = colour(design), colour(weights, symmetric=True)
         rows, columns = design.nonzero()

@@ -109,6 +109,10 @@ def _linearise(layout: Layout, work: Work, point: Array) -> bool:
         copy(offset, design[rows * low :])
         for at in range(rows * low + offset.size, rows * high, max(offset.size, 1)):
             add(design[at : at + offset.size], design[at:], -1.0, offset)
+        # An infinite offset, such as the logarithm of no exposure, leaves nothing to move.
+        for index in range(0 if np.isfinite(dot(offset, offset)) else offset.size):
+            for row in range(1, rows if np.isinf(offset[index]) else 0):
+                design[rows * low + row * offset.size + index] = 0.0
     return True
 
 

@@ -6,6 +6,8 @@ from typing import Any
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import walk
 from pytensor.scalar import Second
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 
@@ -13,6 +15,16 @@ def family_of(op: Any) -> str:
     """Name an operation's family, unless it is a user's class, which may draw in its own way."""
     kind = type(op)
     return kind.__name__ if kind.__module__.startswith(("pytensor.", "pymc.")) else ""
+
+
+def name_of(op: Any) -> str:
+    """Name an operation by what it does to each entry, or to each matrix."""
+    return type(op.scalar_op if isinstance(op, Elemwise) else getattr(op, "core_op", op)).__name__
+
+
+def is_real(variable: Variable) -> bool:
+    """Tell whether a variable is a dense array of floats."""
+    return isinstance(variable, TensorVariable) and variable.dtype.startswith("float")
 
 
 def value_inputs(node: Apply) -> Sequence[Variable]:

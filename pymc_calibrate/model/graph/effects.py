@@ -8,21 +8,18 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
+from pymc_calibrate.model.backend.graphs import family_of, is_real, name_of, value_ancestors
 from pymc_calibrate.model.graph.source import Source, evaluate
 
 _VIEWS = ("DimShuffle", "Subtensor", "Reshape", "SpecifyShape", "JoinDims", "CumOp")
 _MANY = 10  # Fewer values with a fixed prior are more often compared than drawn from a population.
-
-
-def _name(op: Any) -> str:
-    return type(getattr(op, "scalar_op", None) or getattr(op, "core_op", None) or op).__name__
+_PEOPLE = 20  # More than the levels of a usual fixed factor, such as months.
 
 
 def _operations(graph: Variable, among: Sequence[Variable], stop: Sequence[Variable]) -> set[str]:
     """Name the operations on the way from some variables to a graph."""
     way = (item for item in value_ancestors([graph], stop) if item.owner and item not in stop)
-    return {_name(item.owner.op) for item in way if parents([item], among)}
+    return {name_of(item.owner.op) for item in way if parents([item], among)}
 
 
 def parents(graphs: Sequence[Variable], among: Sequence[Variable]) -> set[Variable]:
@@ -56,10 +53,12 @@ def _is_standard(source: Source, rv: Variable) -> bool:
     return bool(np.all(mean == 0) and np.all(scale == 1))
 
 
-def _origin(source: Source, graph: Any, whole: bool, through: Sequence[str] = ("Dot",)) -> Any:
-    """Look through indexing and fixed matrices. If `whole`, stop at a single picked element."""
+def _origin(
+    source: Source, graph: Any, whole: bool, through: Sequence[str] = ("Dot", "Mul")
+) -> Any:
+    """Look through indexing and fixed factors. If `whole`, stop at a single picked element."""
     while graph.owner and (graph.ndim or not whole):
-        name = _name(graph.owner.op)
+        name = name_of(graph.owner.op)
         varying = [item for item in graph.owner.inputs if parents([item], source.free)]
         if len(varying) != 1 or not any(view in name for view in (*_VIEWS, *through)):
             break
@@ -70,10 +69,22 @@ def _origin(source: Source, graph: Any, whole: bool, through: Sequence[str] = ("
 def _pairs(source: Source, names: Sequence[str]) -> Iterator[tuple[Any, Any, Any]]:
     """Yield each result of these operations with its two operands, both ways round."""
     for result in value_ancestors(source.observed):
-        if (node := result.owner) and _name(node.op) in names and len(node.inputs) == 2:
+        if (node := result.owner) and name_of(node.op) in names and len(node.inputs) == 2:
             yield result, node.inputs[0], node.inputs[1]
-            if _name(node.op) != "TrueDiv":
+            if name_of(node.op) != "TrueDiv":
                 yield result, node.inputs[1], node.inputs[0]
+
+
+def _few_coefficients(source: Source, rv: Variable) -> bool:
+    """Tell whether a short vector multiplies predictors, and not the indicators of groups."""
+    named = [*source.free, *source.latent, *source.observed]
+    for _, own, other in _pairs(source, ("Dot",)) if prod(_shape(source, rv)) < _MANY else ():
+        fixed = is_real(other) and set(ancestors([other])).isdisjoint(named)
+        if fixed and rv in parents([own], source.free):
+            [matrix] = evaluate([other], source.values)
+            if np.count_nonzero(matrix) > max(matrix.shape, default=1):
+                return True
+    return False
 
 
 def _is_scale(source: Source, scale: Any, factor: Any, product: Any, rv: Variable) -> bool:
@@ -87,11 +98,12 @@ def _is_scale(source: Source, scale: Any, factor: Any, product: Any, rv: Variabl
     transforms = {type(source.transforms.get(item)).__name__ for item in inputs}
     positive = not transforms.isdisjoint(("LogTransform", "Interval"))
     if origin in inputs or not origin.ndim:
-        return positive or "Exp" in steps
+        is_spread = positive or not steps.isdisjoint(("Exp", "Softplus"))
+        return is_spread and not _few_coefficients(source, rv)
     # A spread for each value, as a Gaussian process has for each of its basis functions.
     return (
         positive
-        and _name(product.owner.op) != "Dot"
+        and name_of(product.owner.op) != "Dot"
         and factor.type.broadcastable == product.type.broadcastable
         and _operations(factor, [rv], source.free) <= {"Subtensor", "DimShuffle"}
         and all(prod(_shape(source, item)) < prod(_shape(source, rv)) for item in inputs)
@@ -122,9 +134,11 @@ def _incidental(source: Source, rv: Variable) -> bool:
         return False
 
     def is_smaller(graph: Variable) -> bool:
-        sizes = [prod(_shape(source, item)) for item in parents([graph], source.free)]
+        scalars = [item for item in value_ancestors([graph], named) if not getattr(item, "ndim", 1)]
+        whole = parents([graph], [*source.free, *scalars]).intersection(source.free)
+        sizes = [prod(_shape(source, item)) for item in whole]
         regression = "Dot" in _operations(graph, source.free, named)
-        return not regression and 1 < max(sizes, default=0) < prod(shape)
+        return not regression and 2 < max(sizes, default=0) < prod(shape)
 
     for outcome in source.observed:
         inputs = parents(outcome.owner.inputs, source.free)
@@ -133,10 +147,17 @@ def _incidental(source: Source, rv: Variable) -> bool:
         rows = _shape(source, source.observations[outcome])[:1]
         if {rv} < inputs and rows == shape[:1] and not mixed:
             return True
+        if len(shape) == 1 and "Sum" in steps and not any("Advanced" in step for step in steps):
+            return False  # Every row sums over all of them.
     # Abilities meet items, and scores meet loadings. A standard prior fixes their scale.
-    return _is_standard(source, rv) and any(
-        _origin(source, own, True, ()) is rv and is_smaller(other)
-        for _, own, other in _pairs(source, ("Add", "Sub", "Mul", "Dot"))
+    standard = family_of(rv.owner.op) == "NormalRV" and _is_standard(source, rv)
+    return (
+        standard
+        and shape[0] >= _PEOPLE
+        and any(
+            _origin(source, own, True, ()) is rv and is_smaller(other)
+            for _, own, other in _pairs(source, ("Add", "Sub", "Mul", "Dot"))
+        )
     )
 
 

@@ -20,7 +20,8 @@ from pymc_calibrate.model.backend.native import GraphKernel, interpret
 from pymc_calibrate.model.backend.products import SLOW_REWRITES
 from pymc_calibrate.model.graph.density import NO_DERIVATIVE
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, join
-from pymc_calibrate.model.latent.predictors import GraphPredictors, find_predictors
+from pymc_calibrate.model.latent.links import Links
+from pymc_calibrate.model.latent.predictors import GraphPredictors, are_affine, find_predictors
 
 _ROUNDING = 8 * 2.0**-52  # Relative to a term's size: a few roundings in it and in its sum.
 _DIFFERENCE = 1e-5  # Near the cube root of the precision, as suits a central difference.
@@ -99,13 +100,17 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
     [total] = flat.lower([total.astype("float64")], values)
     point, latent = [values[rv] for rv in source.free], [values[rv] for rv in source.latent]
 
-    arrays, predictors = [*latent, *find_predictors(total, latent, flat.dataset)], None
+    arrays, predictors = [*latent, *find_predictors(total, point, latent, flat.dataset)], None
     parts = {values[rv]: flat.parameters.part(flat.point, rv) for rv in source.free}
     parts |= {values[rv]: flat.effects.part(flat.latent, rv) for rv in source.latent}
     graphs, inputs = graph_replace(arrays, parts, strict=False), [flat.point, flat.latent]
-    at = flat.initial_point, flat.initial_latent, flat.context_of(flat.values)
-    found = interpret([*inputs, flat.context], [graph.shape for graph in graphs])(*at)  # type: ignore[attr-defined]
-    sizes = [tuple(map(int, shape)) for shape in found]
+    rng = np.random.default_rng(0)  # Initial values are often special, such as all zero.
+    at = [x + rng.normal(0, 1e-3, x.size) for x in (flat.initial_point, flat.initial_latent)]
+    with np.errstate(all="ignore"):
+        found = interpret(
+            [*inputs, flat.context], graph_replace([*point, *arrays], parts, strict=False)
+        )(*at, flat.context_of(flat.values))
+    sizes = [np.shape(array) for array in found[len(point) :]]
     edges = tuple(np.cumsum([0, *(np.prod(shape, dtype=int) for shape in sizes)]).tolist())
     if len(arrays) > len(latent):
         predictors = GraphPredictors([*inputs, flat.context], graphs, edges[-1])
@@ -133,6 +138,14 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
         return Packing({item: item.type.shape for vector in vectors for item in vector})
 
     size, length = flat.parameters.size, edges[-1]
+    probe = pt.tensor(dtype="float64", shape=(length,))
+    [bent] = graph_replace(
+        [join(products)], {item: packing(d).part(probe, item) for item in d}, strict=False
+    )
+    data, start = (
+        [flat.dataset, flat.context],
+        dict(zip(unknown, map(np.asarray, found), strict=True)),
+    )
     return Hierarchy(
         _kernel(flat, packing(point, eta, d), [*slopes, *products, *bends], 3 * length, "Hessian"),
         _kernel(
@@ -143,8 +156,10 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
             "log density",
         ),
         predictors,
+        Links([flat.latent, *data], join(graphs), {flat.point: at[0]}),
+        Links([probe, *data], bent, start),
         edges,
-        set(eta).isdisjoint(value_ancestors(products)),
+        are_affine(slopes, eta),
         flat.initial_point,
         flat.initial_latent,
         flat.outcomes.size,

@@ -7,32 +7,25 @@ all that is costly or crossed on the linear side, which a Newton step does not r
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import toposort
-from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.native.kernels import Kernel
-from pymc_calibrate.model.backend.graphs import value_ancestors, value_inputs
-from pymc_calibrate.model.backend.native import GraphKernel, Shipped, interpret
+from pymc_calibrate.model.backend.graphs import is_real, value_ancestors, value_inputs
+from pymc_calibrate.model.backend.native import GraphKernel, Shipped
 from pymc_calibrate.model.graph.flat import join
 
 _PICKS = ("Subtensor", "DimShuffle", "Reshape", "SpecifyShape", "Elemwise", "Alloc")
 
 
-def _is_real(variable: Variable) -> bool:
-    return isinstance(variable, TensorVariable) and variable.dtype.startswith("float")
-
-
 def _is_affine(node: Apply, moving: Sequence[Variable]) -> bool:
     """Tell whether an operation's slopes in these inputs are free of them, and not all zero."""
-    if len(node.outputs) > 1 or isinstance(node.op, HasInnerGraph) or not _is_real(node.out):
+    if len(node.outputs) > 1 or isinstance(node.op, HasInnerGraph) or not is_real(node.out):
         return False
     if any("Sparse" in type(item.type).__name__ for item in node.inputs):
         return False
@@ -47,21 +40,40 @@ def _is_affine(node: Apply, moving: Sequence[Variable]) -> bool:
     return all(weights in found and found.isdisjoint(inputs) for found in needs)
 
 
-def find_predictors(total: Variable, latent: Sequence[Variable], data: Variable) -> list[Any]:
+def are_affine(graphs: Sequence[Variable], inputs: Sequence[Variable]) -> bool:
+    """Tell whether every step from the inputs to the graphs is affine, with no kink or jump."""
+    moving, needed = set(inputs), set(value_ancestors(graphs))
+    for node in toposort(graphs):
+        sources = [item for item in dict.fromkeys(value_inputs(node)) if item in moving]
+        if sources and needed.intersection(node.outputs):
+            if not _is_affine(node, sources):
+                return False
+            moving.add(node.out)
+    return True
+
+
+def find_predictors(
+    total: Variable, point: Sequence[Variable], latent: Sequence[Variable], data: Variable
+) -> list[Any]:
     """Return the last arrays that are affine in the latent values and free of the data."""
     nodes = list(toposort([total]))
     moving, affine, observed = set(latent), set(latent), {data}
     sources: dict[Apply, list[Variable]] = {}
     bent = set()
     for node in nodes:
-        if observed.intersection(value_inputs(node)):
+        # An index that moves with the parameters would move the predictors' pattern.
+        indexed = "Subtensor" in type(node.op).__name__ and any(
+            not is_real(item) and not set(point).isdisjoint(value_ancestors([item]))
+            for item in node.inputs
+        )
+        if indexed or observed.intersection(value_inputs(node)):
             observed.update(node.outputs)
         sources[node] = [item for item in dict.fromkeys(value_inputs(node)) if item in moving]
         if sources[node]:
             moving.update(node.outputs)
             if not _is_affine(node, sources[node]):
                 bent.add(node)
-            elif affine.issuperset(sources[node]) and node.out not in observed:
+            elif affine.issuperset(sources[node]) and observed.isdisjoint(node.outputs):
                 affine.add(node.out)
 
     # What reaches the total through sums alone, or through comparisons, adds no curvature.
@@ -69,7 +81,7 @@ def find_predictors(total: Variable, latent: Sequence[Variable], data: Variable)
     reaching, found = {total}, []
     for node in reversed(nodes):
         if reaching.intersection(node.outputs) and node.outputs[0] not in affine:
-            real = [item for item in sources[node] if _is_real(item)]
+            real = [item for item in sources[node] if is_real(item)]
             reaching.update(real)
             if node in bent or curved.intersection(node.outputs):
                 curved.update(real)
@@ -99,12 +111,7 @@ class GraphPredictors(Shipped):
     def __init__(self, inputs: list[Any], arrays: list[Any], length: int) -> None:
         super().__init__(inputs, arrays, length)
         self._inputs, self._arrays, self._length = inputs, arrays, length
-        self._function = interpret(inputs, join(arrays))
         self._kernels: dict[int, tuple[Kernel, Kernel]] = {}
-
-    def __call__(self, point: Array, latent: Array, context: Array) -> Array:
-        """Return the predictors, through NumPy."""
-        return np.array(self._function(point, latent, context))
 
     def kernels(self, rows: int) -> tuple[Kernel, Kernel]:
         """Compile the map for so many rows of latent values, and its adjoint."""

@@ -20,6 +20,9 @@ MEANS = {
     "design": (lambda z, s, v: s * (np.eye(3)[ARM] @ z), True),
     "variance": (lambda z, s, v: z[ARM] * pt.sqrt(s), True),
     "precision": (lambda z, s, v: z[ARM] / pt.sqrt(s), True),
+    "softplus": (lambda z, s, v: pt.softplus(v) * z[ARM], True),
+    "slopes": (lambda z, s, v: T * z[ARM] * s, True),
+    "scaled predictor": (lambda z, s, v: s * T * z[ARM], True),
     "walk": (lambda z, s, v: (s * z.cumsum())[ARM], True),
     "decay": (lambda z, s, v: z[ARM] * pm.math.exp(-s * T), False),
     "power": (lambda z, s, v: z[0] + z[1] * T**s, False),
@@ -40,7 +43,8 @@ def test_what_looks_hierarchical(name):
 
 
 ROWS = np.arange(120)
-PERSON, ITEM, X = ROWS // 10, ROWS % 10, np.random.default_rng(0).normal(size=(120, 12))
+PERSON, ITEM, X = ROWS // 5, ROWS % 5, np.random.default_rng(0).normal(size=(120, 12))
+WIDE = np.hstack([X, X**2])
 
 
 def kernel():
@@ -64,7 +68,7 @@ def lone_scalar(centred):
         pm.Normal(name, mu, tau, shape=shape)
         if centred
         else mu + tau * pm.Normal(name, shape=shape)
-        for name, shape in (("sites", 12), ("extra", ()))
+        for name, shape in (("sites", 24), ("extra", ()))
     )
     pm.Normal("other", extra, observed=0.5)
     return sites[PERSON]
@@ -72,7 +76,7 @@ def lone_scalar(centred):
 
 def nested():
     regions = pm.Normal("regions", pm.Normal("mu"), pm.HalfNormal("between"), shape=3)
-    return pm.Normal("towns", regions[ARM], pm.HalfNormal("within"))[PERSON]
+    return pm.Normal("towns", regions[np.arange(24) % 3], pm.HalfNormal("within"))[PERSON]
 
 
 def horseshoe():
@@ -81,11 +85,11 @@ def horseshoe():
 
 
 def items():
-    return pm.Normal("items", shape=10)[ITEM]
+    return pm.Normal("items", shape=5)[ITEM]
 
 
 def people():
-    return pm.Normal("people", shape=12)[PERSON]
+    return pm.Normal("people", shape=24)[PERSON]
 
 
 FORMS = {
@@ -95,16 +99,16 @@ FORMS = {
     "measurement error": (measured, "true"),
     "around a reading": (lambda: pm.Normal("slope") * pm.Normal("true", X[:, 1], 0.4), "true"),
     "rasch": (lambda: people() - items(), "people"),
-    "two parameters": (lambda: pm.LogNormal("a", shape=10)[ITEM] * (people() - items()), "people"),
+    "two parameters": (lambda: pm.LogNormal("a", shape=5)[ITEM] * (people() - items()), "people"),
     "scaled abilities": (lambda: pm.HalfNormal("s") * people() - items(), "people"),
     "scores": (
-        lambda: (pm.Normal("f", shape=(12, 2)) @ pm.Normal("l", shape=(2, 10))).ravel(),
+        lambda: (pm.Normal("f", shape=(24, 2)) @ pm.Normal("l", shape=(2, 5))).ravel(),
         "f",
     ),
     "lone scalar": (lambda: lone_scalar(True), "sites extra"),
     "lone scalar, non-centred": (lambda: lone_scalar(False), "sites extra"),
     "nested": (nested, "regions towns"),
-    "beta": (lambda: pm.Beta("p", pm.HalfNormal("a"), pm.HalfNormal("b"), shape=12)[PERSON], "p"),
+    "beta": (lambda: pm.Beta("p", pm.HalfNormal("a"), pm.HalfNormal("b"), shape=24)[PERSON], "p"),
     "regression": (lambda: pm.Normal("a") + X @ pm.Normal("b", shape=12), ""),
     "regression by sums": (lambda: (X * pm.Normal("b", shape=12)).sum(1) + items(), ""),
     "levels and slopes": (lambda: people() + X[:, :3] @ pm.Normal("b", shape=3), ""),
@@ -112,6 +116,14 @@ FORMS = {
         lambda: pm.Normal("a", shape=4)[ROWS % 4] + pm.Normal("b", shape=3)[ROWS % 3],
         "",
     ),
+    "months": (lambda: pm.Normal("months", shape=12)[ROWS % 12] + items(), ""),
+    "vague levels": (lambda: pm.ZeroSumNormal("a", 10, shape=24)[PERSON] + items(), ""),
+    "levels and single slopes": (lambda: people() + pm.Normal("b", shape=3)[0] * X[:, 1], ""),
+    "shifted coefficients": (
+        lambda: (WIDE * (pm.Normal("b", shape=24) + items()[:, None])).sum(1),
+        "",
+    ),
+    "an amplitude": (lambda: pm.HalfNormal("top") * (X[:, :3] @ pm.Normal("b", shape=3)), ""),
     "horseshoe": (horseshoe, ""),
     "a scalar's own hierarchy": (lambda: pm.Normal("a", pm.Normal("m"), pm.HalfNormal("s")), ""),
 }
@@ -156,7 +168,7 @@ def test_a_suggestion_leaves_out_what_the_call_asks_about(interpreted):
 
 def test_a_variable_named_auto_wins_and_a_compiled_model_takes_its_own_choice():
     with pm.Model() as model:
-        mean = pm.Normal("auto", shape=10)[ITEM] + pm.HalfNormal("s") * people()
+        mean = pm.Normal("auto", shape=5)[ITEM] + pm.HalfNormal("s") * people()
         pm.Normal("y", mean, observed=X[:, 0])
     assert pc.CompiledModel(model, latent="auto").latent == ("auto",)
     compiled = pc.CompiledModel(schools_model(), latent="auto")
@@ -169,7 +181,7 @@ def test_a_variable_named_auto_wins_and_a_compiled_model_takes_its_own_choice():
 
 def test_effects_that_cannot_be_integrated_out_are_refused_and_never_suggested(interpreted):
     with pm.Model() as model:
-        u = pm.Normal("u", shape=12)
+        u = pm.Normal("u", shape=24)
         pm.Potential("soft", -(u.sum() ** 2))
         pm.Normal("y", pm.HalfNormal("tau") * u[PERSON], observed=X[:, 0])
     with pytest.raises(pc.CalibrationError, match="'soft' depends on the latent variable 'u'"):

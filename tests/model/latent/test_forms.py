@@ -67,6 +67,36 @@ def dirichlet(mu, tau):
     pm.Multinomial("y", 10, shares, observed=[[2, 3, 5], [0, 4, 6], [7, 2, 1], [3, 3, 4]])
 
 
+def knot_that_starts_beyond_the_data(mu, tau):
+    hinge = pt.maximum(X + 10 * (mu - 0.3), 0)
+    slopes = pm.Normal("v", shape=5)[A]
+    pm.Normal("y", pm.Normal("u", 0, tau, shape=5)[A] + slopes * hinge, observed=X**2)
+
+
+def step_that_starts_beyond_the_data(mu, tau):
+    step = pt.switch(X + 1_000 * (mu - 0.3) > 0, pm.Normal("v", shape=3)[B], 0)
+    pm.Normal("y", pm.Normal("u", 0, tau, shape=5)[A] + step, observed=X**2)
+
+
+def rows_with_no_exposure(mu, tau):
+    offset = np.where((COUNTS == 0) & (COUNTS[::-1] == 0), -np.inf, 0.0)
+    assert np.isinf(offset).any()
+    effects = pm.Normal("u", 0, tau, shape=5)[A] + pm.Normal("v", shape=3)[B]
+    pm.Poisson("y", pt.exp(offset + mu + effects), observed=COUNTS)
+
+
+def zero_inflation_by_rows(mu, tau):
+    share = pm.math.sigmoid(1 + pm.Normal("u", 0, tau, shape=5)[A])
+    pm.ZeroInflatedPoisson("y", share, pt.exp(mu + pm.Normal("v", shape=24)), observed=COUNTS)
+
+
+def two_steps(mu, tau):
+    first = pm.math.sigmoid(mu + pm.Normal("u", 0, tau, shape=5)[A])
+    second = pm.math.sigmoid(pm.Normal("v", shape=3)[B])
+    chances = pt.stack([first * second, 0.5 - first / 2, 0.5 + first / 2 - first * second], axis=1)
+    pm.Categorical("y", chances / 2 + 1 / 6, observed=COUNTS % 3)
+
+
 def dense_laplace(model, latent):
     """Return the integrated log density as a function of (mu, log tau, outcomes)."""
     values = [model.rvs_to_values[model[name]] for name in latent]
@@ -98,7 +128,9 @@ def dense_laplace(model, latent):
 
 
 FORMS = [league, table_of_zero_sums, zero_inflation, discrimination, scalar_beside_a_vector]
-FORMS += [latent_gp, basis_that_underflows_at_the_start, random_walk, dirichlet]
+FORMS += [latent_gp, basis_that_underflows_at_the_start, random_walk, dirichlet, two_steps]
+FORMS += [knot_that_starts_beyond_the_data, step_that_starts_beyond_the_data]
+FORMS += [rows_with_no_exposure, zero_inflation_by_rows]
 
 
 @pytest.mark.parametrize("compiled", [False, slow(True)])
@@ -118,6 +150,15 @@ def test_the_integral_and_its_gradient(form, compiled, request):
     assert row[0] == pytest.approx(dense_laplace(model, latent)(point, outcomes), abs=2e-6)
     ahead, behind = (problem.log_density(point + e * np.eye(2), y)[:, 0] for e in (1e-5, -1e-5))
     np.testing.assert_allclose(row[1:], (ahead - behind) / 2e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(("family", "quadratic"), [(pm.Normal, True), (pm.Laplace, False)])
+def test_one_newton_step_is_trusted_for_a_normal_likelihood_alone(family, quadratic, interpreted):
+    with pm.Model() as model:
+        effects = pm.ZeroSumNormal("u", pm.HalfNormal("tau"), shape=5)[A]
+        family("y", effects + pm.Normal("v", shape=3)[B], 1, observed=X)
+    program = Analysis.of(pc.CompiledModel(model, latent=["u", "v"]), None).program
+    assert program.hierarchy.quadratic == quadratic
 
 
 def grouped(family, groups):
