@@ -14,6 +14,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType, TensorVariable
 
 from pymc_calibrate.core.latent.integrated import Hierarchy
+from pymc_calibrate.core.latent.sparsity import TooDenseError, find_pattern
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import value_ancestors
 from pymc_calibrate.model.backend.native import GraphKernel, interpret
@@ -63,10 +64,14 @@ def _simplified(graphs: Sequence[Any]) -> list[Any]:
 
 
 def _third(
-    slopes: list[Any], first: list[Any], second: list[Any], along: list[Any], inputs: list[Any]
+    slopes: list[Any],
+    products: list[Any],
+    first: list[Any],
+    second: list[Any],
+    along: list[Any],
+    inputs: list[Any],
 ) -> list[Any]:
     """Differentiate firstᵀ W second. An operation with two derivatives alone is differenced."""
-    products = _simplified(_gradient(slopes, first, along))
     try:
         return _gradient(products, second, inputs)
     except NO_DERIVATIVE:
@@ -80,13 +85,85 @@ def _third(
         return [(a - b) / (2.0 * _DIFFERENCE) for a, b in zip(ahead, behind, strict=True)]  # type: ignore[operator]
 
 
-def _kernel(
-    flat: FlatModel, inputs: Packing, outputs: list[Any], size: int, name: str
-) -> GraphKernel:
-    stacked = pt.tensor(name="stacked", dtype="float64", shape=(inputs.size,))
-    parts = {key: inputs.part(stacked, key) for key in inputs.shapes}
-    [output] = graph_replace([join(outputs)], parts, strict=False)
-    return GraphKernel([stacked, flat.dataset, flat.context], output, size, name)
+def _packing(*vectors: list[Any]) -> Packing:
+    return Packing({item: item.type.shape for vector in vectors for item in vector})
+
+
+class _Split:
+    """The joint density f as a function of some arrays η, in the notation of `Hierarchy`."""
+
+    def __init__(
+        self, flat: FlatModel, total: Any, values: dict[Any, Any], predictors: list[Any]
+    ) -> None:
+        source, self.flat, self.has_predictors = flat.source, flat, bool(predictors)
+        self.point = [values[rv] for rv in source.free]
+        arrays = [*(values[rv] for rv in source.latent), *predictors]
+        parts = {values[rv]: flat.parameters.part(flat.point, rv) for rv in source.free}
+        parts |= {values[rv]: flat.effects.part(flat.latent, rv) for rv in source.latent}
+        graphs: Any = graph_replace([*self.point, *arrays], parts, strict=False)
+        self.inputs, self.arrays = [flat.point, flat.latent, flat.context], graphs[-len(arrays) :]
+
+        rng = np.random.default_rng(0)  # Initial values are often special, such as all zero.
+        near = [x + rng.normal(0, 1e-3, x.size) for x in (flat.initial_point, flat.initial_latent)]
+        with np.errstate(all="ignore"):
+            found = interpret(self.inputs, graphs)(*near, flat.context_of(flat.values))
+        found = [np.asarray(array) for array in found]
+        self.eta = [TensorType(x.dtype.name, x.shape)() for x in found[-len(arrays) :]]
+        self.d, self.length = [item.type() for item in self.eta], _packing(self.eta).size
+
+        pairs = zip(arrays, self.eta, strict=True)
+        stand_ins = {old: old.type.filter_variable(new) for old, new in pairs}
+        self.total = rewrite_pregrad(_substituted(total, stand_ins))
+        self.slopes = _simplified(_gradient([self.total], [1.0], self.eta))
+        self.products = _simplified(_gradient(self.slopes, self.d, self.eta))
+
+        data, at = [flat.dataset, flat.context], zip(self.point + self.eta, found, strict=True)
+        probe, product = self._stacked([self.d], self.products)
+        self.design_links = Links([flat.latent, *data], join(self.arrays), {flat.point: near[0]})
+        self.weight_links = Links([probe, *data], product, dict(at))
+
+    def _stacked(self, vectors: list[list[Any]], outputs: list[Any]) -> tuple[Any, Any]:
+        """Return one flat input for several lists of arrays, and the flat output."""
+        packing = _packing(*vectors)
+        stacked = pt.tensor(name="stacked", dtype="float64", shape=(packing.size,))
+        parts = {key: packing.part(stacked, key) for key in packing.shapes}
+        return stacked, graph_replace(join(outputs), parts, strict=False)
+
+    def _kernel(self, vectors: list[Any], outputs: list[Any], size: int, name: str) -> GraphKernel:
+        stacked, output = self._stacked(vectors, outputs)
+        return GraphKernel([stacked, self.flat.dataset, self.flat.context], output, size, name)
+
+    def is_sparse(self) -> bool:
+        """Tell whether no row of W is longer than one of H. Correlated outcomes can make it so."""
+        flat, shape = self.flat, (self.length, self.length)
+        data = flat.outcomes.pack(flat.values), flat.context_of(flat.values)
+        try:
+            find_pattern(lambda vector: self.weight_links(vector, *data), shape, flat.effects.size)
+        except TooDenseError:
+            return False
+        return True
+
+    def compile(self) -> Hierarchy:
+        """Compile the kernels."""
+        flat, point, eta, d, slopes = self.flat, self.point, self.eta, self.d, self.slopes
+        s, a, w = [item.type() for item in eta], [item.type() for item in eta], pt.dscalar()
+        direct = _gradient([self.total, *slopes], [w, *a], point + eta)
+        through_w = _third(slopes, self.products, d, s, eta, point + eta)
+        adjoint = [self.total, *(x + y for x, y in zip(direct, through_w, strict=True))]
+        newton = [*slopes, *self.products, *_third(slopes, self.products, d, d, eta, eta)]
+        size, length = flat.parameters.size, self.length
+        return Hierarchy(
+            self._kernel([point, eta, d], newton, 3 * length, "Hessian"),
+            self._kernel([point, eta, d, s, a, [w]], adjoint, 1 + size + length, "log density"),
+            GraphPredictors(self.inputs, self.arrays, length) if self.has_predictors else None,
+            self.design_links,
+            self.weight_links,
+            (0, *(where.stop for where in _packing(eta).slices.values())),
+            are_affine(slopes, eta),
+            flat.initial_point,
+            flat.initial_latent,
+            flat.outcomes.size,
+        )
 
 
 def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hierarchy:
@@ -99,68 +176,14 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
     values = {rv: TensorType(rv.dtype, shape)() for rv, shape in shapes.items()}
     [total] = flat.lower([total.astype("float64")], values)
     point, latent = [values[rv] for rv in source.free], [values[rv] for rv in source.latent]
-
-    arrays, predictors = [*latent, *find_predictors(total, point, latent, flat.dataset)], None
-    parts = {values[rv]: flat.parameters.part(flat.point, rv) for rv in source.free}
-    parts |= {values[rv]: flat.effects.part(flat.latent, rv) for rv in source.latent}
-    graphs, inputs = graph_replace(arrays, parts, strict=False), [flat.point, flat.latent]
-    rng = np.random.default_rng(0)  # Initial values are often special, such as all zero.
-    at = [x + rng.normal(0, 1e-3, x.size) for x in (flat.initial_point, flat.initial_latent)]
-    with np.errstate(all="ignore"):
-        found = interpret(
-            [*inputs, flat.context], graph_replace([*point, *arrays], parts, strict=False)
-        )(*at, flat.context_of(flat.values))
-    sizes = [np.shape(array) for array in found[len(point) :]]
-    edges = tuple(np.cumsum([0, *(np.prod(shape, dtype=int) for shape in sizes)]).tolist())
-    if len(arrays) > len(latent):
-        predictors = GraphPredictors([*inputs, flat.context], graphs, edges[-1])
-
-    eta, d, s, a = (
-        [TensorType(array.dtype, shape)() for array, shape in zip(arrays, sizes, strict=True)]
-        for _ in range(4)
-    )
-    stand_ins = {old: old.type.filter_variable(new) for old, new in zip(arrays, eta, strict=True)}
-    total, w, unknown = rewrite_pregrad(_substituted(total, stand_ins)), pt.dscalar(), point + eta
     try:
-        slopes = _simplified(_gradient([total], [1.0], eta))
-        products = _simplified(_gradient(slopes, d, eta))
-        direct = _gradient([total, *slopes], [w, *a], unknown)
+        split = _Split(flat, total, values, find_predictors(total, point, latent, flat.dataset))
+        if split.has_predictors and not split.is_sparse():
+            split = _Split(flat, total, values, [])
+        return split.compile()
     except NO_DERIVATIVE as error:
         raise CalibrationError(
             f"The log density of {listing(key.name for key in drawn)} has no second derivative, "
             "which integrating out latent variables needs. Use other distributions, or leave out "
             f"latent=. PyTensor said: {error}"
         ) from error
-    bends = _third(slopes, d, d, eta, eta)
-    adjoint = [x + y for x, y in zip(direct, _third(slopes, d, s, eta, unknown), strict=True)]
-
-    def packing(*vectors: list[Any]) -> Packing:
-        return Packing({item: item.type.shape for vector in vectors for item in vector})
-
-    size, length = flat.parameters.size, edges[-1]
-    probe = pt.tensor(dtype="float64", shape=(length,))
-    [bent] = graph_replace(
-        [join(products)], {item: packing(d).part(probe, item) for item in d}, strict=False
-    )
-    data, start = (
-        [flat.dataset, flat.context],
-        dict(zip(unknown, map(np.asarray, found), strict=True)),
-    )
-    return Hierarchy(
-        _kernel(flat, packing(point, eta, d), [*slopes, *products, *bends], 3 * length, "Hessian"),
-        _kernel(
-            flat,
-            packing(point, eta, d, s, a, [w]),
-            [total, *adjoint],
-            1 + size + length,
-            "log density",
-        ),
-        predictors,
-        Links([flat.latent, *data], join(graphs), {flat.point: at[0]}),
-        Links([probe, *data], bent, start),
-        edges,
-        are_affine(slopes, eta),
-        flat.initial_point,
-        flat.initial_latent,
-        flat.outcomes.size,
-    )

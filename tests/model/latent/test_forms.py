@@ -6,7 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from hierarchies import fitted
-from pytensor.graph import graph_replace
+from pytensor.graph import Op, graph_replace
 from scipy import optimize
 from support import QUIET, slow
 
@@ -97,6 +97,35 @@ def two_steps(mu, tau):
     pm.Categorical("y", chances / 2 + 1 / 6, observed=COUNTS % 3)
 
 
+def correlated_outcomes(mu, tau):
+    mean = mu + pm.Normal("u", 0, tau, shape=5)[A] + pm.Normal("v", shape=3)[B]
+    pm.MvNormal("y", mean, np.eye(24) + np.outer(X, X), observed=X**2)
+
+
+class Exp(Op):
+    """A user's own operation, with just so many derivatives."""
+
+    __props__ = ("derivatives",)
+    itypes = otypes = (pt.dvector,)
+
+    def __init__(self, derivatives):
+        self.derivatives = derivatives
+
+    def perform(self, _node, inputs, outputs):
+        outputs[0][0] = np.exp(inputs[0])
+
+    def pullback(self, inputs, _outputs, weights):
+        if not self.derivatives:
+            raise NotImplementedError
+        return [weights[0] * Exp(self.derivatives - 1)(*inputs)]
+
+    L_op = pullback  # PyTensor 2 knows it by this name.
+
+
+def two_derivatives_alone(mu, tau):
+    pm.Poisson("y", Exp(2)(mu + pm.Normal("u", 0, tau, shape=5)[A]), observed=COUNTS)
+
+
 def dense_laplace(model, latent):
     """Return the integrated log density as a function of (mu, log tau, outcomes)."""
     values = [model.rvs_to_values[model[name]] for name in latent]
@@ -130,7 +159,7 @@ def dense_laplace(model, latent):
 FORMS = [league, table_of_zero_sums, zero_inflation, discrimination, scalar_beside_a_vector]
 FORMS += [latent_gp, basis_that_underflows_at_the_start, random_walk, dirichlet, two_steps]
 FORMS += [knot_that_starts_beyond_the_data, step_that_starts_beyond_the_data]
-FORMS += [rows_with_no_exposure, zero_inflation_by_rows]
+FORMS += [rows_with_no_exposure, zero_inflation_by_rows, correlated_outcomes, two_derivatives_alone]
 
 
 @pytest.mark.parametrize("compiled", [False, slow(True)])
@@ -142,7 +171,8 @@ def test_the_integral_and_its_gradient(form, compiled, request):
         form(pm.Normal("mu"), pm.LogNormal("tau"))
     latent = [rv.name for rv in model.free_RVs[2:]]
     problem = Analysis.of(pc.CompiledModel(model, latent=latent), None).problem([])
-    assert problem.density.compiled == compiled
+    assert problem.density.compiled == (compiled and form is not two_derivatives_alone)
+    assert len(problem.density.layout.probes) <= 8
     # Other outcomes than the observed ones, which may hide an entry of the Hessian.
     outcomes = model.rvs_to_values[model["y"]].eval()[::-1]
     point, y = np.array([0.3, -0.6]), outcomes.ravel().astype(float)
