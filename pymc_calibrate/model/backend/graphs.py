@@ -1,10 +1,10 @@
 """Ways to look into a PyTensor graph."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import walk
+from pytensor.graph.traversal import toposort, walk
 from pytensor.scalar import Second
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
@@ -44,6 +44,20 @@ def value_ancestors(
         return [] if variable.owner is None or variable in stops else value_inputs(variable.owner)
 
     return walk(list(graphs), expand)  # type: ignore[return-value]
+
+
+def rebuilt(graph: Variable, known: Mapping[Variable, Variable]) -> Any:
+    """Substitute into a graph and infer its static shapes anew, which exposes mismatches.
+
+    The variables that are replaced may be made of one another.
+    """
+    done = dict(known)
+    for node in toposort([graph], blockers=list(known)):
+        inputs = [done.get(variable, variable) for variable in node.inputs]
+        outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+        for old, new in zip(node.outputs, outputs, strict=True):
+            done.setdefault(old, new)
+    return done[graph]
 
 
 def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:

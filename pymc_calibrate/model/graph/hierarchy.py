@@ -34,7 +34,7 @@ def latent_advice(source: Source) -> str | None:
     """Say how to integrate out the random effects that are still parameters, if any are."""
     if not (effects := random_effects(source)):
         return None
-    others = automatic(source)
+    others = [str(rv.name) for rv in effects if rv not in source.asked]
     names = others or [str(rv.name) for rv in effects]
     try:
         with_latent(source, names)

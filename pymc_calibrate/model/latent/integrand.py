@@ -10,13 +10,12 @@ from pytensor.gradient import grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType, TensorVariable
 
 from pymc_calibrate.core.latent.integrated import Hierarchy
 from pymc_calibrate.core.latent.sparsity import TooDenseError, find_pattern
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.backend.graphs import value_ancestors
+from pymc_calibrate.model.backend.graphs import rebuilt, value_ancestors
 from pymc_calibrate.model.backend.native import GraphKernel, interpret
 from pymc_calibrate.model.backend.products import SLOW_REWRITES
 from pymc_calibrate.model.graph.density import NO_DERIVATIVE
@@ -41,16 +40,6 @@ def _rounding(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Any:
         if item.owner and item.owner.op == pt.gammaln and item.dtype == "float64"
     ]
     return _ROUNDING * pt.add(np.float64(0.0), *sizes)
-
-
-def _substituted(total: Variable, stand_ins: dict[Variable, Any]) -> Any:
-    """Replace arrays of a graph, some of which are made of others."""
-    done = dict(stand_ins)
-    for node in toposort([total], blockers=list(stand_ins)):
-        inputs = [done.get(item, item) for item in node.inputs]
-        for old, new in zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True):
-            done.setdefault(old, new)
-    return done[total]
 
 
 def _gradient(arrays: Sequence[Any], weights: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
@@ -113,7 +102,7 @@ class _Split:
 
         pairs = zip(arrays, self.eta, strict=True)
         stand_ins = {old: old.type.filter_variable(new) for old, new in pairs}
-        self.total = rewrite_pregrad(_substituted(total, stand_ins))
+        self.total = rewrite_pregrad(rebuilt(total, stand_ins))
         self.slopes = _simplified(_gradient([self.total], [1.0], self.eta))
         self.products = _simplified(_gradient(self.slopes, self.d, self.eta))
 

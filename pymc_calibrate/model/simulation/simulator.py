@@ -24,7 +24,7 @@ from pymc_calibrate.core.latent.integrated import LatentSimulator
 from pymc_calibrate.core.problem import Simulator
 from pymc_calibrate.core.simulation.noise import NoiseSimulator, draw_noise
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.backend.graphs import family_of, inner_graph, value_ancestors
+from pymc_calibrate.model.backend.graphs import family_of, inner_graph, rebuilt, value_ancestors
 from pymc_calibrate.model.backend.native import GraphKernel, Shipped, interpret, jit
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, Shape, join
 from pymc_calibrate.model.graph.observations import as_numbers
@@ -153,7 +153,7 @@ def observed_graphs(flat: FlatModel) -> dict[TensorVariable, TensorVariable]:
     known, graphs = _inputs(flat), {}
     for rv, wanted in flat.outcomes.shapes.items():
         try:
-            shape = _Rewriter(flat).shape(_rebuilt(rv, known))
+            shape = _Rewriter(flat).shape(rebuilt(rv, known))
         except (ValueError, AssertionError, IndexError) as error:
             raise CalibrationError(
                 f"The inputs of '{rv.name}' do not fit together, or not its data of the shape "
@@ -164,17 +164,6 @@ def observed_graphs(flat: FlatModel) -> dict[TensorVariable, TensorVariable]:
         graphs[rv] = graph if shape == wanted else _resized(graph, shape, wanted)
         known[rv] = pt.ones(wanted, dtype=rv.dtype)
     return graphs
-
-
-def _rebuilt(graph: Variable, known: dict[Variable, Variable]) -> Variable:
-    """Substitute into a graph and infer its static shapes anew, which exposes mismatches."""
-    done = dict(known)
-    for node in toposort([graph], blockers=list(known)):
-        inputs = [done.get(variable, variable) for variable in node.inputs]
-        done |= zip(
-            node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs, strict=True
-        )
-    return done[graph]
 
 
 def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable]) -> Simulator:
