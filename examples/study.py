@@ -1,6 +1,7 @@
 """The command line that the coverage studies share."""
 
 import argparse
+import json
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pymc as pm
 import pymc_calibrate as pm_calibrate
 
 MARGINAL = ["marginal_wald", "marginal_pdr"]
+LEVELS = (0.8, 0.9, 0.95)
 
 
 def parser(description):
@@ -52,11 +54,23 @@ def run(name, model, truth, scalars, flags, **options):
         figure.savefig(flags.out / f"{name}.png", dpi=110)
 
 
+def repeated(replicate, name, flags):
+    """Return a table of `replicate(index)`'s records. With `--out`, a stopped run resumes."""
+    path = flags.out and flags.out / f"{name}.json"
+    records = json.loads(path.read_text("utf-8")) if path and path.exists() else []
+    for index in range(len(records), flags.replications):
+        records.append(replicate(index))
+        if path:
+            flags.out.mkdir(parents=True, exist_ok=True)
+            path.with_suffix(".part").write_text(json.dumps(records), "utf-8")
+            path.with_suffix(".part").replace(path)
+    return pd.DataFrame(records[: flags.replications])
+
+
 def table(result):
     """Return coverage at three levels, and how often the search reached the truth's p-value."""
     levels = {
-        f"{level:.0%}": pm_calibrate.coverage_summary(result, level)["coverage"]
-        for level in (0.8, 0.9, 0.95)
+        f"{level:.0%}": pm_calibrate.coverage_summary(result, level)["coverage"] for level in LEVELS
     }
     wide = pd.DataFrame(levels).unstack("method", sort=False).swaplevel(axis=1)
     pair = {"method": ["calibrated", "pointwise"]}  # `method=` is a keyword of `sel` itself.

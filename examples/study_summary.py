@@ -1,19 +1,16 @@
 """Coverage of the intervals that `summary` prints after a default call, in a meta-analysis."""
 
 import argparse
-import json
 import logging
 import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pymc as pm
+from study import LEVELS, repeated
 from study_hierarchical import meta_analysis
 
 import pymc_calibrate as pm_calibrate
-
-LEVELS = (0.8, 0.9, 0.95)
 
 
 def replicate(compiled, y, truth, **options):
@@ -43,16 +40,12 @@ def main(arguments=None):
     model, truth = meta_analysis()
     compiled = pm_calibrate.compile_model(model, latent="auto")
     samples = pm.draw(pm.do(model, truth)["y"], flags.replications + 1, random_seed=flags.seed)
-    path = flags.out and flags.out / f"summary-{flags.seed}.json"
-    records = json.loads(path.read_text("utf-8")) if path and path.exists() else []
-    for index in range(len(records), flags.replications):
+
+    def one(index):
         options = {"random_seed": index, "cores": flags.cores, "progressbar": False}
-        records.append(replicate(compiled, samples[index], truth["mu"], **options))
-        if path:
-            flags.out.mkdir(parents=True, exist_ok=True)
-            path.with_suffix(".part").write_text(json.dumps(records), "utf-8")
-            path.with_suffix(".part").replace(path)
-    print(pd.DataFrame(records[: flags.replications]).mean().round(3).to_string())
+        return replicate(compiled, samples[index], truth["mu"], **options)
+
+    print(repeated(one, f"summary-{flags.seed}", flags).mean().round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -42,6 +42,7 @@ def compile_model(
     jacobian: bool = True,
     information: str = "observed",
     latent: Sequence[str] | str | None = None,
+    censoring: str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> CompiledModel:
@@ -51,7 +52,7 @@ def compile_model(
     ----------
     model
         A `pm.Model`, a Bambi model, or None for the model in context. It is never changed.
-    jacobian, information, latent, simulator, prior_potentials
+    jacobian, information, latent, censoring, simulator, prior_potentials
         As in `calibrate`.
 
     Returns
@@ -69,6 +70,7 @@ def compile_model(
         jacobian=jacobian,
         information=information,
         latent=latent,
+        censoring=censoring,
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
@@ -99,6 +101,7 @@ def calibrate(
     jacobian: bool = True,
     information: str = "observed",
     latent: Sequence[str] | str | None = None,
+    censoring: str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> Any:
@@ -153,6 +156,10 @@ def calibrate(
     latent
         Free variables that are random effects: simulated with the data, and integrated out of
         the fit. ``"auto"`` finds them, and leaves what the call asks about as parameters.
+    censoring
+        ``"independent"`` says that censoring times vary by row and are independent of the
+        outcome, as with drop-out. Their law is then estimated, so the guarantee is approximate.
+        By default the bounds are part of the design.
     simulator
         ``simulator(rng, point) -> {observed name: array}``, where the graph does not say how
         data arise.
@@ -195,6 +202,7 @@ def calibrate(
         jacobian=jacobian,
         information=information,
         latent=latent,
+        censoring=censoring,
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
@@ -232,7 +240,7 @@ def calibrate(
             "statistic": part.kind.name,
             **options.attrs,
             **_bound_attrs(used),
-            **compiled._attrs,
+            **analysis.program.attrs,
             "stepped": int(any(outcome.contour.coarse for outcome in outcomes)),
             "partial": int(not all(outcome.finished for outcome in outcomes)),
             "n_refits": sum(o.n_refits for o in [*outcomes, *([used.outcome] if used else [])]),

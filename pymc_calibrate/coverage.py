@@ -61,6 +61,7 @@ def check_coverage(
     jacobian: bool = True,
     information: str = "observed",
     latent: Sequence[str] | str | None = None,
+    censoring: str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> Any:
@@ -86,7 +87,7 @@ def check_coverage(
         As in `calibrate`. 1,000 draws are enough for most studies, and several times quicker.
     idata, extend_inferencedata, random_seed, cores, executor, progressbar
         As in `calibrate`.
-    jacobian, information, latent, simulator, prior_potentials
+    jacobian, information, latent, censoring, simulator, prior_potentials
         As in `calibrate`.
 
     Returns
@@ -120,6 +121,7 @@ def check_coverage(
         jacobian=jacobian,
         information=information,
         latent=latent,
+        censoring=censoring,
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
@@ -159,7 +161,7 @@ def check_coverage(
             "statistic": ", ".join(kind.name for kind in kinds),
             "replications": count,
             **options.attrs,
-            **compiled._attrs,
+            **analysis.program.attrs,
         }
         digest = sha256(b"".join(array.tobytes() for pair in truths for array in pair))
         reported = dict.fromkeys(scalar.variable for _, scalar in names if scalar)

@@ -60,6 +60,8 @@ class Estimate:
         space or at infinity. The statistic's limit stands for them.
     no_mode
         The share that have no mode at all, and were drawn again.
+    approximate
+        Whether the guarantee is approximate, since the law of censoring times was estimated.
     """
 
     value: float
@@ -70,6 +72,7 @@ class Estimate:
     n_refits: int
     at_edge: float = 0.0
     no_mode: float = 0.0
+    approximate: bool = False
 
     def __float__(self) -> float:
         return self.value
@@ -94,6 +97,7 @@ def pvalue(
     jacobian: bool = True,
     information: str = "observed",
     latent: Sequence[str] | str | None = None,
+    censoring: str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> Estimate:
@@ -113,7 +117,7 @@ def pvalue(
         The scalars that a marginal statistic tests, all at once.
     draws, idata, random_seed, cores, executor, progressbar
         As in `calibrate`.
-    jacobian, information, latent, simulator, prior_potentials
+    jacobian, information, latent, censoring, simulator, prior_potentials
         As in `calibrate`.
 
     Returns
@@ -139,6 +143,7 @@ def pvalue(
         jacobian=jacobian,
         information=information,
         latent=latent,
+        censoring=censoring,
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
@@ -181,6 +186,7 @@ def possibility(
     jacobian: bool = True,
     information: str = "observed",
     latent: Sequence[str] | str | None = None,
+    censoring: str | None = None,
     simulator: UserSimulator | None = None,
     prior_potentials: Sequence[str] | None = None,
 ) -> Estimate:
@@ -201,7 +207,7 @@ def possibility(
         simultaneously for every hypothesis about the model.
     search, outside_prob, draws, method, idata, random_seed, cores, executor, progressbar
         As in `calibrate`.
-    jacobian, information, latent, simulator, prior_potentials
+    jacobian, information, latent, censoring, simulator, prior_potentials
         As in `calibrate`.
 
     Returns
@@ -234,6 +240,7 @@ def possibility(
         jacobian=jacobian,
         information=information,
         latent=latent,
+        censoring=censoring,
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
@@ -331,5 +338,6 @@ def _estimate(
         posterior=None if posterior is None else float(survival(posterior, threshold)),
         failed=best.failed,
         n_refits=n_refits,
+        approximate=analysis.program.is_approximate,
         **best.shares._asdict(),
     )

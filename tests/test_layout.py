@@ -11,8 +11,8 @@ ROOMS = [
     *("errors", "labels", "core.arrays", "core.native", "core.workers", "core.problem"),
     *("core.search", "core.simulation", "core.latent", "core.fitting", "core.statistics"),
     *("core.checks", "core.calibration", "core.jobs"),
-    *("results", "model.backend", "model.graph", "model.latent", "model.simulation"),
-    *("model", "run"),
+    *("results", "model.backend", "model.graph", "model.front_ends", "model.latent"),
+    *("model.simulation", "model", "run"),
 ]
 
 

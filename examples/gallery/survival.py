@@ -16,7 +16,7 @@ def tobit(data):
     pm.Censored("spending", wish, lower=0, upper=None, observed=data["durable"])
 
 
-@row("Weibull with drop-out", "survival/ovarian", "treated")
+@row("Weibull with drop-out", "survival/ovarian", "treated", censoring="independent")
 def drop_out(data):
     years = data["futime"].to_numpy() / 365
     scale = pm.Normal("base", 1, 2) + pm.Normal("treated", 0, 2) * (data["rx"] == 2).to_numpy()
@@ -25,7 +25,7 @@ def drop_out(data):
     pm.Censored("life", life, lower=None, upper=left, observed=years)
 
 
-@row("Bambi's `censored()`", "survival/ovarian", "rx")
+@row("Bambi's `censored()`", "survival/ovarian", "rx", censoring="independent")
 def bambi_censored(data):
     import bambi
 

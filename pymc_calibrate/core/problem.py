@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,6 +15,11 @@ class Simulator(Protocol):
 
     def __call__(self, points: Array, seeds: Seeds, context: Array) -> Array:
         """Return one flat data set for each seed, at one point or at a point for each."""
+
+
+def seeing(simulator: Any, observed: Array) -> Simulator:
+    """Return a simulator for these observations. One that reads them has a method of this name."""
+    return simulator.seeing(observed) if hasattr(simulator, "seeing") else simulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +65,10 @@ class Problem:
             return self
         density = self.density.for_context(self.observed, context)
         return replace(self, density=density, context=context)
+
+    def with_observed(self, observed: Array) -> "Problem":
+        """Return the problem that a user with these observations would have."""
+        return replace(self, observed=observed, simulator=seeing(self.simulator, observed))
 
     def log_density(self, points: Array, datasets: Array | None = None) -> Array:
         """Return rows of the log posterior density and its gradient."""

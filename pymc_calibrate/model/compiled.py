@@ -16,12 +16,14 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.latent.integrated import Hierarchy, IntegratedKernel
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, TooDenseError
 from pymc_calibrate.core.native.kernels import Kernel
-from pymc_calibrate.core.problem import Problem, Simulator, new_seeds
+from pymc_calibrate.core.problem import Problem, Simulator, new_seeds, seeing
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import as_list
 from pymc_calibrate.model.backend.native import interpret
+from pymc_calibrate.model.front_ends.bambi import OwnFrame, find_bambi, intercept_shifts
+from pymc_calibrate.model.front_ends.dims import source_of
 from pymc_calibrate.model.graph import density
-from pymc_calibrate.model.graph.bambi import OwnFrame, find_bambi, intercept_shifts
+from pymc_calibrate.model.graph.censoring import find_censoring
 from pymc_calibrate.model.graph.expected import check_expected, expected_kernel
 from pymc_calibrate.model.graph.fingerprint import (
     behaviour,
@@ -31,16 +33,23 @@ from pymc_calibrate.model.graph.fingerprint import (
     wiring,
 )
 from pymc_calibrate.model.graph.flat import FlatModel
-from pymc_calibrate.model.graph.hierarchy import asking_about, automatic, latent_names, with_latent
+from pymc_calibrate.model.graph.hierarchy import (
+    asking_about,
+    automatic,
+    latent_names,
+    missing_predictors,
+    with_latent,
+)
 from pymc_calibrate.model.graph.leaks import check_leaks
 from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.graph.quantities import Reported, Unconstrainer
 from pymc_calibrate.model.graph.refusals import check_size, check_structure
-from pymc_calibrate.model.graph.source import Source, Values
+from pymc_calibrate.model.graph.source import Censoring, Source, Values
 from pymc_calibrate.model.latent.integrand import hierarchy_of
 from pymc_calibrate.model.simulation.simulator import (
     CallbackSimulator,
     UserSimulator,
+    censored,
     graph_simulator,
     observed_graphs,
 )
@@ -51,8 +60,8 @@ _log = logging.getLogger("pymc.calibrate")
 class Program:
     """The kernels for one set of data shapes. Each is compiled when first needed."""
 
-    def __init__(self, owner: "CompiledModel", values: Values) -> None:
-        self.owner, self.source = owner, owner._source
+    def __init__(self, owner: "CompiledModel", source: Source, values: Values) -> None:
+        self.owner, self.source = owner, source
         self.flat = flat = FlatModel(self.source, values, owner.jacobian)
         sizes = {str(rv.name): int(np.prod(s)) for rv, s in flat.parameters.shapes.items()}
         check_size(self.source, sizes)
@@ -81,7 +90,7 @@ class Program:
         flat, source = self.flat, self.source
         if self.owner.simulator is None:
             return graph_simulator(flat, self._drawn)
-        return CallbackSimulator(
+        own = CallbackSimulator(
             self.owner.simulator,
             [flat.point, flat.context],
             {name: self.reported(name).graph for name in self.free_names},
@@ -89,6 +98,7 @@ class Program:
             {name: (str(rv.name), mask) for name, (rv, mask) in source.missing.items()},
             latent_names(source),
         )
+        return censored(flat, own)
 
     @cached_property
     def unconstrain(self) -> Unconstrainer:
@@ -147,10 +157,11 @@ class Program:
     def problem(self, values: Values) -> Problem:
         """Bind the kernels to data of these shapes."""
         flat = self.flat
-        observed, context = flat.outcomes.pack(values), flat.context_of(values)
+        observed, context = flat.dataset_of(values), flat.context_of(values)
         self.check_indices(observed, context)
+        simulator = seeing(self.simulator, observed)
         if not self.source.latent:
-            return Problem(self.density, self.simulator, observed, context, self._can_tie(values))
+            return Problem(self.density, simulator, observed, context, self._can_tie(values))
         try:
             kernel = IntegratedKernel.of(self.hierarchy, observed, context)
         except TooDenseError:
@@ -161,13 +172,14 @@ class Program:
                 "process, and integrating them out would take too long. Merge levels, or use "
                 "pm.gp.HSGP, or pm.ZeroSumNormal in place of subtracting a mean."
             ) from None
-        return Problem(kernel, self.simulator, observed, context, self._can_tie(values))
+        return Problem(kernel, simulator, observed, context, self._can_tie(values))
 
     def _can_tie(self, values: Values) -> bool:
         """Tell whether a simulated outcome can equal the observed one, whatever its data type."""
         flat, seeds = self.flat, new_seeds(np.random.default_rng(0), 8)
         with np.errstate(all="ignore"):
-            drawn = self.simulator(flat.initial_point, seeds, flat.context_of(values))
+            simulator = seeing(self.simulator, flat.dataset_of(values))
+            drawn = simulator(flat.initial_point, seeds, flat.context_of(values))
             return any(
                 np.dtype(rv.dtype).kind != "f"
                 or not (drawn[:, where] % 1).any()
@@ -178,7 +190,7 @@ class Program:
     def fingerprint(self, values: Values, reported: Iterable[str] = ()) -> str:
         """Digest the model, its simulator and these data, with how some variables are defined."""
         flat, source = self.flat, self.source
-        observed, context = flat.outcomes.pack(values), flat.context_of(values)
+        observed, context = flat.dataset_of(values), flat.context_of(values)
         inputs = {item: digest(values[item]) for item in source.values}
         for rv, value in flat.value_vars.items():
             inputs[value] = digest(rv.name, values.get(rv))
@@ -186,6 +198,8 @@ class Program:
         extra = [*source.shifts.values(), *(named[name] for name in reported)]
         graphs = [*self.terms.values(), *flat.at_values(extra, source.free)]
         parts = [self.free_names, list(flat.parameters.shapes.values()), wiring(graphs, inputs)]
+        if source.censoring:
+            parts.append([observed, [(side.sign, side.limit) for side in source.censoring]])
         if is_opaque(self.terms.values()):
             start = np.append(flat.initial_point, flat.initial_latent)
             cut = [flat.initial_point.size]
@@ -201,9 +215,31 @@ class Program:
                 new_seeds(np.random.default_rng(0), 4),
                 getattr(self.owner.simulator, "__code__", None),
             )
-            drawn = behaviour(lambda at: self.simulator(at, seeds, context), flat.initial_point)
+            simulator = seeing(self.simulator, observed)
+            drawn = behaviour(lambda at: simulator(at, seeds, context), flat.initial_point)
             parts.append([drawn, digest(code)])
         return digest(parts)
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the simulation rests on an estimated law, as the guarantee then does."""
+        return any(side.limit is None for side in self.source.censoring)
+
+    @property
+    def attrs(self) -> dict[str, str | int]:
+        """The options in force, in types that netCDF can hold."""
+        owner = self.owner
+        simulator = getattr(owner.simulator, "__qualname__", type(owner.simulator).__name__)
+        imputed = [str(rv.name) for rv in self.source.imputed if rv in self.source.latent]
+        estimated = {"censoring": "independent", "guarantee": "approximate"}
+        return {
+            "jacobian": int(owner.jacobian),
+            "information": owner.information,
+            "latent": json.dumps(sorted({*owner.latent, *imputed})),
+            "simulator": "graph" if owner.simulator is None else simulator,
+            "prior_potentials": json.dumps(owner.prior_potentials),
+            **(estimated if self.is_approximate else {}),
+        }
 
     def released_fingerprint(self, values: Values) -> str:
         """Return the weaker digest that results of the first release carry."""
@@ -218,7 +254,7 @@ class CompiledModel:
 
     Attributes
     ----------
-    jacobian, information, latent, simulator, prior_potentials
+    jacobian, information, latent, censoring, simulator, prior_potentials
         The options that it was compiled with. For ``"auto"``, `latent` has the names found.
     """
 
@@ -229,6 +265,7 @@ class CompiledModel:
         jacobian: bool = True,
         information: str = "observed",
         latent: Sequence[str] | str | None = None,
+        censoring: str | None = None,
         simulator: UserSimulator | None = None,
         prior_potentials: Sequence[str] | str | None = None,
         _asked: Iterable[object] = (),
@@ -239,17 +276,21 @@ class CompiledModel:
             raise CalibrationError(
                 f"information must be 'observed' or 'expected', not {information!r}."
             )
+        if censoring is not None and not (
+            isinstance(censoring, str) and censoring == "independent"
+        ):
+            raise CalibrationError(f"censoring must be 'independent' or None, not {censoring!r}.")
         if simulator is not None and not callable(simulator):
             raise CalibrationError(
                 f"simulator must be a function simulator(rng, point), not {simulator!r}."
             )
         self.jacobian, self.information, self.simulator = bool(jacobian), information, simulator
-        self.latent = _names("latent", latent)
+        self.latent, self.censoring = _names("latent", latent), censoring
         self.prior_potentials = _names("prior_potentials", prior_potentials)
 
         bambi = find_bambi(model)
         self._model = _resolve(bambi.backend.model if bambi else model)
-        self._source = asking_about(Source.of(self._model), _asked)
+        self._source = asking_about(source_of(self._model), _asked)
         self._frame = None if bambi is None else OwnFrame(bambi)
         if bambi is not None:
             self._source = replace(self._source, shifts=intercept_shifts(bambi))
@@ -261,12 +302,15 @@ class CompiledModel:
         if self._auto:
             self.latent = _names("latent", automatic(self._source))
             _log.info("latent='auto' finds %s.", listing(self.latent) or "no random effects")
-        if self.latent and information == "expected":
+        if missing := missing_predictors(self._source):
+            _log.info("Integrating out the missing values %s.", listing(rv.name for rv in missing))
+        if (self.latent or missing) and information == "expected":
             raise CalibrationError(
-                f"The expected information has no formula once {listing(self.latent)} is "
-                "integrated out. Use information='observed'."
+                "The expected information has no formula once "
+                f"{listing(self.latent or [rv.name for rv in missing])} is integrated out. Use "
+                "information='observed'."
             )
-        if self.latent:
+        if self.latent or missing:
             self._source = with_latent(self._source, self.latent)
         if information == "expected":
             check_expected(self._source)
@@ -279,18 +323,6 @@ class CompiledModel:
             f"observed: {listing(rv.name for rv in source.observed)})"
         )
 
-    @property
-    def _attrs(self) -> dict[str, str | int]:
-        """The options, in types that netCDF can hold."""
-        simulator = getattr(self.simulator, "__qualname__", type(self.simulator).__name__)
-        return {
-            "jacobian": int(self.jacobian),
-            "information": self.information,
-            "latent": json.dumps(self.latent),
-            "simulator": "graph" if self.simulator is None else simulator,
-            "prior_potentials": json.dumps(self.prior_potentials),
-        }
-
     def _has_option(self, name: str, value: Any) -> bool:
         given = _names(name, value) if name in ("latent", "prior_potentials") else value
         if name == "latent" and given == ("auto",) and given != self.latent:
@@ -299,16 +331,20 @@ class CompiledModel:
 
     def _program(self, values: Values) -> Program:
         """Return the kernels for data of these shapes, after checking the data's roles."""
+        censoring: tuple[Censoring, ...] = ()
+        if self.simulator is None or self.censoring:
+            censoring = find_censoring(self._source, values, bool(self.censoring))
         if self.simulator is None:
-            check_leaks(self._whole, values)
+            check_leaks(replace(self._whole, censoring=censoring), values)
         data = set(self._source.data.values()) | set(self._source.observed)
         key = tuple(
             values[item].shape if item in data else values[item].tobytes()
             for item in [*self._source.values, *self._source.observed]
         )
-        if key not in self._programs:
-            self._programs[key] = Program(self, values)
-        return self._programs[key]
+        if (key, censoring) not in self._programs:
+            source = replace(self._source, censoring=censoring)
+            self._programs[key, censoring] = Program(self, source, values)
+        return self._programs[key, censoring]
 
     def _current_values(self) -> Values:
         """Return the data that the model holds now."""

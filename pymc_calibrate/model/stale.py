@@ -83,7 +83,7 @@ def _matches_record(program: Program, values: Values, fit: Fit, draws: Draws) ->
 
 def _sampled_density(flat: FlatModel, draws: Draws, rows: Any) -> Array:
     """Evaluate the density that a sampler sees, with latent values and every Jacobian."""
-    dataset, context = flat.outcomes.pack(flat.values), flat.context_of(flat.values)
+    dataset, context = flat.dataset_of(flat.values), flat.context_of(flat.values)
     own = {name: array[rows] for name, array in draws.own.items()}
     total = flat.lower([pt.add(0.0, *log_terms(flat).values())])[0]
     function = interpret([flat.point, flat.dataset, flat.context], total)

@@ -26,7 +26,12 @@ from pymc_calibrate.model.posterior import Draws, as_result, other_data, read_dr
 from pymc_calibrate.model.stale import check_draws
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
 from pymc_calibrate.results.groups import merged
-from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
+from pymc_calibrate.run.diagnostics import (
+    no_mode_error,
+    refuse_simulator,
+    warn_of_disguise,
+    warn_of_hierarchy,
+)
 from pymc_calibrate.run.process import collecting_seldom
 from pymc_calibrate.run.released import owns_group
 
@@ -34,6 +39,7 @@ _COMPILE_DEFAULTS = {
     "jacobian": True,
     "information": "observed",
     "latent": None,
+    "censoring": None,
     "simulator": None,
     "prior_potentials": None,
 }
@@ -137,6 +143,8 @@ class Analysis:
             check_draws(program, self.values, fit, draws)
         refuse_simulator(check_score(fit), program)
         warn_of_hierarchy(program.source)
+        if program.owner.simulator is None:
+            warn_of_disguise(program, self.values, fit)
         if rivals:
             offsets = np.abs(rivals[0][0] - fit.point) / np.linalg.norm(fit.frame.basis, axis=0)
             names = program.flat.owners(np.flatnonzero(offsets > offsets.max() / 3))
@@ -229,15 +237,12 @@ class Analysis:
                 f"{argument} must be a dict with a value for each of {listing(free)}, not "
                 f"{point!r}."
             )
+        imputed = {*program.source.missing, *(rv.name for rv in program.source.imputed)}
         for name in point:
-            explain_latent(program.source, str(name))
+            if name not in imputed:
+                explain_latent(program.source, str(name))
         # pm.find_MAP also returns Deterministics and transformed values. They follow from these.
-        known = {
-            *program.names,
-            *program.source.missing,
-            *program.source.left_out,
-            *(rv.name for rv in program.source.imputed),
-        }
+        known = {*program.names, *program.source.left_out, *imputed}
         unknown = [name for name in point if name not in known and not str(name).endswith("__")]
         if unknown or not set(free) <= set(point):
             fault = (

@@ -8,12 +8,15 @@ import numpy as np
 from pymc_calibrate.core.calibration.calibrator import Anchor
 from pymc_calibrate.core.calibration.contour import LAST_LEVEL
 from pymc_calibrate.core.checks.score import ScoreCheck
+from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.mode import NoModeError
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.compiled import Program
+from pymc_calibrate.model.graph.censoring import REWRITE
 from pymc_calibrate.model.graph.hierarchy import latent_advice
+from pymc_calibrate.model.graph.leaks import survival_as_counts
 from pymc_calibrate.model.graph.source import Source, Values
 
 LEVEL = 0.05
@@ -34,7 +37,7 @@ def _impossible_terms(program: Program, values: Values) -> list[str]:
     flat = program.flat
     try:
         with np.errstate(all="ignore"):
-            terms = program.evaluate_terms(flat.outcomes.pack(values), flat.context_of(values))
+            terms = program.evaluate_terms(flat.dataset_of(values), flat.context_of(values))
     except (ValueError, IndexError, AssertionError, np.linalg.LinAlgError):
         return []
     return [
@@ -90,6 +93,17 @@ def warn_of_hierarchy(source: Source) -> None:
         )
 
 
+def warn_of_disguise(program: Program, values: Values, fit: Fit) -> None:
+    """Say that some counts look like survival times."""
+    for name in survival_as_counts(program.flat, values, fit.point):
+        warn(
+            f"'{name}' looks like survival data written as Poisson events: no count is above 1, "
+            "and events go with short exposures. If an exposure ends at its event, it is part of "
+            "the outcome, simulated subjects have several events, and the results have no "
+            f"guarantee. Write the times as one {REWRITE}."
+        )
+
+
 def refuse_simulator(check: ScoreCheck, program: Program) -> None:
     """Refuse a simulator whose data do not follow the likelihood."""
     observed = listing(rv.name for rv in program.source.observed)
@@ -100,9 +114,8 @@ def refuse_simulator(check: ScoreCheck, program: Program) -> None:
         else "Correct its random= or dist=, drop any weights, or pass simulator="
     )
     if check.impossible > 0.05:
-        cause = getattr(
-            getattr(program.simulator, "complete", program.simulator), "last_error", None
-        )
+        drawing = getattr(program.simulator, "complete", program.simulator)
+        cause = getattr(getattr(drawing, "uncensored", drawing), "last_error", None)
         said = f" Drawing raised: {str(cause).splitlines()[0]}" if cause else ""
         raise CalibrationError(
             f"{check.impossible:.0%} of the data sets simulated for {observed} at the MAP could "

@@ -6,6 +6,7 @@ from typing import Any
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.jobs.contours import stream
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.graph.censoring import sets_bound
 from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.simulation.simulator import prior_sampler
 from pymc_calibrate.run.analysis import Analysis
@@ -39,6 +40,12 @@ def _read(analysis: Analysis, given: Any) -> tuple[Array, Array]:
     if not isinstance(given, Mapping):
         return analysis.read_point(given, "truth"), context
     if data := {name: value for name, value in given.items() if name in source.data}:
+        for side in source.censoring:
+            if names := [name for name in data if sets_bound(side, source.data[name])]:
+                raise CalibrationError(
+                    f"truth sets {listing(names)}, which marks the censored rows of "
+                    f"'{side.rv.name}'. Each replication draws those afresh, so leave it out."
+                )
         values = read_values(source, data, analysis.values)
         shapes = {name: analysis.values[source.data[name]].shape for name in data}
         if resized := [name for name in data if values[source.data[name]].shape != shapes[name]]:
@@ -49,8 +56,6 @@ def _read(analysis: Analysis, given: Any) -> tuple[Array, Array]:
         context = analysis.program.flat.context_of(
             values | {rv: analysis.values[rv] for rv in source.observed}
         )
-        analysis.program.check_indices(
-            analysis.program.flat.outcomes.pack(analysis.values), context
-        )
+        analysis.program.check_indices(analysis.program.flat.dataset_of(analysis.values), context)
     point = {name: value for name, value in given.items() if name not in data}
     return analysis.read_point(point, "truth", context), context

@@ -52,7 +52,7 @@ def replicate(
 ) -> Fit:
     """Simulate a data set at the truth and fit it from the starts that a user would have."""
     [observed] = problem.simulate(truth, new_seeds(rng, 1))
-    return find_mode(replace(problem, observed=observed), scattered(initial_point, rng), rng)[0]
+    return find_mode(problem.with_observed(observed), scattered(initial_point, rng), rng)[0]
 
 
 class ReplicationJob(Job):

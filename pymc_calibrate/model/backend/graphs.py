@@ -57,7 +57,7 @@ def rebuilt(graph: Variable, known: Mapping[Variable, Variable]) -> Any:
         outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
         for old, new in zip(node.outputs, outputs, strict=True):
             done.setdefault(old, new)
-    return done[graph]
+    return done.get(graph, graph)
 
 
 def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:

@@ -23,12 +23,13 @@ def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
     """Return each variable's and each Potential's summed log density, as graphs of the values."""
     source = flat.source
     rvs = [*source.free, *source.latent, *source.observed]
+    flagged = {rv: flat.as_flagged(rv) for rv in rvs}
 
     def derive(jacobian: bool) -> list[TensorVariable]:
         return transformed_conditional_logp(
-            rvs,
-            rvs_to_values={rv: flat.value_vars[rv] for rv in rvs},
-            rvs_to_transforms={rv: source.transforms.get(rv) for rv in rvs},
+            list(flagged.values()),
+            rvs_to_values={flagged[rv]: flat.value_vars[rv] for rv in rvs},
+            rvs_to_transforms={flagged[rv]: source.transforms.get(rv) for rv in rvs},
             jacobian=jacobian,
         )
 

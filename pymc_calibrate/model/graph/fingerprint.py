@@ -106,6 +106,6 @@ def released_digest(flat: FlatModel, terms: Sequence[Variable], values: Values) 
     texts = [repr(names), *(str(node.op) for node in toposort(graphs))]
     constants = [getattr(variable, "data", None) for variable in ancestors(graphs)]
     arrays = [array for array in constants if isinstance(array, np.ndarray)]
-    arrays += [flat.outcomes.pack(values), flat.context_of(values)]
+    arrays += [flat.dataset_of(values), flat.context_of(values)]
     parts = [*(text.encode() for text in texts), *(array.tobytes() for array in arrays)]
     return sha256(b"".join(parts)).hexdigest()[:32]

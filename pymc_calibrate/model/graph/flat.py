@@ -14,7 +14,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorType, TensorVariable
 
 from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.simulation.censoring import Side
 from pymc_calibrate.model.backend.graphs import value_ancestors
+from pymc_calibrate.model.graph.censoring import flags_of, with_bounds
 from pymc_calibrate.model.graph.source import Source, Values, evaluate
 
 Shape = tuple[int, ...]
@@ -95,6 +97,12 @@ class FlatModel:
         self.initial_point = self.parameters.pack(starts)
         self.initial_latent = self.effects.pack(starts)
         self.outcomes = Packing({rv: values[rv].shape for rv in source.observed})
+        # The data set ends with the flags of the censored rows, where those stand for the bounds.
+        flagged = {side: values[side.rv].shape for side in source.censoring}
+        self._flags = {side: pt.tensor(dtype="float64", shape=s) for side, s in flagged.items()}
+        self.flags = Packing(
+            {self._flags[side]: s for side, s in flagged.items()}, self.outcomes.size
+        )
 
         roots = [*unknown, *source.observed, *source.potentials, *source.deterministics]
         # A logp may close over data that the graph does not show, so only pure outcomes stay out.
@@ -107,8 +115,30 @@ class FlatModel:
 
         self.point = pt.tensor(name="point", dtype="float64", shape=(self.parameters.size,))
         self.latent = pt.tensor(name="latent", dtype="float64", shape=(self.effects.size,))
-        self.dataset = pt.tensor(name="dataset", dtype="float64", shape=(self.outcomes.size,))
+        self.dataset = pt.tensor(name="dataset", dtype="float64", shape=(self.flags.size,))
         self.context = pt.tensor(name="context", dtype="float64", shape=(self.inputs.size,))
+
+    def dataset_of(self, values: Values) -> Array:
+        """Return the data set that holds these values of the observed variables."""
+        flags = {flag: flags_of(side, values) for side, flag in self._flags.items()}
+        return np.concatenate([self.outcomes.pack(values), self.flags.pack(flags)])
+
+    @property
+    def sides(self) -> tuple[Side, ...]:
+        """Where the data set has each censored outcome, and its flags."""
+        return tuple(
+            Side(self.outcomes.slices[side.rv], self.flags.slices[flag], side.sign, side.limit)
+            for side, flag in self._flags.items()
+        )
+
+    def as_flagged(self, rv: TensorVariable) -> TensorVariable:
+        """Return a variable whose replaced bounds are its flagged values."""
+        bounds = {
+            side: pt.switch(flag, self.value_vars[rv], side.sign * np.inf)
+            for side, flag in self._flags.items()
+            if side.rv is rv
+        }
+        return with_bounds(self.source, rv, bounds)
 
     def context_of(self, values: Values) -> Array:
         """Return the context that holds these values of the data and the observed variables."""
@@ -140,6 +170,7 @@ class FlatModel:
         packings = self.parameters, self.effects, self.outcomes
         for packing, vector in zip(packings, (self.point, self.latent, self.dataset), strict=True):
             replacements |= {self.value_vars[rv]: packing.part(vector, rv) for rv in packing.shapes}
+        replacements |= {flag: self.flags.part(self.dataset, flag) for flag in self.flags.shapes}
         # A failed draw is NaN. As an integer it would index far outside an array.
         feeding = set(value_ancestors(i for rv in self.source.observed for i in rv.owner.inputs))
         for rv in feeding.intersection(self.source.observed):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
@@ -28,6 +29,17 @@ def asking_about(source: Source, labels: Iterable[object]) -> Source:
 def automatic(source: Source) -> list[str]:
     """Name the random effects, but for those that the call asks about."""
     return [str(rv.name) for rv in random_effects(source) if rv not in source.asked]
+
+
+def missing_predictors(source: Source) -> list[TensorVariable]:
+    """Return the imputed values that the likelihood of the observed ones is an integral over."""
+    read = set(value_ancestors([*source.observed, *source.potentials]))
+    # One entry of a multivariate row tells of the others.
+    return [
+        hidden
+        for (seen, _), hidden in zip(source.missing.values(), source.imputed, strict=True)
+        if hidden in read or (seen.owner is hidden.owner and seen.owner.op.ndim_supp)
+    ]
 
 
 def latent_advice(source: Source) -> str | None:
@@ -68,10 +80,12 @@ def _find(source: Source, name: str) -> Variable:
 
 
 def with_latent(source: Source, names: Sequence[str]) -> Source:
-    """Move these free variables into the process that generates the data."""
-    idle = {rv.name for rv in source.predictions}  # They are integrated out already.
+    """Move these free variables and any missing predictors into the process behind the data."""
+    missing = [rv for rv in missing_predictors(source) if rv not in source.latent]
+    # These are integrated out, whether they are named or not.
+    idle = {*source.missing, *(rv.name for rv in source.predictions + source.imputed)}
     chosen = {_find(source, name) for name in names if name not in idle}
-    latent = source.latent + [rv for rv in source.free if rv in chosen]
+    latent = source.latent + [rv for rv in source.free if rv in chosen] + missing
     free = [rv for rv in source.free if rv not in chosen]
     if not free:
         raise CalibrationError(
@@ -87,7 +101,7 @@ def with_latent(source: Source, names: Sequence[str]) -> Source:
                 "afresh in each simulation. Declare the random effects latent, and not the "
                 "parameters of their distribution; a Potential cannot act on them."
             )
-        if rv not in feeding:
+        if rv not in feeding and rv not in missing:
             raise CalibrationError(
                 f"The latent variable '{rv.name}' does not affect any observed variable. Remove it "
                 "from the model, or from latent."

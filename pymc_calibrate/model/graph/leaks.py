@@ -14,9 +14,13 @@ from pytensor.graph.traversal import ancestors
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.errors import CalibrationError
 from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
+from pymc_calibrate.model.backend.native import interpret
+from pymc_calibrate.model.graph.censoring import REWRITE, design_inputs
+from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.graph.source import Source, Values, evaluate
 
 _LAGS = 12
+_SHORT = -2.0  # In standard errors. Survival times give about -1.2 times the root of the events.
 _UNKNOWN = "The design that produced the data is then unknown"
 
 
@@ -24,7 +28,7 @@ def check_leaks(source: Source, values: Values) -> None:
     """Refuse a model whose fixed inputs contain its outcome."""
     rvs = source.free + source.observed
     for user in source.observed + source.potentials:
-        inputs = list(value_ancestors(user.owner.inputs if user.owner else [], rvs))
+        inputs = list(value_ancestors(design_inputs(source, user), rvs))
         for rv, data in source.observations.items():
             for holder in set(value_ancestors([data])) & set(inputs) & set(source.data.values()):
                 if _feeds_both(source, values, holder, data, inputs):
@@ -42,8 +46,32 @@ def check_leaks(source: Source, values: Values) -> None:
                             f"{name} among the inputs of '{user.name}' equals {relation} "
                             f"'{rv.name}'. {_UNKNOWN}. {_remedy(rv, user)}"
                         )
+
+
+def survival_as_counts(flat: FlatModel, values: Values, mode: Array) -> Iterator[str]:
+    """Name the Poisson outcomes of 0 and 1 whose exposures seem to end at their events.
+
+    True counts are likelier the longer the exposure. This is the score test for its exponent.
+    """
+    source = flat.source
     for rv in source.observed:
-        _check_censoring(source, values, rv)
+        if family_of(rv.owner.op) != "PoissonRV" or values[rv].max() != 1:
+            continue
+        rvs = [*source.free, *source.latent, *source.observed]
+        [graph] = flat.lower(flat.at_values([rv.owner.inputs[-1]], rvs))
+        mean = interpret([flat.point, flat.latent, flat.dataset, flat.context], graph)
+        others = flat.initial_latent, flat.dataset_of(values), flat.context_of(values)
+        # With every coefficient at zero, the exposure is all that the mean has left.
+        counts, fitted, exposure = np.broadcast_arrays(
+            values[rv], mean(mode, *others), mean(0.0 * mode, *others)
+        )
+        rows = (fitted > 0) & (exposure > 0)
+        if not rows.any() or np.ptp(logs := np.log(exposure[rows])) < 1e-6:
+            continue
+        weights = fitted[rows] * counts[rows].sum() / fitted[rows].sum()
+        logs -= weights @ logs / weights.sum()
+        if counts[rows] @ logs < _SHORT * np.sqrt(weights @ logs**2):
+            yield str(rv.name)
 
 
 def _feeds_both(
@@ -68,6 +96,8 @@ def _feeds_both(
 
 
 def _remedy(rv: Variable, user: Variable) -> str:
+    if rv is user and family_of(rv.owner.op) == "CensoredRV":
+        return f"Use the design's own bounds. For drop-out, write {REWRITE}."
     if rv is user or user.owner is None or not hasattr(user.owner.op, "ndim_supp"):
         return (
             "Use pm.AR for lags and the design's own values for bounds and exposures, "
@@ -105,29 +135,3 @@ def _relation(column: Array, outcome: Array) -> str | None:
             if _information(left) > (20.0 if (left == np.round(left)).all() else 6.0):
                 return "a shifted copy of the outcome" if lag else "the outcome"
     return None
-
-
-def _check_censoring(source: Source, values: Values, rv: Variable) -> None:
-    if family_of(rv.owner.op) != "CensoredRV":
-        return
-    outcome = values[rv]
-    for side, graph in zip(("lower", "upper"), rv.owner.inputs[1:3], strict=True):
-        if set(ancestors([graph])) & {*source.free, *source.observed}:
-            continue
-        [bound] = evaluate([graph], values)
-        if bound.size != outcome.size:
-            continue
-        bound = bound.reshape(outcome.shape)
-        hit = bound == outcome
-        if not hit.any() or hit.all():
-            continue
-        # Where the design fixed the bounds, censored and uncensored rows have bounds alike.
-        rest = bound[~hit]
-        placeholder = (rest == rest[0]).all() and not (bound[hit] == rest[0]).any()
-        follows = rest.size > 3 and np.allclose(rest - outcome[~hit], rest[0] - outcome[~hit][0])
-        if placeholder or (follows and np.unique(outcome[~hit]).size > 3):
-            raise CalibrationError(
-                f"The {side} censoring bound of '{rv.name}' was computed from the outcome: only "
-                f"the censored rows have a real one. {_UNKNOWN}. Give every row the bound at "
-                "which it would have been censored, such as its time to the end of follow-up."
-            )

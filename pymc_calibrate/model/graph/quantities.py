@@ -108,7 +108,7 @@ class Reported:
     def __init__(self, flat: FlatModel, variable: TensorVariable) -> None:
         source = flat.source
         self.flat, self.name = flat, str(variable.name)
-        shifted = variable - source.shifts[variable] if variable in source.shifts else variable
+        shifted = source.as_reported(variable)
         [self.graph] = flat.lower(flat.at_values([shifted], source.free))
         self.plain = variable in source.free and shifted is variable
         self.plain = self.plain and source.transforms.get(variable) is None
@@ -242,6 +242,9 @@ class Unconstrainer:
             return replace_rvs_by_values(graphs, rvs_to_values=known)
 
         in_graph = dict(own)
+        for rv in source.orders.keys() & own.keys():
+            own[rv] = source.as_reported(rv).type(name=rv.name)
+            in_graph[rv] = own[rv].transpose(tuple(np.argsort(source.orders[rv])))
         for rv, shift in source.shifts.items() if shifted else []:
             in_graph[rv] = own[rv] + of_own([shift], own)[0]
         parts = []

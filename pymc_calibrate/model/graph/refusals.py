@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorType
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import value_ancestors
-from pymc_calibrate.model.graph.hierarchy import latent_advice
+from pymc_calibrate.model.graph.censoring import REWRITE
+from pymc_calibrate.model.graph.hierarchy import latent_advice, missing_predictors
 from pymc_calibrate.model.graph.source import Source
 
 MOST_PARAMETERS = 500
+
+_CENSORED = f"For censored times, write one {REWRITE}. Interval censoring is not supported."
 
 _INEXACT = {
     "MinibatchRandomVariable": ("total_size", "Drop total_size and use all the data"),
@@ -27,7 +29,7 @@ def check_structure(source: Source, prior_potentials: Sequence[str], simulated: 
     """Refuse a model by name. `simulated` says that the user brings a simulator."""
     potentials = [str(potential.name) for potential in source.potentials]
     if not source.observed:
-        hint = " A Potential cannot be simulated in its place." if potentials else ""
+        hint = f" A Potential cannot be simulated in its place. {_CENSORED}" if potentials else ""
         raise CalibrationError(
             "The model has no observed variable, so there is nothing to simulate. "
             f"Give the outcome's distribution its data with observed=.{hint}"
@@ -47,11 +49,6 @@ def check_structure(source: Source, prior_potentials: Sequence[str], simulated: 
         raise CalibrationError(
             f"The free variables {listing(discrete)} are discrete, and refitting needs a gradient. "
             "Marginalise them out, for example with pm.Mixture."
-        )
-    if foreign := [rv.name for rv in source.free + source.observed if not _is_tensor(rv)]:
-        raise CalibrationError(
-            f"{listing(foreign)} come from pymc.dims, whose variables cannot be calibrated yet. "
-            "Write the model with the distributions in pm and dims=."
         )
     if single := [rv.name for rv in source.free if rv.dtype != "float64"]:
         raise CalibrationError(
@@ -92,10 +89,6 @@ def check_size(source: Source, sizes: dict[str, int]) -> None:
         )
 
 
-def _is_tensor(variable: Any) -> bool:
-    return isinstance(variable.type, TensorType)
-
-
 def _operations(graphs: Sequence[Any], source: Source, own: Any) -> list[Any]:
     others = [rv for rv in source.free + source.observed if rv is not own]
     return [
@@ -126,7 +119,7 @@ def _check_potentials(source: Source, declared: Sequence[str]) -> None:
         raise CalibrationError(
             f"The Potential {listing(undeclared)} may be part of the likelihood, as censored rows "
             "usually are, and a Potential cannot be simulated. If it is a prior term, pass "
-            f"prior_potentials={undeclared!r}. Otherwise rewrite it with pm.Censored or "
+            f"prior_potentials={undeclared!r}. {_CENSORED} Write any other likelihood with "
             "pm.CustomDist."
         )
     for potential in source.potentials:
@@ -137,24 +130,18 @@ def _check_potentials(source: Source, declared: Sequence[str]) -> None:
                 raise CalibrationError(
                     f"The Potential '{potential.name}' depends on the observations of "
                     f"'{rv.name}', so it is no prior term. Rewrite it as part of that variable, "
-                    "with pm.Censored or pm.CustomDist."
+                    f"with pm.CustomDist. {_CENSORED}"
                 )
 
 
 def _check_imputed(source: Source) -> None:
-    for (name, (seen, _)), hidden in zip(source.missing.items(), source.imputed, strict=True):
-        if seen.owner is hidden.owner and seen.owner.inputs[0].owner.op.ndim_supp:
+    for name, hidden in zip(source.missing, source.imputed, strict=True):
+        if hidden in missing_predictors(source) and np.dtype(hidden.dtype).kind != "f":
             raise CalibrationError(
-                f"'{name}' is missing in parts of a multivariate observation, and PyMC has no "
-                "likelihood for the other parts alone. Drop the incomplete rows, or give each "
-                "pattern of missing values its own observed variable."
+                f"'{name}' is discrete and has missing values that other values depend on. The "
+                "Laplace approximation cannot sum over them. Drop the incomplete rows, or give "
+                "them an observed variable of their own, with pm.Mixture."
             )
-        for other in source.free + source.observed + source.potentials:
-            if other is not seen and hidden in value_ancestors([other]):
-                raise CalibrationError(
-                    f"The imputed values of '{name}' feed '{other.name}', so the likelihood of "
-                    "what was observed is an integral over them. Drop the incomplete rows."
-                )
 
 
 def _check_priors(source: Source) -> None:

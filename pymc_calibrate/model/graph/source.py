@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -34,6 +34,18 @@ def evaluate(graphs: Sequence[Variable], values: Values) -> list[NDArray[Any]]:
     return list(interpret([], graph_replace(list(graphs), fixed, strict=False))())
 
 
+class Censoring(NamedTuple):
+    """A bound of a censored outcome that was written from the outcome.
+
+    `sign` is 1 for the upper bound and -1 for the lower. `limit` is what all rows share, or None
+    if the law of the bounds is estimated.
+    """
+
+    rv: TensorVariable
+    sign: int
+    limit: float | None
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """The parts of a model that calibration reads. Later changes to the model leave it alone.
@@ -59,6 +71,10 @@ class Source:
         The value of each `pm.Data`, dimension length and other shared variable.
     shifts
         What is subtracted from a free variable in the user's posterior, as Bambi does.
+    orders
+        How a free variable's axes are transposed in the user's posterior, as `pymc.dims` may do.
+    censoring
+        The bounds that the data set replaces by a flag for each row.
     """
 
     free: list[TensorVariable]
@@ -77,13 +93,14 @@ class Source:
     data: dict[str, Variable]
     values: Values
     shifts: dict[TensorVariable, TensorVariable] = field(default_factory=dict)
+    orders: dict[TensorVariable, tuple[int, ...]] = field(default_factory=dict)
     latent: list[TensorVariable] = field(default_factory=list)
     asked: frozenset[Variable] = frozenset()
+    censoring: tuple[Censoring, ...] = ()
 
     @classmethod
     def of(cls, model: pm.Model) -> "Source":
-        """Read a model. For a nested one, that is the whole model that it belongs to."""
-        model = model.root
+        """Read a whole model, whose variables are plain tensors."""
         named = model.named_vars
         observations = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         shared = ancestors([*named.values(), *observations.values(), *model.dim_lengths.values()])
@@ -148,6 +165,12 @@ class Source:
             if position is not None and random.isdisjoint(value_ancestors(start)):
                 found[rv] = position
         return found
+
+    def as_reported(self, variable: TensorVariable) -> TensorVariable:
+        """Return a variable as the user's posterior has it."""
+        if variable in self.orders:
+            return variable.transpose(self.orders[variable])
+        return variable - self.shifts[variable] if variable in self.shifts else variable
 
     def axes(self, name: str, shape: Sequence[int]) -> dict[str, Sequence[Any]]:
         """Return a variable's dimensions with their coordinates, as ArviZ names them."""

@@ -10,12 +10,13 @@ from pytensor.gradient import grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType, TensorVariable
 
 from pymc_calibrate.core.latent.integrated import Hierarchy
 from pymc_calibrate.core.latent.sparsity import TooDenseError, find_pattern
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.backend.graphs import rebuilt, value_ancestors
+from pymc_calibrate.model.backend.graphs import name_of, rebuilt, value_ancestors
 from pymc_calibrate.model.backend.native import GraphKernel, interpret
 from pymc_calibrate.model.backend.products import SLOW_REWRITES
 from pymc_calibrate.model.graph.density import NO_DERIVATIVE
@@ -125,7 +126,7 @@ class _Split:
     def is_sparse(self) -> bool:
         """Tell whether no row of W is longer than one of H. Correlated outcomes can make it so."""
         flat, shape = self.flat, (self.length, self.length)
-        data = flat.outcomes.pack(flat.values), flat.context_of(flat.values)
+        data = flat.dataset_of(flat.values), flat.context_of(flat.values)
         try:
             find_pattern(lambda vector: self.weight_links(vector, *data), shape, flat.effects.size)
         except TooDenseError:
@@ -151,7 +152,7 @@ class _Split:
             are_affine(slopes, eta),
             flat.initial_point,
             flat.initial_latent,
-            flat.outcomes.size,
+            flat.flags.size,
         )
 
 
@@ -164,6 +165,9 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
     shapes = flat.parameters.shapes | flat.effects.shapes
     values = {rv: TensorType(rv.dtype, shape)() for rv, shape in shapes.items()}
     [total] = flat.lower([total.astype("float64")], values)
+    # PyMC joins imputed values in uninitialised memory, which a predictor must not read.
+    empty = [node for node in toposort([total]) if name_of(node.op) == "AllocEmpty"]
+    total = rebuilt(total, {node.out: pt.zeros(node.inputs, node.out.dtype) for node in empty})
     point, latent = [values[rv] for rv in source.free], [values[rv] for rv in source.latent]
     try:
         split = _Split(flat, total, values, find_predictors(total, point, latent, flat.dataset))

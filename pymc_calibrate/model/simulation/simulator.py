@@ -22,10 +22,12 @@ from pytensor.tensor.random.type import RandomType
 from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.latent.integrated import LatentSimulator
 from pymc_calibrate.core.problem import Simulator
+from pymc_calibrate.core.simulation.censoring import CensoringSimulator
 from pymc_calibrate.core.simulation.noise import NoiseSimulator, draw_noise
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import family_of, inner_graph, rebuilt, value_ancestors
 from pymc_calibrate.model.backend.native import GraphKernel, Shipped, interpret, jit
+from pymc_calibrate.model.graph.censoring import with_bounds
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, Shape, join
 from pymc_calibrate.model.graph.observations import as_numbers
 from pymc_calibrate.model.graph.source import Values
@@ -161,6 +163,7 @@ def observed_graphs(flat: FlatModel) -> dict[TensorVariable, TensorVariable]:
                 f"{str(error).splitlines()[0]}"
             ) from error
         graph = _conditioned(flat, rv) if rv in flat.source.conditioned else rv
+        graph = with_bounds(flat.source, graph, {})
         graphs[rv] = graph if shape == wanted else _resized(graph, shape, wanted)
         known[rv] = pt.ones(wanted, dtype=rv.dtype)
     return graphs
@@ -194,7 +197,15 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
         simulator = ReseedingSimulator(inputs, output, counts, size)
     else:
         simulator = NoiseSimulator(GraphKernel(inputs, output, size, "simulator"), *counts)
-    return LatentSimulator(simulator, flat.outcomes.size) if latent else simulator
+    simulator = censored(flat, simulator)
+    return LatentSimulator(simulator, flat.flags.size) if latent else simulator
+
+
+def censored(flat: FlatModel, simulator: Simulator) -> Simulator:
+    """Add the censoring that is no part of the design."""
+    if not flat.sides:
+        return simulator
+    return CensoringSimulator(simulator, flat.sides).seeing(flat.dataset_of(flat.values))
 
 
 def _with_generators(outputs: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -215,7 +226,7 @@ def prior_sampler(flat: FlatModel, values: Values) -> Callable[[np.random.Genera
             "Potentials give no way to. Pass a point, 'posterior' or a function truth(rng)."
         )
     fixed = {variable: pt.constant(values[variable]) for variable in source.values}
-    reported = [rv - source.shifts[rv] if rv in source.shifts else rv for rv in source.free]
+    reported = [source.as_reported(rv) for rv in source.free]
     generators, outputs = _with_generators(graph_replace(reported, fixed, strict=False))
     function, names = interpret(generators, outputs), [rv.name for rv in source.free]
     return lambda rng: dict(zip(names, function(*rng.spawn(len(generators))), strict=True))

@@ -73,12 +73,6 @@ def mediator_as_a_constant():
     pm.Normal("second", pm.Normal("b") * y, observed=np.sin(y + x))
 
 
-@refused("upper censoring bound of 'y' was computed from the outcome.*end of follow-up")
-def bounds_from_the_outcome():
-    upper = np.where(np.arange(12) % 3 == 0, y, np.inf)
-    pm.Censored("y", pm.Normal.dist(pm.Normal("mu")), None, upper, observed=y)
-
-
 @refused("free variables 'switch' are discrete.*Marginalise")
 def discrete_free_variable():
     pm.Normal("y", pm.Bernoulli("switch", 0.5), observed=y)
@@ -144,9 +138,9 @@ def column_against_row():
     pm.Normal("y", pm.Normal("b") * x, observed=y[:, None], shape=(12, 12))
 
 
-@refused("imputed values of 'x' feed 'y'.*Drop the incomplete rows")
-def missing_predictor():
-    filled = pm.Normal("x", 0, 1, observed=np.where(x > 0.9, np.nan, x))
+@refused("'x' is discrete and has missing values.*Drop the incomplete rows")
+def missing_binary_predictor():
+    filled = pm.Bernoulli("x", 0.5, observed=np.where(x > 0.9, np.nan, x > 0))
     pm.Normal("y", pm.Normal("b") * filled, observed=y)
 
 

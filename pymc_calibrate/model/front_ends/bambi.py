@@ -77,6 +77,12 @@ class OwnFrame:
             parts, response = owner.conditional_parameters, owner.response_term
         else:
             parts, response = owner.distributional_components, owner.response_component.term
+        if response.is_censored and np.shape(response.data)[-1] > 2:
+            raise CalibrationError(
+                f"'{response.name}' has interval censoring, which PyMC has no likelihood for: "
+                "Bambi reads its upper ends as statuses. Use censored(time, status), with the "
+                "statuses 'left', 'none' and 'right'."
+            )
         designs = [part.design for part in parts.values()]
         used = {name for design in designs for name in design.model.var_names}
         self._frame = owner.data[[name for name in owner.data if name in used]].dropna().copy()
