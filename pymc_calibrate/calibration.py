@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import UnreachableError
+from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.jobs.contours import BoundJob, stream
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics import STATISTICS
@@ -74,7 +75,7 @@ def compile_model(
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
-    Analysis.of(compiled, None).problem(list(STATISTICS.values()))
+    Analysis.of(compiled, None).problem([kind for kind in STATISTICS.values() if not kind.faint])
     return compiled
 
 
@@ -119,8 +120,8 @@ def calibrate(
         frame or Dataset keyed by the names of observed variables and `pm.Data`, or one array if
         the model has one observed variable. Or None for the model's own observations.
     statistic
-        ``"pdr"`` or ``"wald"`` for a joint region, ``"marginal_pdr"`` or ``"marginal_wald"`` for
-        one interval at a time, or a list of these.
+        ``"pdr"`` or ``"wald"`` for a joint region, ``"marginal_fab"``, ``"marginal_pdr"`` or
+        ``"marginal_wald"`` for one interval at a time, or a list of these.
     var_names, filter_vars, coords
         The scalars that a marginal statistic covers, as in ArviZ. By default every free variable.
         Deterministics and labels such as ``"beta[1]"`` may be named.
@@ -211,16 +212,19 @@ def calibrate(
     scalars, thresholds, points = _targets(analysis, kinds, grid, selection)
 
     with one_blas_thread, np.errstate(all="ignore"):
-        fit = analysis.fit(kinds)
-        quantities = varying(analysis.quantities(scalars, fit), strict=points is not None)
-        check_smooth(quantities, fit)
-        parts: list[Contours] = [
-            MarginalContours(kind, analysis, fit, quantities, points)
-            if kind.marginal
-            else JointContours(kind, analysis, fit, thresholds)
-            for kind in kinds
-        ]
-        bound, interrupted = _run(parts, options)
+        parts: list[Contours] = []
+        for faint in sorted({kind.faint for kind in kinds}, reverse=True):
+            alike = [kind for kind in kinds if kind.faint == faint]
+            fit = analysis.fit(alike)
+            quantities = varying(analysis.quantities(scalars, fit), strict=points is not None)
+            check_smooth(quantities, fit)
+            parts += [
+                MarginalContours(kind, analysis, fit, quantities, points)
+                if kind.marginal
+                else JointContours(kind, analysis, fit, thresholds)
+                for kind in alike
+            ]
+        bounds, interrupted = _run(parts, options)
         groups = {part: group for part in parts if (group := part.group()) is not None}
     if not groups and interrupted:
         raise KeyboardInterrupt
@@ -234,13 +238,14 @@ def calibrate(
     fingerprint = analysis.program.fingerprint(analysis.values)
     for part, group in groups.items():
         outcomes = [side.job.outcome for side in part.sides if side.job]
-        used = bound if options.is_bounded(part.kind, fit.problem.size) else None
+        used = bounds[part.fit] if options.is_bounded(part.kind, fit.problem.size) else None
         group.attrs = {
             "format_version": FORMAT_VERSION,
             "statistic": part.kind.name,
             **options.attrs,
             **_bound_attrs(used),
             **analysis.program.attrs,
+            **({"prior_weight": float(part.fit.problem.context[0])} if part.kind.faint else {}),
             "stepped": int(any(outcome.contour.coarse for outcome in outcomes)),
             "partial": int(not all(outcome.finished for outcome in outcomes)),
             "n_refits": sum(o.n_refits for o in [*outcomes, *([used.outcome] if used else [])]),
@@ -309,13 +314,16 @@ def _targets(
     return chosen, None, points
 
 
-def _run(parts: Sequence[Contours], options: Options) -> tuple[BoundJob | None, bool]:
-    """Run the free contours and the search for the bound, then the contours within that bound."""
-    fit, plan, seed = parts[0].fit, options.plan(), options.seed
-    bounded = [part for part in parts if options.is_bounded(part.kind, fit.problem.size)]
-    bound = BoundJob(fit, plan, stream(seed, "bound"), options.outside_prob) if bounded else None
+def _run(parts: Sequence[Contours], options: Options) -> tuple[dict[Fit, BoundJob], bool]:
+    """Run the free contours and each fit's search for a bound, then the contours within those."""
+    plan, seed = options.plan(), options.seed
+    bounded = [part for part in parts if options.is_bounded(part.kind, part.fit.problem.size)]
+    bounds = {
+        part.fit: BoundJob(part.fit, plan, stream(seed, "bound"), options.outside_prob)
+        for part in bounded
+    }
     first = [job for part in parts if part not in bounded for job in part.jobs(plan, seed)]
-    jobs = [bound, *first] if bound else first
+    jobs = [*bounds.values(), *first]
     expected = sum(job.expected_refits for job in jobs)
     expected += sum(part.expected_refits(plan) for part in bounded)
     savings = remedies(options)
@@ -326,18 +334,21 @@ def _run(parts: Sequence[Contours], options: Options) -> tuple[BoundJob | None, 
     try:
         with session("Calibrating", options, savings, expected) as running:
             running.run(jobs)
-            if bound and isinstance(found := bound.outcome.result, Bound):
-                warn_of_bound(found, options.draws)
-                running.run(
-                    [job for part in bounded for job in part.jobs(options.plan(found), seed)]
-                )
+            later = []
+            for fit, bound in bounds.items():
+                if isinstance(found := bound.outcome.result, Bound):
+                    warn_of_bound(found, options.draws)
+                    own = (part for part in bounded if part.fit is fit)
+                    later += [job for part in own for job in part.jobs(options.plan(found), seed)]
+            if later:
+                running.run(later)
     except UnreachableError as error:
         raise CalibrationError(
             "The grid has a value at which the posterior has no mode over the other parameters: "
             "the scalar cannot take it, or only far from the data. Use values nearer the "
             "estimate."
         ) from error
-    return bound, running.interrupted
+    return bounds, running.interrupted
 
 
 def _bound_attrs(job: BoundJob | None) -> dict[str, float]:

@@ -154,7 +154,13 @@ def check_coverage(
         )
         plan, start = options.plan(), program.flat.initial_point
         study = Study(
-            fit.problem, start, targets, plan, options.outside_prob, bool(posterior), options.seed
+            analysis.problem(kinds),
+            start,
+            targets,
+            plan,
+            options.outside_prob,
+            bool(posterior),
+            options.seed,
         )
         names = [(kind.name, item.scalar if item else None) for kind, item in pairs]
         settings = {
@@ -217,19 +223,21 @@ def _trial_fit(
 ) -> Fit:
     """Fit a simulated data set, to check the simulator on: the model's own may be a placeholder."""
     problem, start = analysis.problem(kinds), analysis.program.flat.initial_point
+    faint = all(kind.faint for kind in kinds)
     for attempt in range(30):
         point, context = truths[attempt % len(truths)]
         try:
             fit = replicate(
-                problem.with_context(context), start, point, stream(seed, "trial", attempt)
+                problem.with_context(context), start, point, stream(seed, "trial", attempt), faint
             )
         except NoModeError as error:
             failure = error
         else:
             refuse_simulator(check_score(fit), analysis.program)
-            warn_of_hierarchy(analysis.program.source)
+            if not faint:
+                warn_of_hierarchy(analysis.program.source)
             return fit
-    raise no_mode_error(failure, analysis.program, analysis.values)
+    raise no_mode_error(failure, analysis.program, analysis.values, faint)
 
 
 def _own_scale(analysis: Analysis, truths: list[tuple[Array, Array]]) -> xr.DataArray:

@@ -10,13 +10,13 @@ from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Anchor, UnreachableError
-from pymc_calibrate.core.calibration.table import survival
+from pymc_calibrate.core.calibration.table import posterior_level
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.jobs.contours import BoundJob, stream
 from pymc_calibrate.core.jobs.hypothesis import HypothesisJob, PointJob
 from pymc_calibrate.core.problem import Focus, evaluate_foci
 from pymc_calibrate.core.search.settings import SPRSA
-from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames
@@ -162,9 +162,9 @@ def pvalue(
         job = PointJob(kind(fit, foci), at, options.draws, stream(options.seed, "pvalue"))
         with session("Simulating", options, remedies(options, searches=False)) as running:
             running.run([job])
-        return _estimate(
-            analysis, kind(fit, foci), job.outcome.result, 0.0, running.n_refits, "the point"
-        )
+        values = evaluate_foci(foci, at, fit.problem.context)[0]
+        found = job.outcome.result, 0.0, running.n_refits
+        return _estimate(analysis, kind(fit, foci), *found, "the point", (values, values))
 
 
 @entry_point()
@@ -251,10 +251,12 @@ def possibility(
         fit = analysis.fit([kind])
         quantities = varying(analysis.quantities(scalars, fit), strict=True)
         foci = _foci(quantities, fit)
-        refuse_vanishing(kind(fit, foci if kind.marginal else ()), analysis.running_off(fit))
+        tested = kind(fit, foci if kind.marginal else ())
+        refuse_vanishing(tested, analysis.running_off(fit))
         low, high = np.transpose([_working(q, r) for q, r in zip(quantities, ranges, strict=True)])
-        estimate = evaluate_foci(foci, fit.point, fit.problem.context)[0]
-        holds = ((low <= estimate) & (estimate <= high)).all()
+        peak = evaluate_foci(foci, fit.point, fit.problem.context)[0]
+        peak = tested.peak if isinstance(tested, MarginalStatistic) else peak
+        holds = ((low <= peak) & (peak <= high)).all()
 
         bound, plan = None, options.plan()
         with session("Calibrating", options, remedies(options), 2 * plan.refits(1)) as running:
@@ -275,9 +277,9 @@ def possibility(
                     "impossible, or far from the data. Check them"
                     + ("." if bound else ", or use a marginal statistic with search='bounded'.")
                 ) from None
-        tested = kind(fit, foci if kind.marginal else ())
         name = ", ".join(scalar.label for scalar in scalars)
-        return _estimate(analysis, tested, job.outcome.result, plan.added, running.n_refits, name)
+        found = job.outcome.result, plan.added, running.n_refits
+        return _estimate(analysis, tested, *found, name, (low, high))
 
 
 def _range(label: str, value: Any) -> tuple[float, float]:
@@ -322,7 +324,13 @@ def _foci(quantities: Sequence[Quantity], fit: Fit) -> tuple[Focus, ...]:
 
 
 def _estimate(
-    analysis: Analysis, statistic: Statistic, anchors: Any, added: float, n_refits: int, name: str
+    analysis: Analysis,
+    statistic: Statistic,
+    anchors: Any,
+    added: float,
+    n_refits: int,
+    name: str,
+    box: tuple[Array, Array],
 ) -> Estimate:
     """Report the highest anchor. The first is where the uncalibrated contours peak."""
     if anchors is None:  # The run was stopped, and one number has no finished part.
@@ -330,12 +338,14 @@ def _estimate(
     best: Anchor = max(anchors, key=lambda anchor: anchor.level)
     warn_of_anchors({name: [best]}, added)
     log_shares({name: [best]})
-    threshold, posterior = anchors[0].threshold, analysis.posterior_of(statistic)
+    threshold, draws = anchors[0].threshold, analysis.draws
     return Estimate(
         value=min(1.0, best.level + added),
         mcse=best.mcse,
         asymptotic=float(chi2.sf(threshold, statistic.degrees_of_freedom)),
-        posterior=None if posterior is None else float(survival(posterior, threshold)),
+        posterior=None
+        if draws is None
+        else posterior_level(statistic, draws.points, threshold, box),
         failed=best.failed,
         n_refits=n_refits,
         approximate=analysis.program.is_approximate,

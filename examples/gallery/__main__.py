@@ -8,6 +8,7 @@ import json
 import logging
 import multiprocessing
 import warnings
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import perf_counter
 
@@ -18,26 +19,48 @@ import pymc_calibrate as pm_calibrate
 from gallery import ROWS
 
 WIDEST, SLOWEST = 1.5, 10.0  # A usable interval, over the chi-square one and over `pm.sample`.
-COLUMNS = ["Family", "Model", "Data", "Scalar", "Calibrated 95%", "Width", "Failed", "Time"]
+COLUMNS = [
+    "Family",
+    "Model",
+    "Data",
+    "Scalar",
+    "Calibrated 95%",
+    "Against",
+    "Width",
+    "Failed",
+    "Time",
+]
 
 
-def analyse(name, pipe):
-    """Send the sampler's seconds, and then what the calibration gave."""
+@contextmanager
+def process(target, *arguments):
+    """Run a function in a process of its own, and yield the pipe from it."""
+    ours, theirs = multiprocessing.Pipe()
+    worker = multiprocessing.Process(target=target, args=(*arguments, theirs))
+    worker.start()
+    theirs.close()
+    try:
+        yield ours
+    finally:
+        worker.kill()
+        worker.join()
+
+
+def quiet():
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
-    row, quiet = ROWS[name], {"random_seed": 1, "progressbar": False}
+    return {"random_seed": 1, "progressbar": False}
+
+
+def calibrate(name, statistic, idata, pipe):
+    """Send what the calibration gave."""
+    options, row = quiet(), ROWS[name]
     model, began = row.model(), perf_counter()
-    sampler = {"chains": 4, "cores": 2, **quiet}
-    idata = (
-        pm.sample(model=model, **sampler) if isinstance(model, pm.Model) else model.fit(**sampler)
-    )
-    pipe.send(perf_counter() - began)
-    began = perf_counter()
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", pm_calibrate.CalibrationWarning)
-            options = {"var_names": [row.focus], **row.options, **quiet}
-            pm_calibrate.calibrate(model, idata, "marginal_pdr", **options)
+            options |= {"var_names": [row.focus], **row.options}
+            pm_calibrate.calibrate(model, idata, statistic, **options)
     except pm_calibrate.CalibrationError as error:
         pipe.send({"refusal": str(error)})
         return
@@ -47,27 +70,43 @@ def analyse(name, pipe):
             "seconds": perf_counter() - began,
             "interval": [ends.lower, ends.upper],
             "width": (ends.upper - ends.lower) / (ends.asymptotic_upper - ends.asymptotic_lower),
-            "failed": float(idata["calibrated_marginal_pdr"]["failed"].max()),
+            "failed": float(idata[f"calibrated_{statistic}"]["failed"].max()),
             "warnings": [str(item.message) for item in caught],
         }
     )
 
 
-def run(name, least_limit):
-    """Return a row's record. It gets `SLOWEST` times the sampler's time, or the least limit."""
-    ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.Process(target=analyse, args=(name, theirs))
-    process.start()
-    theirs.close()
-    try:
-        sampling = ours.recv()
-        limit = max(least_limit, SLOWEST * sampling)
-        return {"sampling": sampling} | (ours.recv() if ours.poll(limit) else {"limit": limit})
-    except EOFError:  # The process has printed its traceback.
-        return {"crashed": True}
-    finally:
-        process.kill()
-        process.join()
+def analyse(name, statistics, least_limit, pipe):
+    """Send a record for each statistic, which gets `SLOWEST` times the sampling or the limit."""
+    sampler = {"chains": 4, "cores": 2, **quiet()}
+    model, began = ROWS[name].model(), perf_counter()
+    idata = (
+        pm.sample(model=model, **sampler) if isinstance(model, pm.Model) else model.fit(**sampler)
+    )
+    sampling = perf_counter() - began
+    limit = max(least_limit, SLOWEST * sampling)
+    for statistic in statistics:
+        with process(calibrate, name, statistic, idata) as answer:
+            record = answer.recv() if answer.poll(limit) else {"limit": limit}
+        pipe.send({"sampling": sampling} | record)
+
+
+def records_of(name, flags):
+    """Return a row's record for each statistic, running those that `--out` does not hold."""
+    paths = {key: flags.out and flags.out / f"{name}-{key}.json" for key in flags.statistic}
+    found = {
+        key: json.loads(at.read_text("utf-8")) for key, at in paths.items() if at and at.exists()
+    }
+    if missing := [key for key in paths if key not in found]:
+        # A process that crashes has printed its traceback.
+        with process(analyse, name, missing, flags.limit) as answers, suppress(EOFError):
+            for key in missing:
+                found[key] = answers.recv()
+                if path := paths[key]:
+                    flags.out.mkdir(parents=True, exist_ok=True)
+                    path.with_suffix(".part").write_text(json.dumps(found[key]), "utf-8")
+                    path.with_suffix(".part").replace(path)
+    return [found.get(key, {"crashed": True}) for key in paths]
 
 
 def outcome(row, record):
@@ -82,17 +121,25 @@ def outcome(row, record):
     return "Slow" if record["seconds"] > SLOWEST * record["sampling"] else "Usable"
 
 
-def cells(row, record):
-    figures = [""] * 4
-    if "interval" in record:
-        figures = [
-            "{:.4g} to {:.4g}".format(*record["interval"]),
-            f"{record['width']:.2f}" if np.isfinite(record["width"]) else "",
-            f"{record['failed']:.2%}",
-            f"{record['seconds'] / record['sampling']:.1f}",
-        ]
-    source = f"`{row.source}`" if row.source else "Simulated"
-    return [row.family, row.title, source, f"`{row.focus}`", *figures, outcome(row, record)]
+def cells(row, records):
+    """Return a row of the table. The interval is the first statistic's, against the last's."""
+
+    def each(show):
+        texts = [show(record) if "interval" in record else "–" for record in records]
+        return " / ".join(texts).replace("nan", "–").replace("inf", "–")
+
+    first, last = (record.get("interval", [np.nan] * 2) for record in (records[0], records[-1]))
+    against = (first[1] - first[0]) / (last[1] - last[0])
+    return [
+        *(row.family, row.title, f"`{row.source}`" if row.source else "Simulated"),
+        f"`{row.focus}`",
+        "{:.4g} to {:.4g}".format(*first) if "interval" in records[0] else "",
+        f"{against:.2f}" if np.isfinite(against) else "",
+        each(lambda record: f"{record['width']:.2f}"),
+        each(lambda record: f"{100 * record['failed']:.2g}"),
+        each(lambda record: f"{record['seconds'] / record['sampling']:.1f}"),
+        " / ".join(dict.fromkeys(outcome(row, record) for record in records)),
+    ]
 
 
 def main(arguments=None):
@@ -100,25 +147,24 @@ def main(arguments=None):
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(ROWS)}; by default all")
     parser.add_argument("--out", type=Path, help="a folder that keeps each row and its warnings")
     parser.add_argument("--limit", type=float, default=60, help="the least time limit, in seconds")
+    parser.add_argument("--statistic", nargs="+", default=["marginal_fab", "marginal_pdr"])
     flags = parser.parse_args(arguments)
     if unknown := set(flags.names) - set(ROWS):
         parser.error(f"the gallery has no row {', '.join(sorted(unknown))}")
     print("|", " | ".join(COLUMNS), "| Outcome |")
     print("|---" * (len(COLUMNS) + 1) + "|")
-    usable = []
+    usable, times = [], []
     for name in flags.names or ROWS:
-        path = flags.out and flags.out / f"{name}.json"
-        if path and path.exists():
-            record = json.loads(path.read_text("utf-8"))
-        else:
-            record = run(name, flags.limit)
-            if path and "crashed" not in record:
-                flags.out.mkdir(parents=True, exist_ok=True)
-                path.with_suffix(".part").write_text(json.dumps(record), "utf-8")
-                path.with_suffix(".part").replace(path)
-        print("|", " | ".join(cells(ROWS[name], record)), "|", flush=True)
-        usable.append(outcome(ROWS[name], record) == "Usable")
-    print(f"\n{sum(usable)} of {len(usable)} rows are usable.")
+        records = records_of(name, flags)
+        print("|", " | ".join(cells(ROWS[name], records)), "|", flush=True)
+        usable.append([outcome(ROWS[name], record) == "Usable" for record in records])
+        times.append(
+            [record.get("seconds", np.nan) / record.get("sampling", 1) for record in records]
+        )
+    ratios = np.nanmedian(np.array(times) / np.array(times)[:, -1:], axis=0)
+    for key, count, ratio in zip(flags.statistic, np.sum(usable, axis=0), ratios, strict=True):
+        print(f"\n{key}: {count} of {len(usable)} rows are usable.", end=" ")
+        print(f"Its median time is {ratio:.2f} times that of {flags.statistic[-1]}.")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,18 @@ class Simulator(Protocol):
 
     def __call__(self, points: Array, seeds: Seeds, context: Array) -> Array:
         """Return one flat data set for each seed, at one point or at a point for each."""
+
+
+class Outline(NamedTuple):
+    """What a statistic with a faint prior knows of the whole one, for each coordinate.
+
+    The `shapers` only shape the prior of other coordinates. Those can make up for any change in
+    them, so that the data keep their law.
+    """
+
+    centres: Array
+    widths: Array
+    shapers: tuple[int, ...]
 
 
 def seeing(simulator: Any, observed: Array) -> Simulator:
@@ -40,6 +52,8 @@ class Problem:
     expected_density
         Like `density`, averaged over the data sets drawn at a second point, which it takes in
         place of the data set. With it, Wald statistics use the expected information.
+    prior_outline
+        For statistics with a faint prior.
     """
 
     density: Kernel
@@ -48,6 +62,7 @@ class Problem:
     context: Array
     discrete: bool = False
     expected_density: Kernel | None = None
+    prior_outline: Outline | None = None
 
     @property
     def size(self) -> int:

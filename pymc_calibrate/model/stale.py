@@ -88,7 +88,7 @@ def _sampled_density(flat: FlatModel, draws: Draws, rows: Any) -> Array:
     total = flat.lower([pt.add(0.0, *log_terms(flat).values())])[0]
     function = interpret([flat.point, flat.dataset, flat.context], total)
     points = Unconstrainer(flat, draws.shifted)(own, context)
-    return _by_row(function, points, (), dataset, context)
+    return by_row(function, points, (), dataset, context)
 
 
 def _jacobian_slopes(flat: FlatModel, points: Array, context: Array) -> Array:
@@ -101,10 +101,11 @@ def _jacobian_slopes(flat: FlatModel, points: Array, context: Array) -> Array:
     ]
     [total] = flat.lower(flat.at_values([pt.add(np.float64(0.0), *logs)], source.free))
     function = interpret([flat.point, flat.context], gradient(total, flat))
-    return _by_row(function, points, points.shape[1:], context)
+    return by_row(function, points, points.shape[1:], context)
 
 
-def _by_row(function: Any, points: Array, shape: tuple[int, ...], *fixed: Array) -> Array:
+def by_row(function: Any, points: Array, shape: tuple[int, ...], *fixed: Array) -> Array:
+    """Apply a function to each point. One that it refuses gets NaN."""
     out = np.full((len(points), *shape), np.nan)
     for row, point in enumerate(points):
         with suppress(ValueError, AssertionError):

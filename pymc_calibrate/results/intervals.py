@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.results.groups import METHODS, Parameter, parameters_of, rows_of
 
 Array = NDArray[np.float64]
@@ -90,8 +91,13 @@ class Branch:
         return float(shifts[np.isfinite(shifts)].mean()) if np.isfinite(shifts).any() else np.nan
 
 
-def branches(group: xr.Dataset) -> Iterator[tuple[Parameter, Branch, Branch]]:
-    """Yield each scalar with its lower and its upper branch."""
+def branches(
+    group: xr.Dataset, of_posterior: bool = False
+) -> Iterator[tuple[Parameter, Branch, Branch]]:
+    """Yield each scalar with its lower and its upper branch.
+
+    With `of_posterior` they part at the posterior contour's peak, where that lies elsewhere.
+    """
     names = [name for name in (*METHODS, "mcse", "levels_off") if name in group]
     stepped = bool(group.attrs.get("stepped", 0))
     if "threshold" in group.dims:
@@ -104,16 +110,15 @@ def branches(group: xr.Dataset) -> Iterator[tuple[Parameter, Branch, Branch]]:
             yield parameter, lower, upper
         return
     for parameter, row in rows_of(group).items():
-        values = row["value"]
-        sides = (
-            np.flatnonzero(values <= parameter.estimate)[::-1],
-            np.flatnonzero(values >= parameter.estimate),
-        )
+        values, centre = row["value"], parameter.estimate
+        if of_posterior and "posterior" in row and STATISTICS[group.attrs["statistic"]].faint:
+            centre = values[np.argmax(row["posterior"])]
+        sides = np.flatnonzero(values <= centre)[::-1], np.flatnonzero(values >= centre)
         lower, upper = (
             Branch(
                 values[side],
                 {name: row[name][side] for name in names},
-                parameter.estimate,
+                centre,
                 bound,
                 stepped,
             )

@@ -175,7 +175,8 @@ def plot_contour(
 
     entries = {NAMES[method]: canvas.options(method, **canvas.style(method)) for method in methods}
     entries[f"{100 * ci_prob:g}% level"] = canvas.options("level", **guides["level"])
-    for visual, label, values in (("map", "MAP", estimates), ("reference", "Reference", marks)):
+    peak = "Peak" if STATISTICS[name].faint else "MAP"
+    for visual, label, values in (("map", peak, estimates), ("reference", "Reference", marks)):
         if np.isfinite(values).any():
             entries[label] = canvas.options(visual, **guides[visual])
     canvas.legend(entries)

@@ -43,11 +43,12 @@ def interval_table(group: xr.Dataset, ci_prob: float) -> tuple[pd.DataFrame, pd.
     """Return the summary's numbers, and for each interval end whether it is open."""
     level = round(1.0 - ci_prob, 12)
     rows, open_ends = {}, {}
-    for parameter, *sides in branches(group):
+    for (parameter, *sides), (_, *own) in zip(branches(group), branches(group, True), strict=True):
         row, opened = {"map": parameter.estimate}, {}
         constant = parameter.support[0] == parameter.support[1]
-        for end, branch in zip(("lower", "upper"), sides, strict=True):
+        for end, side, posterior in zip(("lower", "upper"), sides, own, strict=True):
             for method in METHODS:
+                branch = posterior if method == "posterior" else side
                 place = branch.place(method, level)
                 value = row[column_of(method, end)] = branch.value(place)
                 # The scalar's own bound is an answer, where the data are known to allow it.
@@ -55,9 +56,10 @@ def interval_table(group: xr.Dataset, ci_prob: float) -> tuple[pd.DataFrame, pd.
                     "point" in group.dims and branch.levels_off(method)
                 )
                 opened[column_of(method, end)] = not constant and (unknown or np.isinf(value))
-            row[f"{end}_mcse"] = branch.mcse(level)
+            row[f"{end}_mcse"] = side.mcse(level)
         vouched = [branch.calibrated(branch.place("posterior", level)) for branch in sides]
-        row["posterior_coverage"] = 1.0 - float(np.max(vouched))
+        misses = row["map"] < row["posterior_lower"] or row["map"] > row["posterior_upper"]
+        row["posterior_coverage"] = 0.0 if misses else 1.0 - float(np.max(vouched))
         rows[parameter.scalar.label], open_ends[parameter.scalar.label] = row, opened
     table = pd.DataFrame.from_dict(rows, orient="index")[_COLUMNS]
     return table, pd.DataFrame.from_dict(open_ends, orient="index")
@@ -130,8 +132,8 @@ def summary(
     idata
         A result of `calibrate`, possibly reloaded from a file. No model is needed.
     statistic
-        The group to read. By default the first present of ``"marginal_pdr"``, ``"marginal_wald"``,
-        ``"pdr"`` and ``"wald"``; the table's corner says which.
+        The group to read. By default the first present of ``"marginal_fab"``, ``"marginal_pdr"``,
+        ``"marginal_wald"``, ``"pdr"`` and ``"wald"``; the table's corner says which.
     ci_prob
         The intervals' level. By default ``az.rcParams["stats.ci_prob"]``.
     var_names, filter_vars, coords

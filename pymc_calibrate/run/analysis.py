@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.checks.score import check_score
+from pymc_calibrate.core.fitting.faint import find_faint_mode
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.problem import Focus, Problem
@@ -23,6 +24,7 @@ from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.model.graph.refusals import explain_left_out
 from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.posterior import Draws, as_result, other_data, read_draws
+from pymc_calibrate.model.prior import prior_outline
 from pymc_calibrate.model.stale import check_draws
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
 from pymc_calibrate.results.groups import merged
@@ -116,15 +118,20 @@ class Analysis:
     def problem(self, kinds: Sequence[type[Statistic]]) -> Problem:
         """Compile what these statistics need."""
         program = self.program
+        problem = program.problem(self.values)
         if program.owner.information == "expected" and any(k.uses_information for k in kinds):
-            expected = program.expected_density
-            return replace(program.problem(self.values), expected_density=expected)
-        return program.problem(self.values)
+            problem = replace(problem, expected_density=program.expected_density)
+        if any(kind.faint for kind in kinds):
+            problem = replace(problem, prior_outline=prior_outline(program, self.values))
+        return problem
 
     @collecting_seldom()
     def fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
-        """Find the MAP, and check the simulator and the draws against the density."""
-        program, draws = self.program, self.draws
+        """Find the MAP, and check the simulator and the draws against the density.
+
+        The statistics must all have a faint prior, or none of them.
+        """
+        program, draws, faint = self.program, self.draws, any(kind.faint for kind in kinds)
         problem = self.problem(kinds)
         # The MAP is the same whatever the call's seed.
         rng = np.random.default_rng(0)
@@ -136,20 +143,22 @@ class Analysis:
             best = 25 * np.arange(8) + heights.reshape(8, 25).argmax(axis=1)
             starts = [*spaced[best[np.argsort(-heights[best])]], *starts]
         try:
-            fit, rivals = find_mode(problem, np.array(starts), rng)
+            fit, rivals = (find_faint_mode if faint else find_mode)(problem, np.array(starts), rng)
         except NoModeError as error:
-            raise no_mode_error(error, program, self.values) from None
+            raise no_mode_error(error, program, self.values, faint) from None
         if draws is not None:
-            check_draws(program, self.values, fit, draws)
+            check_draws(program, self.values, replace(fit, problem=problem), draws)
         refuse_simulator(check_score(fit), program)
-        warn_of_hierarchy(program.source)
+        if not faint:
+            warn_of_hierarchy(program.source)
         if program.owner.simulator is None:
             warn_of_disguise(program, self.values, fit)
         if rivals:
             offsets = np.abs(rivals[0][0] - fit.point) / np.linalg.norm(fit.frame.basis, axis=0)
             names = program.flat.owners(np.flatnonzero(offsets > offsets.max() / 3))
             warn(
-                f"The posterior has several modes: {len(rivals) + 1} were found, which differ in "
+                f"The {'likelihood' if faint else 'posterior'} has several modes: "
+                f"{len(rivals) + 1} were found, which differ in "
                 f"{listing(names)}, and the second is lower by "
                 f"{fit.log_density - rivals[0][1]:.2f} in log density. The regions describe the "
                 "highest mode alone. If the labels of components can switch, order them."
@@ -161,10 +170,6 @@ class Analysis:
         return self.program.flat.owners(
             at for at in range(fit.point.size) if fit.heading(Focus(at))
         )
-
-    def posterior_of(self, statistic: Statistic) -> Array | None:
-        """Return the observed statistic at each posterior draw."""
-        return None if self.draws is None else statistic.observed(self.draws.points)
 
     def select(
         self,

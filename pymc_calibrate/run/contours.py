@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -95,7 +95,12 @@ class Contours(ABC):
         """Return the work to do under this plan."""
         for side in self.sides:
             positions = None if side.given is None else list(side.given)
-            end = reach(side.line.build()[0], side.posterior)
+            statistic, path = side.line.build()
+            if side.line.span is None:
+                end = reach(statistic, side.posterior)
+            else:
+                [root] = path.roots(np.array([side.line.span]))
+                end = max(reach(statistic, None), root if root < np.inf else 0.0)
             rng = stream(seed, self.kind.name, *side.key)
             side.job = ContourJob(side.line, plan, rng, positions, end)
         return [side.job for side in self.sides if side.job]
@@ -137,7 +142,7 @@ class JointContours(Contours):
         refuse_vanishing(kind(fit), analysis.running_off(fit))
         self.quantities = analysis.quantities(analysis.select(), fit)
         given = None if grid is None else {float(np.sqrt(value)): value for value in grid}
-        posterior = analysis.posterior_of(kind(self.fit))
+        posterior = None if analysis.draws is None else kind(fit).observed(analysis.draws.points)
         self.sides = [_Side(kind.name, Line(kind, self.fit), (), posterior, given)]
 
     def group(self) -> xr.Dataset | None:
@@ -179,6 +184,13 @@ def _extent(statistic: JointStatistic, quantity: Quantity, roots: Array) -> Arra
     return ends
 
 
+def _sample(statistic: MarginalStatistic, draws: Array) -> Array:
+    """Return what `tabulate` needs of the posterior draws, for the upper side."""
+    if statistic.centred:
+        return statistic.observed(draws)
+    return (statistic.values(draws)[:, 0] - statistic.peak) / statistic.profile.errors
+
+
 class MarginalContours(Contours):
     """A marginal statistic's contours, one for each side of each scalar."""
 
@@ -191,25 +203,38 @@ class MarginalContours(Contours):
         grid: Mapping[str, Array] | None,
     ) -> None:
         super().__init__(kind, analysis, fit)
-        self.quantities = quantities
+        self.quantities = []
         for quantity in quantities:
             assert quantity.focus is not None
             statistic = kind(self.fit, (quantity.focus,))
             assert isinstance(statistic, MarginalStatistic)
             refuse_vanishing(statistic, [quantity.label])
-            posterior = analysis.posterior_of(statistic)
-            givens = self._positions(statistic, quantity, grid[quantity.label]) if grid else {}
-            for sign in (-1, 1):
-                line, key = Line(kind, self.fit, quantity.focus, sign), (focus_key(quantity), sign)
-                if givens[sign] if grid else sign != fit.heading(quantity.focus):
-                    self.sides.append(_Side(quantity.label, line, key, posterior, givens.get(sign)))
+            if (statistic.peak != statistic.profile.estimate).any():
+                quantity = replace(quantity, estimate=quantity.to_own(statistic.peak).item())
+            self.quantities.append(quantity)
+            self._add_sides(statistic, quantity, grid[quantity.label] if grid else None)
+
+    def _add_sides(
+        self, statistic: MarginalStatistic, quantity: Quantity, grid: Array | None
+    ) -> None:
+        [focus], draws = statistic.foci, self.analysis.draws
+        givens = {} if grid is None else self._positions(statistic, quantity, grid)
+        sample = None if draws is None else _sample(statistic, draws.points)
+        for sign in (-1, 1):
+            posterior, span = sample, None
+            if not statistic.centred:
+                posterior = None if sample is None else sign * sample
+                span = 0.0 if posterior is None else max(0.0, np.quantile(posterior, 0.996))
+            line, key = Line(self.kind, self.fit, focus, sign, span), (focus_key(quantity), sign)
+            if givens[sign] if givens else sign != self.fit.heading(focus):
+                self.sides.append(_Side(quantity.label, line, key, posterior, givens.get(sign)))
 
     @staticmethod
     def _positions(
         statistic: MarginalStatistic, quantity: Quantity, values: Array
     ) -> dict[int, dict[float, float]]:
         profile, sides = statistic.profile, {-1: {}, 1: {}}  # type: ignore[var-annotated]
-        offsets = (working_values(quantity, values) - profile.estimate[0]) / profile.errors[0]
+        offsets = (working_values(quantity, values) - statistic.peak[0]) / profile.errors[0]
         for offset, value in zip(offsets, values, strict=True):
             sides[-1 if offset < 0 else 1][abs(float(offset))] = value
         return sides
@@ -220,15 +245,17 @@ class MarginalContours(Contours):
             parts = []
             for side in self.sides:
                 if side.name == quantity.label and (tabulated := side.tabulate()) is not None:
-                    table, _, path = tabulated
+                    table, statistic, path = tabulated
                     assert isinstance(path, ScalarPath)
+                    floor = statistic.settled_level(path.curve.value(table.positions[-1:]))
+                    asymptotic = np.maximum(table.columns["asymptotic"], floor)
                     if side.given is None:
                         values = np.array(quantity.to_own(path.curve.value(table.positions)))
                         if np.isfinite(quantity.estimate):
                             values[0] = quantity.estimate
                     else:
                         values = np.array([side.given[position] for position in table.positions])
-                    parts.append({"value": values, **table.columns})
+                    parts.append({"value": values, **table.columns, "asymptotic": asymptotic})
             if parts:
                 joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
                 order = np.unique(joined["value"], return_index=True)[1]

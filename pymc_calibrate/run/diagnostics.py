@@ -27,7 +27,8 @@ COSTLY = LEVEL / 3.0
 
 FAILURE_REMEDY = (
     "Refits fail at kinks, in funnels and on numbers too large to fit. Smooth, proper priors with "
-    "fixed scales help."
+    "fixed scales help. With a shrinkage prior, such as a lasso or a horseshoe, use "
+    "statistic='marginal_fab'."
 )
 
 _log = logging.getLogger("pymc.calibrate")
@@ -47,8 +48,10 @@ def _impossible_terms(program: Program, values: Values) -> list[str]:
     ]
 
 
-def no_mode_error(error: NoModeError, program: Program, values: Values) -> CalibrationError:
-    """Explain why the observed data have no regular mode."""
+def no_mode_error(
+    error: NoModeError, program: Program, values: Values, faint: bool
+) -> CalibrationError:
+    """Explain why the observed data have no regular mode, under a faint prior or their own."""
     names = listing(program.flat.owners(error.coordinates) or program.free_names)
     if error.defect == "invalid":
         if impossible := _impossible_terms(program, values):
@@ -68,18 +71,28 @@ def no_mode_error(error: NoModeError, program: Program, values: Values) -> Calib
         )
     advice = latent_advice(program.source)
     hierarchy = f" {advice}" if advice else ""
+    if faint:
+        return CalibrationError(
+            f"marginal_fab fits the likelihood, which has no smooth maximum in {names}. It has "
+            f"{program.flat.parameters.size} parameters for {program.flat.outcomes.size} "
+            f"observations.{hierarchy} Where parameters are too many to fit without their prior, "
+            "use statistic='marginal_pdr', with smooth priors."
+        )
     if program.source.latent and not program.owner.jacobian:
         hierarchy += " With jacobian=True a group scale's mode stays above zero."
     messages = {
         "runaway": f"The posterior has no finite mode: its density keeps rising as {names} runs "
         f"away, as with a scale that collapses.{hierarchy} "
-        "A proper prior that rules out the limit also gives it a mode.",
+        "A proper prior that rules out the limit also gives it a mode. With a shrinkage prior, "
+        "such as a horseshoe, use statistic='marginal_fab', which needs none.",
         "unidentified": f"The parameters {names} are not identified: the Hessian is singular at "
         f"the best point found from several starts.{hierarchy} Remove the redundant parameter, "
         "or give it a proper prior.",
         "rough": f"The posterior has no smooth mode in {names}: its highest point is a kink or "
-        f"lies on a bound, so there is no Hessian to refit with.{hierarchy} Use smooth densities "
-        "(StudentT for Laplace) and bounds that do not depend on the parameters.",
+        f"lies on a bound, so there is no Hessian to refit with.{hierarchy} For a prior with a "
+        "kink, such as Laplace, use statistic='marginal_fab', which needs no posterior mode. "
+        "Otherwise use smooth densities (StudentT for Laplace) and bounds that do not depend on "
+        "the parameters.",
     }
     return CalibrationError(messages[error.defect])
 
@@ -89,7 +102,8 @@ def warn_of_hierarchy(source: Source) -> None:
     if advice := latent_advice(source):
         warn(
             "This model looks hierarchical, but its random effects are being calibrated as fixed "
-            f"parameters, so the intervals will be very wide. {advice}"
+            f"parameters, so the intervals will be very wide. {advice} If they are coefficients "
+            "under a shrinkage prior, use statistic='marginal_fab' instead."
         )
 
 

@@ -109,7 +109,7 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
         return (
             f"The prior of {listing(program.flat.owners(pulled))} pulls the fit away from values "
             "that the data allow, and the calibration pays for the worst such bias. A wider prior "
-            "shortens the interval."
+            "shortens the interval, and so does statistic='marginal_fab'."
         )
     remedy = "Report it: the chi-square interval is too short."
     if statistic.sturdier:

@@ -8,7 +8,6 @@ from scipy.optimize import brentq
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Anchor, Calibrator
-from pymc_calibrate.core.fitting.profile import ProfileCurve
 from pymc_calibrate.core.fitting.region import follow
 from pymc_calibrate.core.fitting.walls import highest_limit, typical_limit
 from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
@@ -61,11 +60,15 @@ class ThresholdPath:
 
 
 class ScalarPath:
-    """One side of one scalar. The position is the distance from its estimate in standard errors."""
+    """One side of one scalar. The position is the distance from the peak in standard errors.
 
-    def __init__(self, statistic: Statistic, sign: int) -> None:
+    Where the likelihood levels off, the path still goes as far as the position `span`.
+    """
+
+    def __init__(self, statistic: Statistic, sign: int, span: float | None = None) -> None:
         assert isinstance(statistic, MarginalStatistic)
-        self.curve = ProfileCurve(statistic.profile, sign)
+        self.curve = statistic.curve(sign)
+        self._span = span
         self._slope = statistic.root_slope
 
     def roots(self, positions: Array) -> Array:
@@ -108,6 +111,8 @@ class ScalarPath:
             return least.height
 
         inside, outside = follow(height, np.sqrt(limit) * unit / error, limit, wall)
+        if outside == np.inf and self._span is not None:
+            return np.inf, max(inside, self._span)
         if outside == np.inf:
             needed = self.position(reach) if self._slope else curve.distance(reach)[0]
             return np.inf, max(inside, 1.001 * needed if needed < np.inf else 0.0)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
@@ -12,7 +12,7 @@ from pymc_calibrate.core.calibration.contour import LAST_LEVEL, Contour
 from pymc_calibrate.core.calibration.paths import Path
 from pymc_calibrate.core.fitting.fit import local_height
 from pymc_calibrate.core.search.manifolds import LevelSet
-from pymc_calibrate.core.statistics.base import JointStatistic, Statistic
+from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
 from pymc_calibrate.core.statistics.null import Shares
 
 
@@ -28,6 +28,21 @@ class Table:
 def survival(sample: Array, thresholds: Array | float) -> Array:
     """Return the share of a sample at or above each threshold."""
     return 1.0 - np.searchsorted(np.sort(sample), thresholds) / sample.size
+
+
+def equal_tails(sample: Array, values: Array | float) -> Array:
+    """Return twice the share of a sample that lies beyond each value, on its nearer side."""
+    return 1.0 - np.abs(1.0 - 2.0 * survival(sample, values))
+
+
+def posterior_level(
+    statistic: Statistic, draws: Array, threshold: float, box: tuple[Array, Array]
+) -> float:
+    """Return the posterior contour's highest value in a box, whose least T is the threshold."""
+    if isinstance(statistic, MarginalStatistic) and not statistic.centred:
+        sample = statistic.values(draws)[:, 0]
+        return equal_tails(sample, np.clip(np.median(sample), *box)).item()
+    return float(survival(statistic.observed(draws), threshold))
 
 
 def reach(statistic: Statistic, posterior: Array | None) -> float:
@@ -74,16 +89,24 @@ def tabulate(
     posterior: Array | None,
     explicit: bool,
 ) -> Table:
-    """Evaluate a contour at its anchors and, unless the user chose those, between them."""
+    """Evaluate a contour at its anchors and, unless the user chose those, between them.
+
+    `posterior` has the statistic at each draw, or the draws' positions if it is not `centred`.
+    """
     count = 40 if statistic.marginal else 100
     positions = (
         np.array(contour.positions) if explicit else _positions(contour, statistic, path, count)
     )
+    if posterior is not None and not (statistic.centred or explicit):
+        own = np.quantile(posterior, ndtr(np.linspace(-2.6, 2.6, 21)))
+        positions = np.union1d(positions, own[(own > 0) & (own < positions[-1])])
     thresholds = np.array([contour.anchors[at].threshold for at in positions if explicit])
     if not explicit:
         thresholds = path.roots(positions) ** 2
     rows = []
     for position, threshold in zip(positions, thresholds, strict=True):
+        if contour.coarse and contour.anchors:  # Between anchors the inner one's value holds.
+            position = max((at for at in contour.anchors if at <= position), default=position)
         tally = contour.tally(statistic, position, threshold)
         if tally is None:
             rows.append((1.0 if threshold == 0 else plan.added, 0.0, 0.0))
@@ -101,7 +124,11 @@ def tabulate(
         "levels_off": (positions == positions[-1]) & contour.stays_open(plan.added, LAST_LEVEL),
     }
     if posterior is not None:
-        columns["posterior"] = survival(posterior, thresholds)
+        columns["posterior"] = (
+            survival(posterior, thresholds)
+            if statistic.centred
+            else equal_tails(posterior, positions)
+        )
     return Table(positions, thresholds, columns)
 
 

@@ -20,7 +20,7 @@ def pulled_coordinates(statistic: Statistic, point: Array) -> list[int] | None:
     None means that too many refits failed to tell.
     """
     fit, problem = statistic.fit, statistic.fit.problem
-    faint = replace(problem, context=np.append(_FAINT, problem.context[1:]))
+    faint = replace(problem, context=np.append(_FAINT * problem.context[0], problem.context[1:]))
     seeds = new_seeds(np.random.default_rng(0), _DRAWS)
     draws = [
         NullSampler(type(statistic)(replace(fit, problem=version), statistic.foci))(point, seeds)

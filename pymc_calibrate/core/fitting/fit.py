@@ -56,6 +56,8 @@ class Fit:
     beyond
         If the mode is on the edge of the space or at infinity, a point much further on the way to
         it. `log_density` is then the limit, and `point` falls short of it by next to nothing.
+    idle
+        Coordinates that a search need not move, since the others give the same null distributions.
     """
 
     problem: Problem
@@ -63,6 +65,7 @@ class Fit:
     frame: Frame
     wald_frame: Frame
     beyond: Array | None = None
+    idle: tuple[int, ...] = ()
 
     @property
     def point(self) -> Array:

@@ -152,6 +152,9 @@ class Region:
         depths, ends, highest = walls.depths.copy(), [], highest_limit(size)
         errors = np.linalg.norm(self.frame.basis, axis=0)
         for side, index in np.ndindex(depths.shape):
+            if index in self.fit.idle:
+                depths[side, index] = min(depths[side, index], errors[index])
+                continue
             profile = self.profile(Focus(index), SIGNS[side, 0])
             if np.isinf(depths[side, index]):
                 first = 1.1 * np.sqrt(highest) * errors[index]

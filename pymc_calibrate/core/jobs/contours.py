@@ -78,13 +78,14 @@ class Line:
     fit: Fit
     focus: Focus | None = None
     sign: int = 0
+    span: float | None = None
 
     def build(self) -> tuple[Statistic, Path]:
         """Return a statistic and a path with empty caches."""
         if self.focus is None:
             return self.kind(self.fit), ThresholdPath()
         statistic = self.kind(self.fit, (self.focus,))
-        return statistic, ScalarPath(statistic, self.sign)
+        return statistic, ScalarPath(statistic, self.sign, self.span)
 
 
 class ContourJob(Job):

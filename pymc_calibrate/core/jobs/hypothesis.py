@@ -19,17 +19,18 @@ def nearest(
 ) -> tuple[Array, float]:
     """Return the values in the box with the smallest observed statistic, and that statistic."""
     if isinstance(statistic, MarginalStatistic):
-        profile, height = statistic.profile, statistic.at
+        profile, height, peak = statistic.profile, statistic.at, statistic.peak
     else:
         assert isinstance(statistic, JointStatistic)
         profile = statistic.profile(foci)
+        peak = profile.estimate
 
         def height(values: Array) -> float:
             solved = profile(values)
             return np.inf if solved is None else solved[0]
 
-    values, loose = np.clip(profile.estimate, low, high), low < high
-    if (values == profile.estimate).all():
+    values, loose = np.clip(peak, low, high), low < high
+    if (values == peak).all():
         return values, 0.0
     if loose.any() and values.size > 1 and np.isfinite(height(values)):
         start, errors = values, profile.errors

@@ -8,13 +8,14 @@ from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Calibrator, Plan, UnreachableError
-from pymc_calibrate.core.calibration.table import survival
+from pymc_calibrate.core.calibration.table import posterior_level
 from pymc_calibrate.core.checks.hmc import sample_posterior
+from pymc_calibrate.core.fitting.faint import find_faint_mode
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.jobs.contours import Job, find_bound, stream
 from pymc_calibrate.core.jobs.hypothesis import pointwise
-from pymc_calibrate.core.problem import Focus, Problem, new_seeds
+from pymc_calibrate.core.problem import Focus, Problem, evaluate_foci, new_seeds
 from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
 from pymc_calibrate.core.statistics.bounding import Bounding
 from pymc_calibrate.core.statistics.null import NullSampler, Shares
@@ -48,11 +49,16 @@ class Study:
 
 
 def replicate(
-    problem: Problem, initial_point: Array, truth: Array, rng: np.random.Generator
+    problem: Problem,
+    initial_point: Array,
+    truth: Array,
+    rng: np.random.Generator,
+    faint: bool = False,
 ) -> Fit:
     """Simulate a data set at the truth and fit it from the starts that a user would have."""
     [observed] = problem.simulate(truth, new_seeds(rng, 1))
-    return find_mode(problem.with_observed(observed), scattered(initial_point, rng), rng)[0]
+    find = find_faint_mode if faint else find_mode
+    return find(problem.with_observed(observed), scattered(initial_point, rng), rng)[0]
 
 
 class ReplicationJob(Job):
@@ -67,10 +73,10 @@ class ReplicationJob(Job):
     def _stream(self, *names: object) -> np.random.Generator:
         return stream(self.study.seed, "replication", self.index, *names)
 
-    def fit(self) -> Fit:
+    def fit(self, faint: bool = False) -> Fit:
         """Simulate this replication's data set, and fit it."""
         problem = self.study.problem.with_context(self.context)
-        return replicate(problem, self.study.initial_point, self.truth, self._stream("data"))
+        return replicate(problem, self.study.initial_point, self.truth, self._stream("data"), faint)
 
     def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
         study = self.study
@@ -78,15 +84,17 @@ class ReplicationJob(Job):
         failed, converged = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
         shares, failure = np.full((2, len(values)), np.nan), ""
         try:
-            fit = self.fit()
-            draws = sample_posterior(fit, self._stream("posterior")) if study.posterior else None
-            bound = None
-            if any(target.bounded for target in study.targets):
-                free = Calibrator(sampler(Bounding(fit)), study.plan, self._stream("bound"))
-                bound = find_bound(free, study.outside_prob)
+            needed = {*(target.kind.faint for target in study.targets), *[False] * study.posterior}
+            fits, draws, bounds = {faint: self.fit(faint) for faint in needed}, None, {}
+            if study.posterior:
+                draws = sample_posterior(fits[False], self._stream("posterior"))
+            for faint in {target.kind.faint for target in study.targets if target.bounded}:
+                free = Calibrator(sampler(Bounding(fits[faint])), study.plan, self._stream("bound"))
+                bounds[faint] = find_bound(free, study.outside_prob)
             for row, target in enumerate(study.targets):
-                statistic, rng = target.kind(fit, target.foci), self._stream("target", row)
-                plan = replace(study.plan, bound=bound if target.bounded else None)
+                faint = target.kind.faint
+                statistic, rng = target.kind(fits[faint], target.foci), self._stream("target", row)
+                plan = replace(study.plan, bound=bounds[faint] if target.bounded else None)
                 # The search learns of the truth only what a user's question would tell it: the
                 # threshold, or the scalar's value.
                 calibrator = Calibrator(sampler(statistic), plan, rng)
@@ -101,7 +109,8 @@ class ReplicationJob(Job):
                 failed[row], converged[row] = found.failed, found.converged
                 shares[:, row] = found.shares
                 if draws is not None:
-                    values[row, 3] = survival(statistic.observed(draws), found.threshold)
+                    [at, _] = evaluate_foci(target.foci, self.truth, self.context)
+                    values[row, 3] = posterior_level(statistic, draws, found.threshold, (at, at))
         except NoModeError as error:
             failure = f"no mode: {error.defect}"
         except UnreachableError:

@@ -10,7 +10,7 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting import refit
 from pymc_calibrate.core.fitting.fit import EXACT, Fit, Frame, focus_table
 from pymc_calibrate.core.fitting.preconditioner import Uneven, aligned, own_bases, shared_basis
-from pymc_calibrate.core.fitting.profile import Profile
+from pymc_calibrate.core.fitting.profile import Profile, ProfileCurve
 from pymc_calibrate.core.fitting.refit import Refits
 from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED
@@ -34,6 +34,8 @@ class Statistic(ABC):
     """Whether its supremum can lie at parameters that the data rule out."""
     uses_information: ClassVar[bool] = False
     """Whether it reads a Hessian, so that the option `information` applies."""
+    faint: ClassVar[bool] = False
+    """Whether its fits are the likelihood's, with a faint prior, so that it needs no MAP."""
     sturdier: ClassVar[str | None] = None
     """The statistic to suggest where this one vanishes or is very wide."""
     region: Region | None = None
@@ -64,6 +66,11 @@ class Statistic(ABC):
     def vanishes(self) -> bool:
         """Whether the observed T tends to zero everywhere, as the MAP runs to its limit."""
         return False
+
+    @property
+    def centred(self) -> bool:
+        """Whether its regions are the posterior's too. If not, that has equal tails."""
+        return True
 
     def cutoff(self, threshold: Array | float) -> Array:
         """Return the least T that counts as reaching a threshold, allowing for optimiser error."""
@@ -143,6 +150,19 @@ class MarginalStatistic(Statistic):
     def profile(self) -> Profile:
         """The MAP given the scalars, and the density ratio there."""
         return Profile(self.fit, self.foci)
+
+    @property
+    def peak(self) -> Array:
+        """The scalars' values at which the observed statistic is zero."""
+        return self.profile.estimate
+
+    def settled_level(self, values: Array) -> float:
+        """Return the chi-square contour that is left where only a faint prior still falls."""
+        return 0.0
+
+    def curve(self, sign: int) -> ProfileCurve:
+        """Return one side of a single scalar's profile, outward from the peak."""
+        return ProfileCurve(self.profile, sign)
 
     @abstractmethod
     def at(self, values: Array) -> float:

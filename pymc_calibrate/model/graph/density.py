@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.native import GraphKernel
 from pymc_calibrate.model.graph.flat import FlatModel, join
+from pymc_calibrate.model.graph.shrinkage import prior_shapers
 
 NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
 
@@ -50,11 +51,20 @@ def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
     return {key: pt.sum(term) for key, term in zip(keys, [*logps, *potentials], strict=True)}
 
 
+def weighted_prior(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:
+    """Return the parameters' log prior, times its weight in the context."""
+    source, weight = flat.source, flat.context[0]
+    firm = prior_shapers(source)
+    keys = [*source.free, *source.potentials]
+    prior = weight * pt.add(0.0, *(terms[key] for key in keys if key not in firm))
+    if firm:
+        prior += (weight > 0) * pt.add(0.0, *(terms[key] for key in keys if key in firm))
+    return prior
+
+
 def _weighted_sum(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:
-    observed = flat.source.observations
-    likelihood = pt.add(0.0, *(term for key, term in terms.items() if key in observed))
-    prior = pt.add(0.0, *(term for key, term in terms.items() if key not in observed))
-    return (likelihood + flat.context[0] * prior).astype("float64")
+    likelihood = pt.add(0.0, *(terms[rv] for rv in flat.source.observed))
+    return (likelihood + weighted_prior(flat, terms)).astype("float64")
 
 
 def gradient(scalar: TensorVariable, flat: FlatModel) -> TensorVariable:

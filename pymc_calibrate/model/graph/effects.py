@@ -53,7 +53,7 @@ def _is_standard(source: Source, rv: Variable) -> bool:
     return bool(np.all(mean == 0) and np.all(scale == 1))
 
 
-def _origin(
+def origin_of(
     source: Source, graph: Any, whole: bool, through: Sequence[str] = ("Dot", "Mul")
 ) -> Any:
     """Look through indexing and fixed factors. If `whole`, stop at a single picked element."""
@@ -66,7 +66,7 @@ def _origin(
     return graph
 
 
-def _pairs(source: Source, names: Sequence[str]) -> Iterator[tuple[Any, Any, Any]]:
+def operands(source: Source, names: Sequence[str]) -> Iterator[tuple[Any, Any, Any]]:
     """Yield each result of these operations with its two operands, both ways round."""
     for result in value_ancestors(source.observed):
         if (node := result.owner) and name_of(node.op) in names and len(node.inputs) == 2:
@@ -78,7 +78,7 @@ def _pairs(source: Source, names: Sequence[str]) -> Iterator[tuple[Any, Any, Any
 def _few_coefficients(source: Source, rv: Variable) -> bool:
     """Tell whether a short vector multiplies predictors, and not the indicators of groups."""
     named = [*source.free, *source.latent, *source.observed]
-    for _, own, other in _pairs(source, ("Dot",)) if prod(_shape(source, rv)) < _MANY else ():
+    for _, own, other in operands(source, ("Dot",)) if prod(_shape(source, rv)) < _MANY else ():
         fixed = is_real(other) and set(ancestors([other])).isdisjoint(named)
         if fixed and rv in parents([own], source.free):
             [matrix] = evaluate([other], source.values)
@@ -89,7 +89,7 @@ def _few_coefficients(source: Source, rv: Variable) -> bool:
 
 def _is_scale(source: Source, scale: Any, factor: Any, product: Any, rv: Variable) -> bool:
     """Tell whether multiplying by this sets a variable's spread, and is no curve through rows."""
-    origin, inputs = _origin(source, scale, False), parents([scale], source.free)
+    origin, inputs = origin_of(source, scale, False), parents([scale], source.free)
     steps = _operations(scale, source.free, source.free)
     if not inputs or rv in inputs:
         return False
@@ -113,8 +113,8 @@ def _is_scale(source: Source, scale: Any, factor: Any, product: Any, rv: Variabl
 def _hyperparameters(source: Source) -> dict[Variable, set[Variable]]:
     """Map variables to the parameters that do nothing but set their distribution or their scale."""
     products = {}
-    for product, factor, scale in _pairs(source, ("Mul", "Dot", "TrueDiv")):
-        rv = _origin(source, factor, True)
+    for product, factor, scale in operands(source, ("Mul", "Dot", "TrueDiv")):
+        rv = origin_of(source, factor, True)
         standard = rv in source.free and _is_standard(source, rv)
         if standard and _is_scale(source, scale, factor, product, rv):
             products[product, rv] = parents([scale], source.free)
@@ -155,8 +155,8 @@ def _incidental(source: Source, rv: Variable) -> bool:
         standard
         and shape[0] >= _PEOPLE
         and any(
-            _origin(source, own, True, ()) is rv and is_smaller(other)
-            for _, own, other in _pairs(source, ("Add", "Sub", "Mul", "Dot"))
+            origin_of(source, own, True, ()) is rv and is_smaller(other)
+            for _, own, other in operands(source, ("Add", "Sub", "Mul", "Dot"))
         )
     )
 

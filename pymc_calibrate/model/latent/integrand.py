@@ -19,7 +19,7 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import name_of, rebuilt, value_ancestors
 from pymc_calibrate.model.backend.native import GraphKernel, interpret
 from pymc_calibrate.model.backend.products import SLOW_REWRITES
-from pymc_calibrate.model.graph.density import NO_DERIVATIVE
+from pymc_calibrate.model.graph.density import NO_DERIVATIVE, weighted_prior
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, join
 from pymc_calibrate.model.latent.links import Links
 from pymc_calibrate.model.latent.predictors import GraphPredictors, are_affine, find_predictors
@@ -160,8 +160,7 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
     """Compile what the Laplace approximation needs."""
     source = flat.source
     drawn = {key: term for key, term in terms.items() if key in {*source.latent, *source.observed}}
-    prior = pt.add(0.0, *(term for key, term in terms.items() if key not in drawn))
-    total = pt.add(*drawn.values(), flat.context[0] * prior, -_rounding(flat, terms))
+    total = pt.add(*drawn.values(), weighted_prior(flat, terms), -_rounding(flat, terms))
     shapes = flat.parameters.shapes | flat.effects.shapes
     values = {rv: TensorType(rv.dtype, shape)() for rv, shape in shapes.items()}
     [total] = flat.lower([total.astype("float64")], values)
