@@ -4,10 +4,12 @@ nav:
   - Overview: index.md
   - Reading the results: reading.md
   - Choosing a statistic and a search: choosing.md
+  - Intervals that a prior can only help: fab.md
   - Warnings: warnings.md
   - Supported models: models.md
   - Gallery: gallery.md
   - Hierarchical models: hierarchical.md
+  - Censoring and survival: censoring.md
   - Plots: plots.md
   - Checking coverage: coverage.md
   - Speed and parallel work: speed.md

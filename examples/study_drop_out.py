@@ -50,7 +50,7 @@ def replicate(compiled, size, median, flags, index):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pm_calibrate.CalibrationWarning)
             found = pm_calibrate.possibility(
-                compiled, data, {"effect": EFFECT}, "marginal_pdr", **options
+                compiled, data, {"effect": EFFECT}, flags.statistic, **options
             )
     except pm_calibrate.CalibrationError:
         return record | {"refused": True}
@@ -64,6 +64,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--subjects", type=int, nargs="+", default=[20, 40])
     parser.add_argument("--drop-out", type=int, nargs="+", default=[20, 60], help="in percent")
+    parser.add_argument("--statistic", default="marginal_pdr")
     parser.add_argument("--replications", type=int, default=256)
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--seed", type=int, default=1)
@@ -73,7 +74,7 @@ def main(arguments=None):
     logging.getLogger("pymc.calibrate").setLevel(logging.ERROR)
     for size, percent in product(flags.subjects, flags.drop_out):
         one = partial(replicate, trial(size), size, median_stay(percent / 100), flags)
-        name = f"drop-out-{size}-{percent}-{flags.draws}-{flags.seed}"
+        name = f"drop-out-{size}-{percent}-{flags.statistic}-{flags.draws}-{flags.seed}"
         print(name, study.repeated(one, name, flags).mean().round(3).to_string(), sep="\n")
 
 

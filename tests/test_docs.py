@@ -28,7 +28,7 @@ def blocks(page):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*The prior of 'sigma' pulls")  # The README says that it does.
+@pytest.mark.filterwarnings(r"ignore:.*\(marginal_wald\).*The prior of 'sigma' pulls")
 def test_the_code_in_the_readme_and_the_manual(tmp_path, monkeypatch):
     """The manual's code continues from the README's example."""
     monkeypatch.chdir(tmp_path)
@@ -36,7 +36,7 @@ def test_the_code_in_the_readme_and_the_manual(tmp_path, monkeypatch):
     for page in PAGES:
         for block in blocks(page):
             exec(compile(block, str(page), "exec"), names)
-    row = pc.summary(names["idata"], "marginal_pdr", ci_prob=0.95).loc["effect"]
+    row = pc.summary(names["idata"], "marginal_fab", ci_prob=0.95).loc["effect"]
     assert row["lower"] < 0 < row["posterior_lower"]
 
 
@@ -76,14 +76,14 @@ def test_notebook(path):
 
 @pytest.mark.slow
 def test_the_gallery_resumes_and_keeps_its_failures(tmp_path):
-    command = [sys.executable, "-m", "gallery", "cars", "drop_out", "--out", tmp_path]
+    command = [sys.executable, "-m", "gallery", "cars", "collinear", "--out", tmp_path]
     options = {"cwd": ROOT / "examples", "check": True, "capture_output": True, "text": True}
     first, second = (subprocess.run(command, **options).stdout for _ in range(2))
     assert first == second  # The timings too, so nothing ran again.
-    cars, drop_out = first.splitlines()[2:4]
+    cars, collinear = first.splitlines()[2:4]
     ends = map(float, re.search(r"([\d.]+) to ([\d.]+)", cars).groups())
     assert list(ends) == pytest.approx([3.07, 4.79], abs=0.05)  # Least squares, at 95.5%.
-    assert drop_out.endswith("| Refused |")
+    assert collinear.endswith("Wide |")
 
 
 def test_the_gallery_page_has_every_row():

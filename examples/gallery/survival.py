@@ -25,6 +25,16 @@ def drop_out(data):
     pm.Censored("life", life, lower=None, upper=left, observed=years)
 
 
+@row("Weibull, a trial of remission", "MASS/gehan", "treated", censoring="independent")
+def remission(data):
+    scale = (
+        pm.Normal("base", 2, 2) + pm.Normal("treated", 0, 2) * (data["treat"] == "6-MP").to_numpy()
+    )
+    life = pm.Weibull.dist(pm.LogNormal("shape", 0, 1), pm.math.exp(scale))
+    left = np.where(data["cens"] == 1, np.inf, data["time"])
+    pm.Censored("weeks", life, lower=None, upper=left, observed=data["time"])
+
+
 @row("Bambi's `censored()`", "survival/ovarian", "rx", censoring="independent")
 def bambi_censored(data):
     import bambi

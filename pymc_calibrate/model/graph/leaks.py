@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from scipy.special import ndtr
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.errors import CalibrationError
@@ -20,7 +21,7 @@ from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.graph.source import Source, Values, evaluate
 
 _LAGS = 12
-_SHORT = -2.0  # In standard errors. Survival times give about -1.2 times the root of the events.
+_UNLIKELY = 0.003  # With the skew of few events, true counts fall below it once in a hundred.
 _UNKNOWN = "The design that produced the data is then unknown"
 
 
@@ -51,7 +52,8 @@ def check_leaks(source: Source, values: Values) -> None:
 def survival_as_counts(flat: FlatModel, values: Values, mode: Array) -> Iterator[str]:
     """Name the Poisson outcomes of 0 and 1 whose exposures seem to end at their events.
 
-    True counts are likelier the longer the exposure. This is the score test for its exponent.
+    True events fall on the longer exposures, and some share a row. This multiplies the chances of
+    exposures as short as theirs, and of all events lying apart.
     """
     source = flat.source
     for rv in source.observed:
@@ -68,9 +70,11 @@ def survival_as_counts(flat: FlatModel, values: Values, mode: Array) -> Iterator
         rows = (fitted > 0) & (exposure > 0)
         if not rows.any() or np.ptp(logs := np.log(exposure[rows])) < 1e-6:
             continue
-        weights = fitted[rows] * counts[rows].sum() / fitted[rows].sum()
-        logs -= weights @ logs / weights.sum()
-        if counts[rows] @ logs < _SHORT * np.sqrt(weights @ logs**2):
+        shares, events = fitted[rows] / fitted[rows].sum(), counts[rows].sum()
+        logs -= shares @ logs
+        score = counts[rows] @ logs / np.sqrt(events * shares @ logs**2)
+        apart = np.exp(-events * (events - 1) / 2.0 * shares @ shares)
+        if score < 0 and ndtr(score) * apart < _UNLIKELY:
             yield str(rv.name)
 
 
