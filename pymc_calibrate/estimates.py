@@ -6,11 +6,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Anchor, UnreachableError
-from pymc_calibrate.core.calibration.table import posterior_level
+from pymc_calibrate.core.calibration.table import asymptotic_level, posterior_level
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.jobs.contours import BoundJob, stream
 from pymc_calibrate.core.jobs.hypothesis import HypothesisJob, PointJob
@@ -342,7 +341,7 @@ def _estimate(
     return Estimate(
         value=min(1.0, best.level + added),
         mcse=best.mcse,
-        asymptotic=float(chi2.sf(threshold, statistic.degrees_of_freedom)),
+        asymptotic=asymptotic_level(statistic, threshold, box),
         posterior=None
         if draws is None
         else posterior_level(statistic, draws.points, threshold, box),

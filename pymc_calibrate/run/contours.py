@@ -245,17 +245,15 @@ class MarginalContours(Contours):
             parts = []
             for side in self.sides:
                 if side.name == quantity.label and (tabulated := side.tabulate()) is not None:
-                    table, statistic, path = tabulated
+                    table, _, path = tabulated
                     assert isinstance(path, ScalarPath)
-                    floor = statistic.settled_level(path.curve.value(table.positions[-1:]))
-                    asymptotic = np.maximum(table.columns["asymptotic"], floor)
                     if side.given is None:
                         values = np.array(quantity.to_own(path.curve.value(table.positions)))
                         if np.isfinite(quantity.estimate):
                             values[0] = quantity.estimate
                     else:
                         values = np.array([side.given[position] for position in table.positions])
-                    parts.append({"value": values, **table.columns, "asymptotic": asymptotic})
+                    parts.append({"value": values, **table.columns})
             if parts:
                 joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
                 order = np.unique(joined["value"], return_index=True)[1]

@@ -20,6 +20,7 @@ LADDER = (0.75, 0.25, 0.05)
 
 _MOST_ANCHORS = 16
 _MOST_REFINEMENTS = 12
+_BISECTIONS = 7  # They leave under 1% of the step in doubt.
 _HIGHEST_ROOT = 6.0
 
 
@@ -114,8 +115,11 @@ class Contour:
         """Return the estimate at any position up to the last anchor, or None where it is exact."""
         if position in self.anchors:
             return self.anchors[position].tally
-        if position == 0 or not self.searched or position > self.searched[-1]:
+        if position == 0 or not self.searched:
             return None
+        if position > self.searched[-1]:  # Only an anchor shows that the bound has been left.
+            inner = max(at for at in self.anchors if at < position)
+            return self.anchors[inner].tally if position < self.positions[-1] else None
         return _tally(self.null(position, threshold), statistic, threshold)
 
 
@@ -172,6 +176,8 @@ def walk(
             break
         anchor = contour.add(calibrator, path, position)
         if anchor.roots is None or anchor.tally is None:
+            if level > floor and anchor.threshold > 0:
+                _approach(contour, calibrator, path, last, position)
             break
         if position == edge:
             beyond = max(path.position(reach), 1.004 * edge)
@@ -191,6 +197,16 @@ def walk(
         root, roots = max(np.sqrt(anchor.threshold), 1.001 * root), anchor.roots
         level, failed = anchor.level, anchor.tally.failed
     return end < np.inf
+
+
+def _approach(
+    contour: Contour, calibrator: Calibrator, path: Path, inner: float, outer: float
+) -> None:
+    """Bisect toward the edge of the search's bound, which a step has passed unforeseen."""
+    for _ in range(_BISECTIONS):
+        middle = (inner + outer) / 2.0
+        empty = contour.add(calibrator, path, middle).roots is None
+        inner, outer = (inner, middle) if empty else (middle, outer)
 
 
 def refine(contour: Contour, calibrator: Calibrator, path: Path) -> None:

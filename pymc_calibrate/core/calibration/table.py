@@ -9,7 +9,7 @@ from scipy.stats import chi2
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Plan
 from pymc_calibrate.core.calibration.contour import LAST_LEVEL, Contour
-from pymc_calibrate.core.calibration.paths import Path
+from pymc_calibrate.core.calibration.paths import Path, ScalarPath
 from pymc_calibrate.core.fitting.fit import local_height
 from pymc_calibrate.core.search.manifolds import LevelSet
 from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
@@ -33,6 +33,13 @@ def survival(sample: Array, thresholds: Array | float) -> Array:
 def equal_tails(sample: Array, values: Array | float) -> Array:
     """Return twice the share of a sample that lies beyond each value, on its nearer side."""
     return 1.0 - np.abs(1.0 - 2.0 * survival(sample, values))
+
+
+def asymptotic_level(statistic: Statistic, threshold: float, box: tuple[Array, Array]) -> float:
+    """Return the chi-square contour's highest value in a box, whose least T is the threshold."""
+    if isinstance(statistic, MarginalStatistic):
+        return statistic.asymptotic(np.clip(statistic.peak, *box), threshold)
+    return float(chi2.sf(threshold, statistic.degrees_of_freedom))
 
 
 def posterior_level(
@@ -113,11 +120,17 @@ def tabulate(
         else:
             rows.append((min(1.0, tally.value + plan.added), tally.mcse, tally.failed))
     raw, mcse, failed = np.reshape(rows, (-1, 3)).T
+    asymptotic = chi2.sf(thresholds, statistic.degrees_of_freedom)
+    if isinstance(statistic, MarginalStatistic) and isinstance(path, ScalarPath):
+        for row, values in enumerate(path.curve.value(positions)[:, None]):
+            asymptotic[row] = statistic.asymptotic(values, thresholds[row])
+            if statistic.is_level(values):
+                raw[row], mcse[row] = 1.0, 0.0
     columns = {
         "calibrated": np.maximum.accumulate(raw[::-1])[::-1],
         "calibrated_raw": raw,
         "mcse": mcse,
-        "asymptotic": chi2.sf(thresholds, statistic.degrees_of_freedom),
+        "asymptotic": asymptotic,
         "failed": failed,
         **_shares(contour, positions),
         "searched": np.isin(positions, contour.positions),

@@ -74,8 +74,11 @@ class Fit:
 
     @cached_property
     def walls(self) -> Walls:
-        """Where the likelihood levels off along single coordinates."""
-        return straight_walls(self.problem, self.point, np.linalg.norm(self.frame.basis, axis=0))
+        """Where the likelihood levels off along single coordinates, and close beside idle ones."""
+        errors, idle = np.linalg.norm(self.frame.basis, axis=0), list(self.idle)
+        walls = straight_walls(self.problem, self.point, errors)
+        walls.depths[:, idle] = np.minimum(walls.depths[:, idle], errors[idle])
+        return walls
 
     def heading(self, focus: Focus) -> int:
         """Return the sign in which a scalar runs off toward the limit, or 0 if it settles."""

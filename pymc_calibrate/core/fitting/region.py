@@ -153,7 +153,6 @@ class Region:
         errors = np.linalg.norm(self.frame.basis, axis=0)
         for side, index in np.ndindex(depths.shape):
             if index in self.fit.idle:
-                depths[side, index] = min(depths[side, index], errors[index])
                 continue
             profile = self.profile(Focus(index), SIGNS[side, 0])
             if np.isinf(depths[side, index]):

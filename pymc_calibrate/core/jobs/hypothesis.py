@@ -141,7 +141,9 @@ def pointwise(sampler: NullSampler, point: Array, draws: int, rng: np.random.Gen
     """Return the p-value at one point, with no search."""
     statistic = sampler.statistic
     if isinstance(statistic, MarginalStatistic):
-        threshold = statistic.at(statistic.values(point)[0])
+        threshold = statistic.at(values := statistic.values(point)[0])
+        if statistic.is_level(values):
+            return Anchor(threshold, Tally(draws, 0, draws), point)
     else:
         threshold = float(statistic.observed(point)[0])
     if statistic.vanishes:

@@ -1,14 +1,14 @@
 """One replication of a coverage study: simulate, analyse as a user would, and score the truth."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Calibrator, Plan, UnreachableError
-from pymc_calibrate.core.calibration.table import posterior_level
+from pymc_calibrate.core.calibration.table import asymptotic_level, posterior_level
 from pymc_calibrate.core.checks.hmc import sample_posterior
 from pymc_calibrate.core.fitting.faint import find_faint_mode
 from pymc_calibrate.core.fitting.fit import Fit
@@ -84,10 +84,13 @@ class ReplicationJob(Job):
         failed, converged = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
         shares, failure = np.full((2, len(values)), np.nan), ""
         try:
-            needed = {*(target.kind.faint for target in study.targets), *[False] * study.posterior}
+            needed = {target.kind.faint for target in study.targets}
             fits, draws, bounds = {faint: self.fit(faint) for faint in needed}, None, {}
             if study.posterior:
-                draws = sample_posterior(fits[False], self._stream("posterior"))
+                with suppress(NoModeError):  # The sampler needs a MAP, and a faint fit does not.
+                    draws = sample_posterior(
+                        fits.get(False) or self.fit(), self._stream("posterior")
+                    )
             for faint in {target.kind.faint for target in study.targets if target.bounded}:
                 free = Calibrator(sampler(Bounding(fits[faint])), study.plan, self._stream("bound"))
                 bounds[faint] = find_bound(free, study.outside_prob)
@@ -103,13 +106,13 @@ class ReplicationJob(Job):
                 else:
                     found = calibrator.at_threshold(float(statistic.observed(self.truth)[0]))
                 exact = pointwise(sampler(statistic), self.truth, plan.draws, rng)
-                asymptotic = chi2.sf(found.threshold, statistic.degrees_of_freedom)
+                [at, _] = evaluate_foci(target.foci, self.truth, self.context)
+                asymptotic = asymptotic_level(statistic, found.threshold, (at, at))
                 values[row, :3] = min(1.0, found.level + plan.added), asymptotic, exact.level
                 errors[row, :3] = found.mcse, 0.0, exact.mcse
                 failed[row], converged[row] = found.failed, found.converged
                 shares[:, row] = found.shares
                 if draws is not None:
-                    [at, _] = evaluate_foci(target.foci, self.truth, self.context)
                     values[row, 3] = posterior_level(statistic, draws, found.threshold, (at, at))
         except NoModeError as error:
             failure = f"no mode: {error.defect}"

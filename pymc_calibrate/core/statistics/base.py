@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting import refit
@@ -156,9 +157,13 @@ class MarginalStatistic(Statistic):
         """The scalars' values at which the observed statistic is zero."""
         return self.profile.estimate
 
-    def settled_level(self, values: Array) -> float:
-        """Return the chi-square contour that is left where only a faint prior still falls."""
-        return 0.0
+    def is_level(self, values: Array) -> bool:
+        """Tell whether these values fit the data as well as any, so that no test rejects them."""
+        return False
+
+    def asymptotic(self, values: Array, threshold: float) -> float:
+        """Return the chi-square contour at these values, whose observed T is the threshold."""
+        return float(chi2.sf(threshold, self.degrees_of_freedom))
 
     def curve(self, sign: int) -> ProfileCurve:
         """Return one side of a single scalar's profile, outward from the peak."""

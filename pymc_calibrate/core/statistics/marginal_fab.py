@@ -7,13 +7,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import log_ndtr, ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.profile import ProfileCurve
 from pymc_calibrate.core.fitting.refit import Refits
 from pymc_calibrate.core.fitting.region import Region
+from pymc_calibrate.core.fitting.walls import SETTLED
 from pymc_calibrate.core.statistics.marginal_pdr import MarginalPDR
 
 _MOST_TILT = 0.35  # In the Normal case it keeps the 95% width within 0.88 to 1.06 of the classical.
@@ -73,11 +74,33 @@ class MarginalFAB(MarginalPDR):
             return ratio
         return (self.tilted(np.sqrt([ratio]), values, self.profile.estimate) ** 2).item()
 
-    def settled_level(self, values: Array) -> float:
-        if (solved := self.profile(values)) is None:
-            return 0.0
-        root = np.sqrt(np.maximum(Region(self.fit).ratio(solved[1])[0], 0.0))
-        return 2.0 * ndtr(-self.tilted(root, values, self.profile.estimate)).item()
+    def _likelihood_ratio(self, values: Array) -> float:
+        """Return the observed ratio with no prior at all, or infinity off the scalars' range."""
+        solved = self.profile(values)
+        start = self.fit.point if solved is None else solved[1]
+        return max(self._region.lowest(self.foci, values, start).height, 0.0)
+
+    @cached_property
+    def _region(self) -> Region:
+        return Region(self.fit)
+
+    @cached_property
+    def _on_ridge(self) -> bool:
+        """Whether the likelihood is level around the estimate, so that T there is the prior's."""
+        estimate, step = self.profile.estimate, self.profile.errors / 2.0
+        return all(self._likelihood_ratio(estimate + sign * step) < SETTLED for sign in (-1, 1))
+
+    def is_level(self, values: Array) -> bool:
+        return self._on_ridge and self._likelihood_ratio(values) < SETTLED
+
+    def asymptotic(self, values: Array, threshold: float) -> float:
+        if self.is_level(values):
+            return 1.0
+        ratio = self._likelihood_ratio(values)
+        if len(self.foci) == 1:
+            ratio = (self.tilted(np.sqrt([ratio]), values, self.profile.estimate) ** 2).item()
+        # Far along a plateau, the faint prior is all that still falls.
+        return super().asymptotic(values, min(threshold, ratio))
 
     @cached_property
     def sides(self) -> dict[int, ProfileCurve]:

@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.errors import CalibrationError
+from pymc_calibrate.errors import CalibrationError, warn
 from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
 from pymc_calibrate.model.graph.source import Censoring, Source, Values, evaluate
 
@@ -52,8 +52,7 @@ def _is_placeholder(bound: Array, outcome: Array, hit: NDArray[np.bool_]) -> boo
         return False
     rest, events = bound[~hit], outcome[~hit]
     if (rest == rest[0]).all():
-        # The end of a study may stand in, and some rows are then censored at it too.
-        return not (bound[hit] == rest[0]).any() or np.unique(bound[hit]).size > 3
+        return not (bound[hit] == rest[0]).any()
     with np.errstate(all="ignore"):
         follows = [rest - events, rest / events]
         return np.unique(events).size > 3 and any(np.allclose(x, x[0], atol=0) for x in follows)
@@ -70,6 +69,7 @@ def find_censoring(source: Source, values: Values, independent: bool) -> tuple[C
             _check_split(source, rv)
         varies = hit.any() and bound.min() < bound.max()
         if not ((independent and varies) or _is_placeholder(bound, outcome, hit)):
+            _warn_of_stand_in(rv, sign, bound, hit)
             continue
         _check_supported(source, rv, sign, int((sign * outcome > sign * bound).sum()))
         limit, counts = float(bound[hit][0]), np.dtype(rv.owner.inputs[0].dtype).kind != "f"
@@ -92,6 +92,17 @@ def find_censoring(source: Source, values: Values, independent: bool) -> tuple[C
             )
         found.append(Censoring(rv, sign, None if independent and not counts else limit))
     return tuple(found)
+
+
+def _warn_of_stand_in(rv: Variable, sign: int, bound: Array, hit: NDArray[np.bool_]) -> None:
+    """Point out that the end of a study may stand in for the bounds that are not known."""
+    others = np.setdiff1d(bound[hit], bound[~hit]).size
+    if np.unique(bound[~hit]).size == 1 and others > 2:
+        warn(
+            f"All uncensored rows of '{rv.name}' have the same {_NAMES[sign]} censoring bound, and "
+            f"{others} other bounds belong to censored rows alone. They are taken as fixed by the "
+            "design. If those rows dropped out, pass censoring='independent'."
+        )
 
 
 def _own_outcomes(source: Source) -> Values:

@@ -25,11 +25,16 @@ def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
     source = flat.source
     rvs = [*source.free, *source.latent, *source.observed]
     flagged = {rv: flat.as_flagged(rv) for rv in rvs}
+    values = {flagged[rv]: flat.value_vars[rv] for rv in rvs}
+    # Where one operation gives the observed and the missing rows, it needs values for both.
+    for (seen, mask), hidden in zip(source.missing.values(), source.imputed, strict=True):
+        if seen.owner is hidden.owner and hidden not in values:
+            values[hidden] = hidden.type.filter_variable(pt.full(int(mask.sum()), values[seen][0]))
 
     def derive(jacobian: bool) -> list[TensorVariable]:
         return transformed_conditional_logp(
             list(flagged.values()),
-            rvs_to_values={flagged[rv]: flat.value_vars[rv] for rv in rvs},
+            rvs_to_values=values,
             rvs_to_transforms={flagged[rv]: source.transforms.get(rv) for rv in rvs},
             jacobian=jacobian,
         )

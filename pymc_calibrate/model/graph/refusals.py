@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.backend.graphs import value_ancestors
+from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
 from pymc_calibrate.model.graph.censoring import REWRITE
 from pymc_calibrate.model.graph.hierarchy import latent_advice, missing_predictors
 from pymc_calibrate.model.graph.source import Source
@@ -136,6 +136,12 @@ def _check_potentials(source: Source, declared: Sequence[str]) -> None:
 
 def _check_imputed(source: Source) -> None:
     for name, hidden in zip(source.missing, source.imputed, strict=True):
+        whole = hidden.owner.inputs[0].owner
+        if whole and family_of(whole.op) == "CensoredRV" and any(b.ndim for b in whole.inputs[1:]):
+            raise CalibrationError(
+                f"'{name}' has missing values, and censoring bounds that vary by row. Drop the "
+                "rows with no outcome: they say nothing of the parameters."
+            )
         if hidden in missing_predictors(source) and np.dtype(hidden.dtype).kind != "f":
             raise CalibrationError(
                 f"'{name}' is discrete and has missing values that other values depend on. The "

@@ -160,6 +160,27 @@ def test_a_scalar_that_only_the_prior_identifies_is_open():
     assert row[["upper", "asymptotic_upper"]].tolist() == [np.inf] * 2
 
 
+def test_a_coefficient_whose_scale_is_free_has_a_sign_and_no_size():
+    compiled = shrunk("horseshoe")
+    with pytest.warns(pc.CalibrationWarning, match="open above"):
+        result = pc.calibrate(compiled, None, FAB, var_names="unit[0]", **QUICK)
+    found = group(result, FAB).isel(parameter=0)
+    assert (found["calibrated"][found["value"] > 0] == 1).all()
+    assert found["calibrated"][0] < 0.05
+    for hypothesis in ({"unit[0]": 0.3}, {"overall": 0.51}, {"overall": 20}):
+        estimate = pc.possibility(compiled, None, hypothesis, FAB, **QUICK)
+        assert (estimate.value, estimate.asymptotic) == (1, 1)
+
+
+def test_a_study_of_the_lasso_keeps_its_values_where_the_posterior_has_no_mode():
+    options = {"truth": {"b": 0.0, "sigma": 1.0}, "replications": 3, "posterior": True, **QUICK}
+    study = pc.check_coverage(shrunk("lasso"), None, FAB, var_names="b[0]", **options)
+    values = study["coverage"]["possibility"].values[:, 0]
+    assert np.isfinite(values[:, :3]).all()
+    assert np.isnan(values[:, 3]).all()
+    assert pc.coverage_summary(study, ci_prob=0.95)["coverage"].notna().sum() == 3
+
+
 def test_a_count_has_the_p_value_of_a_full_enumeration():
     with pm.Model() as model:
         pm.Binomial("y", 12, logit_p=pm.Normal("logit", 0, 1), observed=9)

@@ -116,8 +116,19 @@ class TestForms:
 
     def test_the_end_of_the_study_may_stand_in_for_the_unknown_bounds(self):
         time = np.minimum(TIME, 1.0)
-        with pytest.raises(pc.CalibrationError, match="censoring='independent'"):
-            pc.compile_model(lives(np.where(EVENT, 1.0, time), time))
+        with pytest.warns(pc.CalibrationWarning, match="If those rows dropped out, pass censoring"):
+            assert problem_of(lives(np.where(EVENT, 1.0, time), time)).observed.size == 16
+
+    @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+    def test_a_missing_outcome_is_left_out_unless_the_bounds_vary(self):
+        time = np.minimum(TIME, 1.0)
+        with_gap = problem_of(lives(1.0, np.append(np.nan, time)))
+        point, seeds = np.full(1, 0.3), new_seeds(np.random.default_rng(0), 2)
+        drawn = with_gap.simulate(point, seeds)
+        wanted = problem_of(lives(1.0, time)).log_density(point, drawn)
+        np.testing.assert_allclose(with_gap.log_density(point, drawn), wanted)
+        with pytest.raises(pc.CalibrationError, match="Drop the rows with no outcome"):
+            pc.compile_model(lives(np.append(np.inf, LEFT), np.append(np.nan, TIME)))
 
     @pytest.mark.parametrize("upper", [np.inf, np.full(16, np.inf), TIME.max()])
     def test_without_bounds_to_estimate_the_option_changes_nothing(self, upper):
