@@ -119,7 +119,7 @@ def draw(table, path):
     for name, marker in zip(STATISTICS, "os", strict=True):
         axes.plot(ERRORS, table[f"{name} mean"], marker=marker, markersize=4, label=name)
     axes.set(xlabel="From the prior's mean to the estimate, in standard errors")
-    axes.set(ylabel="Width over the t interval's", ylim=(0.8, 1.6))
+    axes.set(ylabel="Width over the t interval's", ylim=(0.7, 1.6))
     axes.legend(frameon=False)
     figure.savefig(path, dpi=110)
 

@@ -44,7 +44,8 @@ class Branch:
         first, second = _probit(levels[last : last + 2])
         inner, outer = np.abs(self.values[last : last + 2] - self.estimate)
         steep = first - second > 1.5 or levels[last + 1] <= 1e-4
-        if steep and 0.0 < outer - inner < np.inf and inner < 0.85 * outer:
+        cliff = last > 0 and levels[last] == 1.0  # The end of a ridge, which no grid resolves.
+        if steep and not cliff and 0.0 < outer - inner < np.inf and inner < 0.85 * outer:
             return np.nan
         if stepped or steep or not first > second or level < 1e-4:
             return last + 1.0

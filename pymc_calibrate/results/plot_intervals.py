@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from arviz_plots import PlotCollection
 
+from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.labels import VarNames
 from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, labelled, padded
 from pymc_calibrate.results.groups import METHODS, find_group, parameters_of, select
@@ -32,7 +33,7 @@ def plot_intervals(
 ) -> PlotCollection:
     """Plot each scalar's calibrated, posterior and chi-square intervals side by side.
 
-    A dot marks the MAP. An end that does not close is drawn as an arrowhead, at the edge of the
+    A dot marks the peak. An end that does not close is drawn as an arrowhead, at the edge of the
     plot or at the variable's own bound.
 
     Parameters
@@ -108,9 +109,9 @@ def plot_intervals(
             end: table[column_of(method, end)].to_numpy().clip(*edges) for end in ("lower", "upper")
         }
         canvas.draw(method, segments((ends["lower"], ends["upper"]), (y, y)), **style)
-        canvas.draw(
-            f"{method}_map", markers(table["map"].to_numpy(), y, "o", 4), "map", color=color
-        )
+        if method != "posterior" or not STATISTICS[name].faint:  # That peak is not the posterior's.
+            dots = markers(table["map"].to_numpy(), y, "o", 4)
+            canvas.draw(f"{method}_map", dots, "map", color=color)
         for (end, x), arrow in zip(ends.items(), "<>", strict=True):
             is_open = opened[column_of(method, end)].to_numpy()
             closed = markers(x[~is_open], y[~is_open], "|", 6)

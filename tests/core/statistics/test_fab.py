@@ -166,7 +166,8 @@ def test_a_coefficient_whose_scale_is_free_has_a_sign_and_no_size():
         result = pc.calibrate(compiled, None, FAB, var_names="unit[0]", **QUICK)
     found = group(result, FAB).isel(parameter=0)
     assert (found["calibrated"][found["value"] > 0] == 1).all()
-    assert found["calibrated"][0] < 0.05
+    with pytest.warns(pc.CalibrationWarning, match="levels off"):
+        assert -np.inf < pc.summary(result, ci_prob=0.95)["lower"].item() <= 0
     for hypothesis in ({"unit[0]": 0.3}, {"overall": 0.51}, {"overall": 20}):
         estimate = pc.possibility(compiled, None, hypothesis, FAB, **QUICK)
         assert (estimate.value, estimate.asymptotic) == (1, 1)
