@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.fitting.mode import find_mode
+from pymc_calibrate.core.fitting.mode import NoModeError, find_mode
 from pymc_calibrate.core.problem import Problem
 
 _WEIGHTS = (1e-3, 1e-5, 1e-7, 1e-9)
@@ -21,7 +21,12 @@ def find_faint_mode(
     """Like `find_mode`, under the first weight at which the prior does not move the fit."""
     for weight in _WEIGHTS:
         faint = replace(problem, context=np.append(weight, problem.context[1:]))
-        fit, rivals = find_mode(faint, starts, rng)
+        try:
+            fit, rivals = find_mode(faint, starts, rng)
+        except NoModeError as error:
+            if error.defect == "rough" and weight > _WEIGHTS[-1]:  # It may be the prior's kink.
+                continue
+            raise
         slopes = faint.log_likelihood(fit.point, faint.observed)[0, 1:]
         if fit.beyond is not None or np.linalg.norm(fit.frame.basis @ slopes) < _PULL:
             break

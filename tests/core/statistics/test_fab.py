@@ -140,6 +140,15 @@ def test_no_prior_takes_the_interval_far_from_least_squares(name):
     assert group(result, FAB)["failed"].max() < 0.01
 
 
+def test_an_estimate_on_the_priors_kink_is_no_obstacle():
+    y = OUTCOME - DESIGN[:, 1] * least_squares(DESIGN, OUTCOME)[0][1]
+    result = pc.calibrate(shrunk("lasso"), y, FAB, var_names="b[1]", draws=2000, **QUIET)
+    row = pc.summary(result, ci_prob=0.95).iloc[0]
+    assert row["map"] == pytest.approx(0, abs=1e-3)
+    wanted = 0.88 * t_ends(1, y=y)
+    np.testing.assert_allclose(row[["lower", "upper"]], wanted, atol=4 * row["upper_mcse"])
+
+
 def test_the_other_statistics_point_here_and_this_one_back():
     for name in ("lasso", "centred horseshoe"):
         with pytest.raises((pc.CalibrationError, pc.CalibrationWarning), match="'marginal_fab'"):
