@@ -54,6 +54,18 @@ def run(name, model, truth, scalars, flags, **options):
         figure.savefig(flags.out / f"{name}.png", dpi=110)
 
 
+def run_cells(description, cells, statistic, prefix=""):
+    """Run several models. Each cell fills one, and returns its truth, scalars and options."""
+    options = parser(description)
+    options.add_argument("--cells", nargs="+", choices=cells, default=list(cells))
+    options.set_defaults(statistic=[statistic], replications=256)
+    flags = options.parse_args()
+    for name in flags.cells:
+        with pm.Model() as model:
+            truth, scalars, compiling = cells[name]()
+        run(prefix + name, model, truth, scalars, flags, **compiling)
+
+
 def repeated(replicate, name, flags):
     """Return a table of `replicate(index)`'s records. With `--out`, a stopped run resumes."""
     path = flags.out and flags.out / f"{name}.json"

@@ -32,16 +32,5 @@ def lasso():
 CELLS = {cell.__name__: cell for cell in (right_prior, conflict, horseshoe, lasso, separating)}
 
 
-def main(arguments=None):
-    parser = study.parser(__doc__)
-    parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS))
-    parser.set_defaults(statistic=["marginal_fab"], replications=256)
-    flags = parser.parse_args(arguments)
-    for name in flags.cells:
-        with pm.Model() as model:
-            truth, scalars, options = CELLS[name]()
-        study.run(f"fab-{name}", model, truth, scalars, flags, **options)
-
-
 if __name__ == "__main__":
-    main()
+    study.run_cells(__doc__, CELLS, "marginal_fab", "fab-")

@@ -62,16 +62,5 @@ CELLS = {
 }
 
 
-def main(arguments=None):
-    parser = study.parser(__doc__)
-    parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS))
-    parser.set_defaults(statistic=["marginal_pdr"], replications=256)
-    flags = parser.parse_args(arguments)
-    for name in flags.cells:
-        with pm.Model() as model:
-            truth, scalars, options = CELLS[name]()
-        study.run(name, model, truth, scalars, flags, **options)
-
-
 if __name__ == "__main__":
-    main()
+    study.run_cells(__doc__, CELLS, "marginal_pdr")

@@ -155,7 +155,7 @@ def test_a_generator_seeds_the_run_and_the_recorded_seed_repeats_it():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"statistic": "score"}, "statistic must be one of 'marginal_pdr'.*'pdr'.*'score'"),
+        ({"statistic": "score"}, "statistic must be one of 'marginal_fab'.*'pdr'.*'score'"),
         ({"statistic": []}, "statistic must be"),
         ({"search": "wide"}, "search must be one of"),
         ({"draws": 0}, "draws must be an integer of at least 1, not 0"),

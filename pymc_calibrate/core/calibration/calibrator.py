@@ -208,7 +208,7 @@ class Calibrator:
             raise UnreachableError(values)
         lowest, centre = solved
         if statistic.is_level(values):  # Every draw's T ties with the observed one, in effect.
-            roots = np.full(self.plan.draws, 2.0 * np.sqrt(threshold) + 1.0, np.float32)
+            roots = np.full(self.plan.draws, 2.0 * np.sqrt(threshold) + 1.0)
             return Anchor(threshold, Tally(roots.size, 0, roots.size), centre, roots)
         if self.plan.plugin or len(values) == centre.size:
             return self._report(threshold, centre)
