@@ -71,10 +71,7 @@ def ratios(model, data, design, y, statistics=STATISTICS, **options):
     """Return the mean and the largest ratio over the coefficients `b`, for each statistic."""
     record = {}
     for name in statistics:
-        try:
-            result = pm_calibrate.calibrate(model, data, name, var_names="b", **options)
-        except pm_calibrate.CalibrationError:
-            continue
+        result = pm_calibrate.calibrate(model, data, name, var_names="b", **options)
         table = pm_calibrate.summary(result, name, ci_prob=0.95)
         width = (table.upper - table.lower).to_numpy()
         alike, seen = (width / t_widths(design, y, level)[: width.size] for level in (0.955, 0.95))
@@ -90,7 +87,9 @@ def real_data(index, **options):
     with pm.Model() as model:
         mean = design @ prior(design.shape[1]) + (pm.Normal("a", 0, 2) if intercept else 0)
         pm.Normal("y", mean, pm.HalfNormal("sigma", 1), observed=y)
-    return ratios(model, None, np.c_[design, np.ones((len(y), int(intercept)))], y, **options)
+    design = np.c_[design, np.ones((len(y), int(intercept)))]
+    statistics = STATISTICS[:1] if prior in (lasso, horseshoe) else STATISTICS
+    return ratios(model, None, design, y, statistics, **options)
 
 
 def one_mean():
