@@ -129,7 +129,7 @@ def cells(row, records):
         return " / ".join(texts).replace("nan", "–").replace("inf", "–")
 
     first, last = (record.get("interval", [np.nan] * 2) for record in (records[0], records[-1]))
-    against = (first[1] - first[0]) / (last[1] - last[0])
+    against = float(first[1] - first[0]) / float(last[1] - last[0])
     return [
         *(row.family, row.title, f"`{row.source}`" if row.source else "Simulated"),
         f"`{row.focus}`",

@@ -1,5 +1,7 @@
 """The likelihood's bound, where it is closed and where it is open."""
 
+import warnings
+
 import bambi as bmb
 import numpy as np
 import pandas as pd
@@ -21,6 +23,7 @@ from support import (
 )
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.calibration.paths import ScalarPath
 from pymc_calibrate.core.fitting.region import Least, Region
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.statistics.bounding import Bounding
@@ -168,3 +171,18 @@ def test_a_very_tight_prior_still_gives_the_one_sided_ends():
     np.testing.assert_allclose(
         [row.lower, row.upper], 0.3 + stats.norm.ppf([0.05, 0.95]), atol=0.09
     )
+
+
+def test_a_step_that_passes_the_bound_unforeseen_loses_nothing(monkeypatch):
+    """Under so strong a prior, the contour is still high where the bound ends it."""
+    options = {"data": {"tau": 0.05}, "var_names": "theta[0]", "statistic": "marginal_wald"}
+
+    def ends():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pc.CalibrationWarning)
+            result = pc.calibrate(shrinkage(2), **OPTIONS | options)
+            return pc.summary(result, ci_prob=0.95).iloc[0][["lower", "upper"]]
+
+    foreseen = ends()
+    monkeypatch.setattr(ScalarPath, "limits", lambda *_: (np.inf, np.inf))
+    np.testing.assert_allclose(ends(), foreseen, atol=0.2)

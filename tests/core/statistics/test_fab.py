@@ -243,6 +243,13 @@ def test_the_outline_is_exact_for_normal_priors_and_open_for_flat_ones():
     assert 0.04 < widths[2] < 0.05
 
 
+def test_a_coefficient_does_not_absorb_the_law_of_a_latent_factor():
+    with pm.Model() as model:
+        factor = pm.Normal("factor", pm.Normal("centre"), 1, shape=3)
+        pm.Normal("y", DESIGN @ (pm.Normal("z", shape=3) * factor), 1, observed=OUTCOME)
+    assert not prior_shapers(pc.CompiledModel(model, latent="factor")._source)
+
+
 @pytest.mark.parametrize(
     ("mean", "shapers"),
     [
