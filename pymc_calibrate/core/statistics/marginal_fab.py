@@ -69,7 +69,10 @@ class MarginalFAB(MarginalPDR):
         return found._replace(values=self.tilted(np.sqrt(found.values), values, estimates) ** 2)
 
     def at(self, values: Array) -> float:
-        ratio = super().at(values)
+        return self._from_ratio(super().at(values), values)
+
+    def _from_ratio(self, ratio: float, values: Array) -> float:
+        """Return the observed T, given the likelihood ratio at these values."""
         if len(self.foci) > 1:
             return ratio
         return (self.tilted(np.sqrt([ratio]), values, self.profile.estimate) ** 2).item()
@@ -96,11 +99,9 @@ class MarginalFAB(MarginalPDR):
     def asymptotic(self, values: Array, threshold: float) -> float:
         if self.is_level(values):
             return 1.0
-        ratio = self._likelihood_ratio(values)
-        if len(self.foci) == 1:
-            ratio = (self.tilted(np.sqrt([ratio]), values, self.profile.estimate) ** 2).item()
+        without_prior = self._from_ratio(self._likelihood_ratio(values), values)
         # Far along a plateau, the faint prior is all that still falls.
-        return super().asymptotic(values, min(threshold, ratio))
+        return super().asymptotic(values, min(threshold, without_prior))
 
     @cached_property
     def sides(self) -> dict[int, ProfileCurve]:

@@ -60,11 +60,12 @@ def _is_placeholder(bound: Array, outcome: Array, hit: NDArray[np.bool_]) -> boo
 
 def find_censoring(source: Source, values: Values, independent: bool) -> tuple[Censoring, ...]:
     """Return the bounds that are no part of the design. `independent` is the user's word."""
-    found, own = [], _fixed_bounds(source, source.values | _own_outcomes(source))
+    own_values = source.values | _own_outcomes(source)
+    found, own = [], _fixed_bounds(source, own_values)
     for (rv, sign), bound in _fixed_bounds(source, values).items():
         outcome, hit = values[rv], bound == values[rv]
         if np.array_equal(own.get((rv, sign)), bound):  # type: ignore[arg-type]
-            _check_new_outcomes(rv, sign, bound, outcome, _own_outcomes(source)[rv])
+            _check_new_outcomes(rv, sign, bound, outcome, own_values[rv])
         if hit.all():
             _check_split(source, rv)
         varies = hit.any() and bound.min() < bound.max()

@@ -202,10 +202,8 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
 
 
 def censored(flat: FlatModel, simulator: Simulator) -> Simulator:
-    """Add the censoring that is no part of the design."""
-    if not flat.sides:
-        return simulator
-    return CensoringSimulator(simulator, flat.sides).seeing(flat.dataset_of(flat.values))
+    """Add the censoring that is no part of the design. Its laws come with `seeing` a data set."""
+    return CensoringSimulator(simulator, flat.sides) if flat.sides else simulator
 
 
 def _with_generators(outputs: list[Any]) -> tuple[list[Any], list[Any]]:
