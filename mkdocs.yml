@@ -4,7 +4,7 @@ nav:
   - Overview: index.md
   - Reading the results: reading.md
   - Choosing a statistic and a search: choosing.md
-  - Intervals that a prior can only help: fab.md
+  - Intervals that a good prior shortens: fab.md
   - Warnings: warnings.md
   - Supported models: models.md
   - Gallery: gallery.md
