@@ -9,8 +9,10 @@ from pymc_calibrate.coverage import check_coverage
 from pymc_calibrate.errors import CalibrationError, CalibrationWarning
 from pymc_calibrate.estimates import Estimate, possibility, pvalue
 from pymc_calibrate.model.compiled import CompiledModel
+from pymc_calibrate.prediction import expected_outcome
 from pymc_calibrate.results.container import package_version as _package_version
 from pymc_calibrate.results.coverage import coverage_summary, plot_coverage
+from pymc_calibrate.results.plot_band import plot_band
 from pymc_calibrate.results.plot_contour import plot_contour
 from pymc_calibrate.results.plot_intervals import plot_intervals
 from pymc_calibrate.results.summary import summary
@@ -27,6 +29,8 @@ __all__ = [
     "check_coverage",
     "compile_model",
     "coverage_summary",
+    "expected_outcome",
+    "plot_band",
     "plot_contour",
     "plot_coverage",
     "plot_intervals",

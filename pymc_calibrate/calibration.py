@@ -88,6 +88,7 @@ def calibrate(
     var_names: VarNames = None,
     filter_vars: str | None = None,
     coords: Mapping[str, Any] | None = None,
+    quantities: Mapping[str, Any] | None = None,
     grid: Any = None,
     search: str = "bounded",
     outside_prob: float = 0.005,
@@ -121,13 +122,18 @@ def calibrate(
         the model has one observed variable. Or None for the model's own observations.
     statistic
         ``"pdr"`` or ``"wald"`` for a joint region, ``"marginal_fab"``, ``"marginal_pdr"`` or
-        ``"marginal_wald"`` for one interval at a time, or a list of these.
+        ``"marginal_wald"`` for one interval at a time, ``"max_wald"`` for intervals that hold for
+        all the chosen scalars at once, or a list of these.
     var_names, filter_vars, coords
-        The scalars that a marginal statistic covers, as in ArviZ. By default every free variable.
-        Deterministics and labels such as ``"beta[1]"`` may be named.
+        The scalars that a marginal statistic or ``"max_wald"`` covers, as in ArviZ. By default
+        every free variable. Deterministics and labels such as ``"beta[1]"`` may be named.
+    quantities
+        ``{name: expression}``: smooth PyTensor expressions in the model's variables, such as those
+        of `expected_outcome`, which are treated as Deterministics would be. Without `var_names`
+        they alone are covered.
     grid
-        The points to calibrate, each with its own search: thresholds for a joint statistic, or
-        ``{label: values}`` for a marginal one. By default they are chosen adaptively.
+        The points to calibrate, each with its own search: ``{label: values}`` for a marginal
+        statistic, or thresholds for another. By default they are chosen adaptively.
     search
         ``"bounded"`` takes the worst case over the parameters that the data leave plausible,
         ``"unbounded"`` over all of them, and ``"plugin"`` simulates at the estimate alone.
@@ -200,6 +206,7 @@ def calibrate(
         model,
         var_names,
         grid if isinstance(grid, Mapping) else (),
+        quantities=quantities,
         jacobian=jacobian,
         information=information,
         latent=latent,
@@ -207,7 +214,7 @@ def calibrate(
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
-    analysis = Analysis.of(compiled, data, idata)
+    analysis = Analysis.of(compiled, data, idata, quantities)
     selection = {"var_names": var_names, "filter_vars": filter_vars, "coords": coords}
     scalars, thresholds, points = _targets(analysis, kinds, grid, selection)
 
@@ -216,12 +223,13 @@ def calibrate(
         for faint in sorted({kind.faint for kind in kinds}, reverse=True):
             alike = [kind for kind in kinds if kind.faint == faint]
             fit = analysis.fit(alike)
-            quantities = varying(analysis.quantities(scalars, fit), strict=points is not None)
-            check_smooth(quantities, fit)
+            single = scalars if any(kind.marginal for kind in alike) else []
+            found = varying(analysis.catalogue.quantities(single, fit), strict=points is not None)
+            check_smooth(found, fit)
             parts += [
-                MarginalContours(kind, analysis, fit, quantities, points)
+                MarginalContours(kind, analysis, fit, found, points)
                 if kind.marginal
-                else JointContours(kind, analysis, fit, thresholds)
+                else JointContours(kind, analysis, fit, scalars, thresholds)
                 for kind in alike
             ]
         bounds, interrupted = _run(parts, options)
@@ -231,7 +239,7 @@ def calibrate(
     if not groups:
         raise CalibrationError(
             f"The posterior cannot be followed away from its mode in "
-            f"{listing(item.label for item in quantities)}, so there is no contour. Check that the "
+            f"{listing(item.label for item in scalars)}, so there is no contour. Check that the "
             "log density is smooth and finite there."
         )
 
@@ -274,23 +282,23 @@ def _grid_values(name: str, values: Any) -> Array:
 def _targets(
     analysis: Analysis, kinds: Sequence[type[Statistic]], grid: Any, selection: dict[str, Any]
 ) -> tuple[list[Scalar], Array | None, dict[str, Array] | None]:
-    """Return the marginal statistics' scalars, the joint grid and the marginal grid."""
-    marginal = any(kind.marginal for kind in kinds)
+    """Return the chosen scalars, the joint grid and the marginal grid."""
+    marginal, focused = any(kind.marginal for kind in kinds), any(kind.focused for kind in kinds)
     selected = [name for name, value in selection.items() if value is not None]
-    scalars = analysis.select(**selection) if marginal or selected else []
-    if selected and not marginal:
+    scalars = analysis.catalogue.select(**selection) if focused or selected else []
+    if selected and not focused:
         warn(
-            f"{listing(selected)} chooses scalars for the marginal statistics only, and is "
-            "ignored: a joint region covers every parameter. Use statistic='marginal_pdr' for "
-            "single ones."
+            f"{listing(selected)} chooses scalars for the marginal statistics and max_wald only, "
+            "and is ignored: a joint region covers every parameter. Use statistic='marginal_pdr' "
+            "for single ones."
         )
         scalars = []
     if grid is None:
         return scalars, None, None
     if isinstance(grid, Mapping) != marginal and (not marginal or all(k.marginal for k in kinds)):
         raise CalibrationError(
-            "grid must be a list of thresholds for a joint statistic, and {label: values} for a "
-            f"marginal one, not {grid!r}."
+            "grid must be a list of thresholds for a joint statistic or max_wald, and "
+            f"{{label: values}} for a marginal one, not {grid!r}."
         )
     if not isinstance(grid, Mapping):
         thresholds = _grid_values("grid", grid)
@@ -299,7 +307,7 @@ def _targets(
                 f"grid has the threshold {thresholds[0]:g}, and none is negative."
             )
         return scalars, thresholds, None
-    chosen = analysis.labelled(list(grid))
+    chosen = analysis.catalogue.labelled(list(grid))
     if not chosen or (selected and (left_out := set(chosen) - set(scalars))):
         fault = (
             f"has {listing(s.label for s in left_out)}, which {listing(selected)} leaves out"

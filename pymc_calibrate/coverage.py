@@ -1,5 +1,6 @@
 """`check_coverage`: a simulation study of the user's own model."""
 
+import json
 from collections.abc import Mapping, Sequence
 from hashlib import sha256
 from os import PathLike
@@ -18,14 +19,15 @@ from pymc_calibrate.core.jobs.replication import ReplicationJob, Study, Target, 
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, warn
-from pymc_calibrate.labels import VarNames
+from pymc_calibrate.labels import Scalar, VarNames
+from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
 from pymc_calibrate.results.groups import FORMAT_VERSION
 from pymc_calibrate.run.analysis import Analysis, as_compiled
 from pymc_calibrate.run.checkpoint import MODEL, Checkpoint
-from pymc_calibrate.run.contours import varying
+from pymc_calibrate.run.contours import check_smooth, foci_of, varying
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
 from pymc_calibrate.run.execution import session
 from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, count_of, statistics_of
@@ -48,6 +50,7 @@ def check_coverage(
     var_names: VarNames = None,
     filter_vars: str | None = None,
     coords: Mapping[str, Any] | None = None,
+    quantities: Mapping[str, Any] | None = None,
     search: str = "bounded",
     outside_prob: float = 0.005,
     draws: int = 10_000,
@@ -83,7 +86,7 @@ def check_coverage(
         Whether to score the uncalibrated posterior too, by MCMC on each data set.
     checkpoint
         A file that keeps each finished replication. Repeating the call resumes from it.
-    var_names, filter_vars, coords, search, outside_prob, draws, method
+    var_names, filter_vars, coords, quantities, search, outside_prob, draws, method
         As in `calibrate`. 1,000 draws are enough for most studies, and several times quicker.
     idata, extend_inferencedata, random_seed, cores, executor, progressbar
         As in `calibrate`.
@@ -118,6 +121,7 @@ def check_coverage(
     compiled = as_compiled(
         model,
         var_names,
+        quantities=quantities,
         jacobian=jacobian,
         information=information,
         latent=latent,
@@ -130,8 +134,8 @@ def check_coverage(
             "posterior=True samples the compiled density, which is the posterior only with its "
             "Jacobian. Pass jacobian=True, or leave the posterior out."
         )
-    analysis = Analysis.of(compiled, data, idata)
-    scalars = analysis.select(var_names, filter_vars, coords)
+    analysis = Analysis.of(compiled, data, idata, quantities)
+    scalars = analysis.catalogue.select(var_names, filter_vars, coords)
     truths = draw_truths(analysis, truth, count, options.seed)
     program = analysis.program
 
@@ -139,19 +143,13 @@ def check_coverage(
         if isinstance(truth, str) and truth == "posterior":
             analysis.fit(kinds)  # This checks that the draws belong to the model.
         fit = _trial_fit(analysis, kinds, truths, options.seed)
-        marginal = any(kind.marginal for kind in kinds)
-        quantities = varying(analysis.quantities(scalars, fit)) if marginal else []
-        pairs = [
-            (kind, item) for kind in kinds for item in (quantities if kind.marginal else [None])
-        ]
+        pairs = _targets(analysis, kinds, scalars, fit)
         targets = tuple(
-            Target(
-                kind,
-                (item.focus,) if item and item.focus else (),
-                options.is_bounded(kind, fit.problem.size),
-            )
-            for kind, item in pairs
+            Target(kind, foci_of(own), options.is_bounded(kind, fit.problem.size))
+            for kind, own in pairs
         )
+        names = [(kind.name, own[0].scalar if kind.marginal else None) for kind, own in pairs]
+        joined = [item.label for kind, own in pairs if not kind.marginal for item in own]
         plan, start = options.plan(), program.flat.initial_point
         study = Study(
             analysis.problem(kinds),
@@ -162,20 +160,23 @@ def check_coverage(
             bool(posterior),
             options.seed,
         )
-        names = [(kind.name, item.scalar if item else None) for kind, item in pairs]
         settings = {
             "statistic": ", ".join(kind.name for kind in kinds),
             "replications": count,
             **options.attrs,
             **analysis.program.attrs,
+            **({"scalars": json.dumps(joined)} if joined else {}),
         }
         digest = sha256(b"".join(array.tobytes() for pair in truths for array in pair))
-        reported = dict.fromkeys(scalar.variable for _, scalar in names if scalar)
+        covered = [item.scalar for _, own in pairs for item in own]
+        definitions = analysis.catalogue.definitions
+        reported = dict.fromkeys(s.variable for s in covered if s.variable not in definitions)
         header = settings | {
             MODEL: program.fingerprint(analysis.values, reported),
             "truth": digest.hexdigest(),
             "targets": [scalar and scalar.label for _, scalar in names],
             "methods": study.methods,
+            **({"quantities": definitions} if definitions else {}),
         }
 
         def is_released(stored: str) -> bool:
@@ -238,6 +239,19 @@ def _trial_fit(
                 warn_of_hierarchy(analysis.program.source)
             return fit
     raise no_mode_error(failure, analysis.program, analysis.values, faint)
+
+
+def _targets(
+    analysis: Analysis, kinds: Sequence[type[Statistic]], scalars: Sequence[Scalar], fit: Fit
+) -> list[tuple[type[Statistic], list[Quantity]]]:
+    """Pair each statistic with its scalars: a marginal one with each in turn."""
+    pairs = []
+    for kind in kinds:
+        chosen = scalars if kind.focused else []
+        found = varying(analysis.catalogue.quantities(chosen, fit, joined=not kind.marginal))
+        check_smooth([q for q in found if q.scalar.variable in analysis.catalogue.added], fit)
+        pairs += [(kind, [item]) for item in found] if kind.marginal else [(kind, found)]
+    return pairs
 
 
 def _own_scale(analysis: Analysis, truths: list[tuple[Array, Array]]) -> xr.DataArray:

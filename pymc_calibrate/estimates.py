@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
 from numbers import Real
 from typing import Any
 
@@ -12,7 +14,7 @@ from pymc_calibrate.core.calibration.calibrator import Anchor, UnreachableError
 from pymc_calibrate.core.calibration.table import asymptotic_level, posterior_level
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.jobs.contours import BoundJob, stream
-from pymc_calibrate.core.jobs.hypothesis import HypothesisJob, PointJob
+from pymc_calibrate.core.jobs.hypothesis import HypothesisJob, PointJob, statistic_for
 from pymc_calibrate.core.problem import Focus, evaluate_foci
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
@@ -22,7 +24,7 @@ from pymc_calibrate.labels import VarNames
 from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.run.analysis import Analysis, as_compiled
-from pymc_calibrate.run.contours import check_smooth, varying, working_values
+from pymc_calibrate.run.contours import check_smooth, foci_of, varying, working_values
 from pymc_calibrate.run.diagnostics import (
     log_shares,
     refuse_vanishing,
@@ -87,6 +89,7 @@ def pvalue(
     var_names: VarNames = None,
     filter_vars: str | None = None,
     coords: Mapping[str, Any] | None = None,
+    quantities: Mapping[str, Any] | None = None,
     draws: int = 10_000,
     idata: Any = None,
     random_seed: RandomSeed = None,
@@ -112,8 +115,8 @@ def pvalue(
         ``{name: value}`` for every free variable, on its own scale.
     statistic
         The statistic's name.
-    var_names, filter_vars, coords
-        The scalars that a marginal statistic tests, all at once.
+    var_names, filter_vars, coords, quantities
+        The scalars that a marginal statistic or ``"max_wald"`` tests, all at once.
     draws, idata, random_seed, cores, executor, progressbar
         As in `calibrate`.
     jacobian, information, latent, censoring, simulator, prior_potentials
@@ -139,6 +142,7 @@ def pvalue(
         model,
         var_names,
         point,
+        quantities=quantities,
         jacobian=jacobian,
         information=information,
         latent=latent,
@@ -146,9 +150,9 @@ def pvalue(
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
-    analysis = Analysis.of(compiled, data, idata)
+    analysis = Analysis.of(compiled, data, idata, quantities)
     at = analysis.read_point(point, "point")
-    scalars = analysis.select(var_names, filter_vars, coords)
+    scalars = analysis.catalogue.select(var_names, filter_vars, coords)
     with one_blas_thread, np.errstate(all="ignore"):
         fit = analysis.fit([kind])
         if not np.isfinite(fit.problem.log_density(at)).all():
@@ -156,7 +160,10 @@ def pvalue(
                 f"The model gives the observed data no density at this point ({listing(point)}). "
                 "Choose one at which every distribution's parameters are valid."
             )
-        foci = _foci(varying(analysis.quantities(scalars, fit)), fit) if kind.marginal else ()
+        chosen = analysis.catalogue.quantities(
+            scalars if kind.focused else [], fit, not kind.marginal
+        )
+        foci = _foci(varying(chosen), fit, block=kind.marginal)
         refuse_vanishing(kind(fit, foci), analysis.running_off(fit))
         job = PointJob(kind(fit, foci), at, options.draws, stream(options.seed, "pvalue"))
         with session("Simulating", options, remedies(options, searches=False)) as running:
@@ -173,6 +180,8 @@ def possibility(
     hypothesis: Mapping[str, Any],
     statistic: str = "marginal_wald",
     *,
+    quantities: Mapping[str, Any] | None = None,
+    one_sided: bool = False,
     search: str = "bounded",
     outside_prob: float = 0.005,
     draws: int = 10_000,
@@ -192,7 +201,8 @@ def possibility(
     """Return the calibrated possibility of a hypothesis, which is a valid p-value for it.
 
     It is the supremum of the calibrated contour over the hypothesis, so it is 1 if the hypothesis
-    holds at the MAP. A one-sided hypothesis gets the contour at its end, which is two-sided.
+    holds at the MAP. A half-line gets the contour at its end, which is two-sided, unless
+    `one_sided` is set.
 
     Parameters
     ----------
@@ -203,7 +213,13 @@ def possibility(
         are tested at once, as a block.
     statistic
         A marginal statistic tests the named scalars alone. A joint one gives a value that holds
-        simultaneously for every hypothesis about the model.
+        simultaneously for every hypothesis about the model, and ``"max_wald"`` for every hypothesis
+        about the named scalars and the `quantities`.
+    quantities
+        As in `calibrate`. The hypothesis may name them.
+    one_sided
+        Whether to use one tail of a marginal statistic, for one scalar and a half-line such as
+        ``(None, 0)``. That about halves a small value. Choose the side before you see the data.
     search, outside_prob, draws, method, idata, random_seed, cores, executor, progressbar
         As in `calibrate`.
     jacobian, information, latent, censoring, simulator, prior_potentials
@@ -216,7 +232,7 @@ def possibility(
     Examples
     --------
     >>> pm_calibrate.possibility(model, idata, {"beta[1]": 0, "beta[2]": 0})  # doctest: +SKIP
-    >>> pm_calibrate.possibility(model, idata, {"sigma": (None, 0.5)})  # doctest: +SKIP
+    >>> pm_calibrate.possibility(model, idata, {"b": (None, 0)}, one_sided=True)  # doctest: +SKIP
     """
     kind = one_statistic(statistic)
     options = Options.checked(
@@ -233,9 +249,12 @@ def possibility(
         raise CalibrationError(
             f"hypothesis must be {{label: value}} or {{label: (low, high)}}, not {hypothesis!r}."
         )
+    ranges = [_range(label, value) for label, value in hypothesis.items()]
+    _check_one_sided(one_sided, kind, hypothesis)
     compiled = as_compiled(
         model,
         hypothesis,
+        quantities=quantities,
         jacobian=jacobian,
         information=information,
         latent=latent,
@@ -243,19 +262,25 @@ def possibility(
         simulator=simulator,
         prior_potentials=prior_potentials,
     )
-    analysis = Analysis.of(compiled, data, idata)
-    scalars = analysis.labelled(list(hypothesis))
-    ranges = [_range(label, value) for label, value in hypothesis.items()]
+    analysis = Analysis.of(compiled, data, idata, quantities)
+    catalogue, joined = analysis.catalogue, kind.focused and not kind.marginal
+    scalars = catalogue.labelled(list(hypothesis))
+    others = [scalar for scalar in catalogue.added_scalars if joined and scalar not in scalars]
     with one_blas_thread, np.errstate(all="ignore"):
         fit = analysis.fit([kind])
-        quantities = varying(analysis.quantities(scalars, fit), strict=True)
-        foci = _foci(quantities, fit)
-        tested = kind(fit, foci if kind.marginal else ())
-        refuse_vanishing(tested, analysis.running_off(fit))
-        low, high = np.transpose([_working(q, r) for q, r in zip(quantities, ranges, strict=True)])
+        chosen = catalogue.quantities(scalars + others, fit, joined)
+        varying(chosen[: len(scalars)], strict=True)
+        chosen = varying(chosen)
+        foci = _foci(chosen, fit, block=not joined)
+        pairs = zip_longest(chosen, ranges, fillvalue=(-np.inf, np.inf))
+        low, high = np.transpose([_working(*pair) for pair in pairs])  # type: ignore[arg-type]
+        side = _side(hypothesis, low, high) if one_sided else 0
+        build = partial(statistic_for, kind, fit, foci, side)
+        tested = build()
+        refuse_vanishing(kind(fit, tested.foci), analysis.running_off(fit))
         peak = evaluate_foci(foci, fit.point, fit.problem.context)[0]
         peak = tested.peak if isinstance(tested, MarginalStatistic) else peak
-        holds = ((low <= peak) & (peak <= high)).all()
+        holds = ((low <= peak) & (peak <= high)).all() and not one_sided
 
         bound, plan = None, options.plan()
         with session("Calibrating", options, remedies(options), 2 * plan.refits(1)) as running:
@@ -265,9 +290,7 @@ def possibility(
                 if isinstance(bound := first.outcome.result, Bound):
                     warn_of_bound(bound, options.draws)
                     plan = options.plan(bound)
-            job = HypothesisJob(
-                kind, fit, foci, (low, high), plan, stream(options.seed, "hypothesis")
-            )
+            job = HypothesisJob(build, foci, (low, high), plan, stream(options.seed, "hypothesis"))
             try:
                 running.run([job])
             except UnreachableError:
@@ -298,6 +321,33 @@ def _range(label: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
+def _check_one_sided(one_sided: Any, kind: type[Statistic], hypothesis: Mapping[str, Any]) -> None:
+    if not isinstance(one_sided, bool | np.bool_):
+        raise CalibrationError(
+            f"one_sided must be True or False, not {one_sided!r}. The hypothesis gives the side."
+        )
+    if one_sided and len(hypothesis) > 1:
+        raise CalibrationError(
+            f"one_sided=True tests one scalar, and the block {listing(hypothesis)} has no sign. "
+            "Test them one at a time, or leave one_sided out."
+        )
+    if one_sided and not kind.marginal:
+        raise CalibrationError(
+            f"one_sided=True needs a marginal statistic, since '{kind.name}' has no sign. Use "
+            "statistic='marginal_pdr'."
+        )
+
+
+def _side(hypothesis: Mapping[str, Any], low: Array, high: Array) -> int:
+    """Return the side of a half-line on which its alternative lies, on the working scale."""
+    if np.isfinite([low, high]).sum() != 1:
+        raise CalibrationError(
+            f"one_sided=True needs a half-line, such as (None, 0) for 'at most zero', with one end "
+            f"inside the scalar's range. {dict(hypothesis)!r} is none."
+        )
+    return 1 if np.isfinite(high) else -1
+
+
 def _working(quantity: Quantity, ends: tuple[float, float]) -> Array:
     """Convert a range to the working scale. An end beyond the support is open."""
     low, high = ends
@@ -308,10 +358,12 @@ def _working(quantity: Quantity, ends: tuple[float, float]) -> Array:
     return np.sort(quantity.to_working(np.array([low, high])))
 
 
-def _foci(quantities: Sequence[Quantity], fit: Fit) -> tuple[Focus, ...]:
-    """Return the scalars of a block, refusing any that the others determine."""
+def _foci(quantities: Sequence[Quantity], fit: Fit, block: bool) -> tuple[Focus, ...]:
+    """Return the scalars to test. In a block, refuse any that the others determine."""
     check_smooth(quantities, fit)
-    foci = tuple(quantity.focus for quantity in quantities if quantity.focus is not None)
+    foci = foci_of(quantities)
+    if not block:
+        return foci
     slopes = evaluate_foci(foci, fit.point, fit.problem.context)[1] @ fit.frame.basis.T
     slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
     if np.linalg.matrix_rank(slopes, tol=1e-7) < len(foci):

@@ -12,7 +12,7 @@ ROOMS = [
     *("core.search", "core.simulation", "core.latent", "core.fitting", "core.statistics"),
     *("core.checks", "core.calibration", "core.jobs"),
     *("results", "model.backend", "model.graph", "model.front_ends", "model.latent"),
-    *("model.simulation", "model", "run"),
+    *("model.simulation", "model.derived", "model", "run"),
 ]
 
 

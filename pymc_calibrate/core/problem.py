@@ -103,11 +103,13 @@ class Focus:
     """A scalar function of the parameters.
 
     Without a kernel it is the coordinate `index`. A kernel maps (point, [index], context) to the
-    scalar followed by its gradient.
+    scalar followed by its gradient. Scalars that share one may have a second, `together`, which
+    gives all their values at once.
     """
 
     index: int
     kernel: Kernel | None = None
+    together: Kernel | None = None
 
     def __call__(self, points: Array, context: Array) -> Array:
         """Return rows of the scalar and its gradient."""
@@ -129,6 +131,16 @@ def evaluate_foci(foci: tuple[Focus, ...], point: Array, context: Array) -> tupl
     """Return the scalars' values at one point, and their Jacobian."""
     rows = np.array([focus(point, context)[0] for focus in foci]).reshape(-1, point.size + 1)
     return rows[:, 0], rows[:, 1:]
+
+
+def values_of(foci: tuple[Focus, ...], points: Array, context: Array) -> Array:
+    """Return rows of scalars that are coordinates, or have one kernel `together`."""
+    points = np.atleast_2d(points)
+    together = next((focus.together for focus in foci if focus.kernel), None)
+    if together is None:
+        return points[:, [focus.index for focus in foci]]
+    columns = [focus.index + (0 if focus.kernel else together.size) for focus in foci]
+    return np.hstack([together(points, [0.0], context), points])[:, columns]
 
 
 def new_seeds(rng: np.random.Generator, count: int) -> Seeds:

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import value_ancestors
-from pymc_calibrate.model.compiled import Program
 from pymc_calibrate.model.front_ends.bambi import offset_parts, rebuilt_offset
 from pymc_calibrate.model.graph.quantities import Unconstrainer
 from pymc_calibrate.model.graph.source import Source, Values
+from pymc_calibrate.model.program import Program
 from pymc_calibrate.results.container import get_group, is_group, new_result, require_result
 
 RESAMPLE = "Pass the result that this model gave on these data, or sample again."

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pymc_calibrate.core.fitting.faint import outline
 from pymc_calibrate.core.problem import Outline
 from pymc_calibrate.model.backend.native import interpret
-from pymc_calibrate.model.compiled import Program
 from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.graph.shrinkage import prior_shapers
 from pymc_calibrate.model.graph.source import Values
+from pymc_calibrate.model.program import Program
 from pymc_calibrate.model.stale import by_row
 
 

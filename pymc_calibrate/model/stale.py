@@ -13,12 +13,12 @@ from pymc_calibrate.core.checks.score import misfit_coordinates
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.backend.native import interpret
-from pymc_calibrate.model.compiled import Program
 from pymc_calibrate.model.graph.density import gradient, log_terms
 from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.graph.quantities import Reported, Unconstrainer
 from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.posterior import RESAMPLE, Draws, spaced
+from pymc_calibrate.model.program import Program
 
 
 def check_draws(program: Program, values: Values, fit: Fit, draws: Draws) -> None:
@@ -68,7 +68,10 @@ def _matches_record(program: Program, values: Values, fit: Fit, draws: Draws) ->
         rows = spaced(len(draws.points), 40)
         flat = FlatModel(replace(whole, free=sampled), values, jacobian=True)
         others = [rv for rv in sampled if rv not in program.source.free]
-        if any(draws.own[str(rv.name)].shape[1:] != Reported(flat, rv).shape for rv in others):
+        if any(
+            draws.own[str(rv.name)].shape[1:] != Reported(flat, str(rv.name), rv).shape
+            for rv in others
+        ):
             return None  # Predictions may be for new rows by now.
         ours = _sampled_density(flat, draws, rows)
     # Samplers differ in sign and by a constant.

@@ -121,13 +121,14 @@ class Canvas:
         self.collection.map(on_panel, visual, data=self._data)
 
     def points(self, x: Any, y: Any, target: Any, shape: str, size: float, **options: Any) -> Any:
-        """Draw markers of a shape (o, <, > or |) and a diameter in points."""
+        """Draw markers of a shape (o, <, >, ^, v or |) and a diameter in points."""
+        arrows = {"^": "up", "<": "left", "v": "down", ">": "right"}
         names = {
-            "bokeh": {"o": "circle", "<": "triangle", ">": "triangle"},
-            "plotly": {"o": "circle", "<": "triangle-left", ">": "triangle-right"},
+            "bokeh": {"o": "circle", **dict.fromkeys(arrows, "triangle")},
+            "plotly": {"o": "circle", **{key: f"triangle-{way}" for key, way in arrows.items()}},
         }
-        if self.name == "bokeh" and shape in "<>":
-            options["angle"] = np.pi / 2 if shape == "<" else -np.pi / 2
+        if self.name == "bokeh" and shape in arrows:
+            options["angle"] = list(arrows).index(shape) * np.pi / 2
         marker = names.get(self.name, {}).get(shape, shape)
         size = 1.4 * size if self.name == "bokeh" else size**2
         return self.backend.scatter(x, y, target, **({"marker": marker, "size": size} | options))
@@ -173,9 +174,9 @@ class Canvas:
             return None if index % self.columns else self.backend.ylabel(text, target, **options)
 
         if y is not None:
-            self.draw("ylabel", ylabel, text=y)
+            self.draw("ylabel", ylabel, text=self.literal(y), **self.fonts([y]))
 
-    def limits(self, x: Sequence[tuple[float, float]], y: tuple[float, float]) -> None:
+    def limits(self, x: Sequence[tuple[float, float]] | None, y: tuple[float, float]) -> None:
         """Fix the axes' ranges, and make the y axis logarithmic if that was asked."""
 
         def on_panel(panel: xr.DataArray, target: Any, **_: Any) -> None:
@@ -183,11 +184,12 @@ class Canvas:
                 target.set_yscale("log")
             if self._log and self.name == "plotly":
                 target.update_yaxes(type="log")
-            self.backend.xlim(x[int(panel)], target)
+            if x is not None:
+                self.backend.xlim(x[int(panel)], target)
             self.backend.ylim(
                 tuple(np.log10(y)) if self._log and self.name == "plotly" else y, target
             )
-            if self.name == "matplotlib":
+            if self.name == "matplotlib" and x is not None:
                 target.locator_params(axis="x", nbins=5 if self.count > 1 else 8)
 
         self.collection.map(on_panel, data=self._data, store_artist=False)

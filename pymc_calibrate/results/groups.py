@@ -1,5 +1,6 @@
 """The stored groups, format version 1. `docs/format.md` describes them."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +11,13 @@ from numpy.typing import NDArray
 
 from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.labels import Scalar, VarNames, select_scalars
+from pymc_calibrate.labels import Scalar, VarNames, as_list, select_scalars
 from pymc_calibrate.results.container import get_group, require_result
 
 FORMAT_VERSION = 1
 METHODS = ("calibrated", "posterior", "asymptotic")
 
+_log = logging.getLogger("pymc.calibrate")
 _VARIES = {
     "random_seed",
     "n_refits",
@@ -28,11 +30,12 @@ _VARIES = {
 
 @dataclass(frozen=True)
 class Parameter:
-    """A scalar with its MAP and its own bounds."""
+    """A scalar with its MAP and its own bounds. A quantity has the digest of its `definition`."""
 
     scalar: Scalar
     estimate: float
     support: tuple[float, float]
+    definition: str = ""
 
 
 def _parameters(parameters: Sequence[Parameter]) -> xr.Dataset:
@@ -40,12 +43,14 @@ def _parameters(parameters: Sequence[Parameter]) -> xr.Dataset:
         return "parameter", np.array(values, dtype=dtype)
 
     scalars = [parameter.scalar for parameter in parameters]
+    definitions = [parameter.definition for parameter in parameters]
     return xr.Dataset(
         {
             "map": column([parameter.estimate for parameter in parameters]),
             "support_lower": column([parameter.support[0] for parameter in parameters]),
             "support_upper": column([parameter.support[1] for parameter in parameters]),
             "element": column([scalar.stored for scalar in scalars], str),
+            **({"definition": column(definitions, str)} if any(definitions) else {}),
         },
         {"parameter": column([scalar.label for scalar in scalars], str)},
     )
@@ -80,12 +85,15 @@ def marginal_group(rows: Mapping[Parameter, Mapping[str, NDArray[Any]]]) -> xr.D
 def parameters_of(group: xr.Dataset) -> list[Parameter]:
     """Read a group's scalars back."""
     found = []
-    for element, *numbers in zip(
+    definitions = group["definition"].values if "definition" in group else [""] * group["map"].size
+    for definition, element, *numbers in zip(
+        definitions,
         *(group[name].values for name in ("element", "map", "support_lower", "support_upper")),
         strict=True,
     ):
         scalar = Scalar.from_stored(str(element))
-        found.append(Parameter(scalar, float(numbers[0]), (float(numbers[1]), float(numbers[2]))))
+        estimate, low, high = map(float, numbers)
+        found.append(Parameter(scalar, estimate, (low, high), str(definition)))
     return found
 
 
@@ -102,7 +110,16 @@ def rows_of(group: xr.Dataset) -> dict[Parameter, dict[str, NDArray[Any]]]:
 
 def merged(old: xr.Dataset | None, new: xr.Dataset) -> xr.Dataset:
     """Add a marginal call's scalars to an earlier group, if the two belong together."""
-    if old is None or "point" not in new.dims:
+    if old is None:
+        return new
+    if "point" not in new.dims:
+        held: Any = old["parameter"].values if "threshold" in old.dims else []
+        if lost := [name for name in held if name not in new["parameter"]]:
+            _log.info(
+                "The group calibrated_%s, which held %s, was replaced. For intervals that hold "
+                "together, ask for them in one call.",
+                *(new.attrs["statistic"], listing(lost)),
+            )
         return new
     changed = [
         name
@@ -118,14 +135,26 @@ def merged(old: xr.Dataset | None, new: xr.Dataset) -> xr.Dataset:
             f"one in {listing(reasons or ['format_version'])}."
         )
         return new
-    by_scalar = {p.scalar: (p, row) for group in (old, new) for p, row in rows_of(group).items()}
-    kept = set(old["parameter"].values) - set(new["parameter"].values)
-    group = marginal_group(dict(by_scalar.values())).assign_attrs(new.attrs)
-    if kept:
+    before, after = _still_meant(rows_of(old), parameters_of(new)), rows_of(new)
+    by_label = {p.scalar.label: (p, row) for rows in (before, after) for p, row in rows.items()}
+    group = marginal_group(dict(by_label.values())).assign_attrs(new.attrs)
+    if len(by_label) > len(after):
         for name in ("n_refits", "calibration_time"):
             group.attrs[name] += old.attrs[name]
         group.attrs["partial"] = int(old.attrs["partial"] or new.attrs["partial"])
     return group
+
+
+def _still_meant(rows: dict[Parameter, Any], new: Sequence[Parameter]) -> dict[Parameter, Any]:
+    """Drop every element of a name that now stands for another expression."""
+    meant = {parameter.scalar.variable: parameter.definition for parameter in new}
+    stale = [p for p in rows if meant.get(p.scalar.variable, p.definition) != p.definition]
+    if stale:
+        warn(
+            f"{listing(p.scalar.variable for p in stale)} now names another expression, so its "
+            "earlier intervals in this group were replaced. To keep both, use two names."
+        )
+    return {parameter: row for parameter, row in rows.items() if parameter not in stale}
 
 
 def check_version(group: xr.Dataset, name: str) -> None:
@@ -137,17 +166,29 @@ def check_version(group: xr.Dataset, name: str) -> None:
         )
 
 
-def find_group(result: Any, statistic: str | None) -> tuple[str, xr.Dataset]:
-    """Return a statistic's group, by default the first one present."""
+def chosen_group(
+    result: Any,
+    statistic: str | None,
+    var_names: VarNames,
+    filter_vars: str | None,
+    coords: Mapping[str, Any] | None,
+) -> tuple[str, xr.Dataset]:
+    """Return the chosen scalars of a statistic's group, by default the first that has them."""
     result = require_result(result)
     if statistic is not None and (not isinstance(statistic, str) or statistic not in STATISTICS):
         raise CalibrationError(
             f"statistic must be one of {listing(STATISTICS)}, not {statistic!r}."
         )
+    var_names, refusals = None if var_names is None else as_list(var_names), []
     for name in STATISTICS if statistic is None else (statistic,):
         if (group := get_group(result, f"calibrated_{name}")) is not None:
             check_version(group, f"calibrated_{name}")
-            return name, group
+            try:
+                return name, _select(group, var_names, filter_vars, coords)
+            except CalibrationError as error:
+                refusals.append(error)
+    if refusals:
+        raise refusals[0]
     wanted = "calibrated group" if statistic is None else f"group calibrated_{statistic}"
     raise CalibrationError(
         f"The result has no {wanted}. Call "
@@ -156,7 +197,7 @@ def find_group(result: Any, statistic: str | None) -> tuple[str, xr.Dataset]:
     )
 
 
-def select(
+def _select(
     group: xr.Dataset,
     var_names: VarNames,
     filter_vars: str | None,

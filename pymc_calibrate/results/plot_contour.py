@@ -11,7 +11,7 @@ from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames, respelled
 from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, labelled, padded
-from pymc_calibrate.results.groups import METHODS, Parameter, find_group, rows_of, select
+from pymc_calibrate.results.groups import METHODS, Parameter, chosen_group, rows_of
 from pymc_calibrate.results.summary import checked_ci_prob, warn_if_partial
 
 _VISUALS = (*METHODS, "band", "level", "map", "reference", "title", "xlabel", "ylabel", "legend")
@@ -60,8 +60,8 @@ def plot_contour(
     idata
         A result of `calibrate`. No model is needed.
     statistic
-        The group to plot, by default as in `summary`. A joint statistic is drawn against its
-        threshold, and a marginal one in a panel for each scalar.
+        The group to plot, by default as in `summary`. A marginal statistic is drawn in a panel for
+        each scalar, and any other against its threshold.
     var_names, filter_vars, coords
         The scalars of a marginal statistic, as in ArviZ.
     ci_prob
@@ -92,9 +92,8 @@ def plot_contour(
     --------
     >>> pm_calibrate.plot_contour(idata, ci_prob=0.95, reference=0)  # doctest: +SKIP
     """
-    name, group = find_group(idata, statistic)
+    name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
     ci_prob = checked_ci_prob(ci_prob)
-    group = select(group, var_names, filter_vars, coords)
     warn_if_partial(group)
     titles: list[str] | None
     if not STATISTICS[name].marginal:

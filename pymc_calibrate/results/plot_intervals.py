@@ -9,7 +9,7 @@ from arviz_plots import PlotCollection
 from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.labels import VarNames
 from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, labelled, padded
-from pymc_calibrate.results.groups import METHODS, find_group, parameters_of, select
+from pymc_calibrate.results.groups import METHODS, chosen_group, parameters_of
 from pymc_calibrate.results.plot_contour import references
 from pymc_calibrate.results.summary import checked_ci_prob, column_of, interval_table, warn_of_gaps
 
@@ -59,9 +59,8 @@ def plot_intervals(
     --------
     >>> pm_calibrate.plot_intervals(idata, var_names=["beta"], reference=0)  # doctest: +SKIP
     """
-    name, group = find_group(idata, statistic)
+    name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
     ci_prob = checked_ci_prob(ci_prob)
-    group = select(group, var_names, filter_vars, coords)
     parameters = parameters_of(group)
     marks = np.array(references(reference, parameters))
     table, opened = interval_table(group, ci_prob)
@@ -129,7 +128,8 @@ def plot_intervals(
         **canvas.fonts(labels),
     )
     canvas.limits([padded(edges, 0.02)], (0.4 - count, 0.6))
-    kind = "interval" if name.startswith("marginal") else "region's extent"
+    kind = "simultaneous interval" if STATISTICS[name].focused else "region's extent"
+    kind = "interval" if STATISTICS[name].marginal else kind
     canvas.label_axes(None, [f"{100 * ci_prob:g}% {kind} ({name})"], None)
     canvas.legend(
         {NAMES[method]: canvas.options(method, **canvas.style(method)) for method in methods}

@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import VarNames
 from pymc_calibrate.results.container import default_ci_prob
-from pymc_calibrate.results.groups import METHODS, find_group, select
+from pymc_calibrate.results.groups import METHODS, chosen_group
 from pymc_calibrate.results.intervals import branches
 
 _log = logging.getLogger("pymc.calibrate")
@@ -132,8 +132,9 @@ def summary(
     idata
         A result of `calibrate`, possibly reloaded from a file. No model is needed.
     statistic
-        The group to read. By default the first present of ``"marginal_fab"``, ``"marginal_pdr"``,
-        ``"marginal_wald"``, ``"pdr"`` and ``"wald"``; the table's corner says which.
+        The group to read. By default the first of ``"marginal_fab"``, ``"marginal_pdr"``,
+        ``"marginal_wald"``, ``"max_wald"``, ``"pdr"`` and ``"wald"`` that has the chosen scalars;
+        the table's corner says which.
     ci_prob
         The intervals' level. By default ``az.rcParams["stats.ci_prob"]``.
     var_names, filter_vars, coords
@@ -146,19 +147,18 @@ def summary(
     pandas.DataFrame
         A row for each scalar. ``lower`` and ``upper`` are the calibrated ends, and ``lower_mcse``
         and ``upper_mcse`` their Monte Carlo errors. ``posterior_coverage`` is the level that
-        calibration can vouch for in the posterior's interval. For a joint statistic the intervals
-        are the region's extents, so they hold simultaneously. An end that does not close is
-        infinity or the variable's own bound, with a warning unless the data allow that bound.
+        calibration can vouch for in the posterior's interval. For ``"max_wald"`` and the joint
+        statistics the intervals hold simultaneously. An end that does not close is infinity or the
+        variable's own bound, with a warning unless the data allow that bound.
 
     Examples
     --------
     >>> pm_calibrate.summary(idata, ci_prob=0.95)  # doctest: +SKIP
     """
-    name, group = find_group(idata, statistic)
+    name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
     ci_prob = checked_ci_prob(ci_prob)
     if round_to not in (None, "none") and not isinstance(round_to, Integral):
         raise CalibrationError(f"round_to must be a number of decimals or None, not {round_to!r}.")
-    group = select(group, var_names, filter_vars, coords)
     table, opened = interval_table(group, ci_prob)
     warn_of_gaps(group, table, opened, ci_prob)
     if statistic is None:

@@ -16,18 +16,18 @@ from pymc_calibrate.core.fitting.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.problem import Focus, Problem
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.labels import Scalar, VarNames, as_list, select_coords, select_names
-from pymc_calibrate.model.compiled import CompiledModel, Program
-from pymc_calibrate.model.graph.hierarchy import explain_latent, latent_names
+from pymc_calibrate.labels import as_list
+from pymc_calibrate.model.compiled import CompiledModel
+from pymc_calibrate.model.graph.hierarchy import explain_latent
 from pymc_calibrate.model.graph.observations import as_table, axis_orders, read_values
-from pymc_calibrate.model.graph.quantities import Quantity
-from pymc_calibrate.model.graph.refusals import explain_left_out
 from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.posterior import Draws, as_result, other_data, read_draws
 from pymc_calibrate.model.prior import prior_outline
+from pymc_calibrate.model.program import Program
 from pymc_calibrate.model.stale import check_draws
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
 from pymc_calibrate.results.groups import merged
+from pymc_calibrate.run.catalogue import Catalogue
 from pymc_calibrate.run.diagnostics import (
     no_mode_error,
     refuse_simulator,
@@ -47,14 +47,15 @@ _COMPILE_DEFAULTS = {
 }
 
 
-def as_compiled(model: Any, *asked: Any, **options: Any) -> CompiledModel:
+def as_compiled(model: Any, *asked: Any, quantities: Any = None, **options: Any) -> CompiledModel:
     """Return the model as a `CompiledModel`, refusing options that one was not compiled with.
 
     `asked` are the call's arguments that may name variables: lists, or mappings by name.
     """
     if not isinstance(model, CompiledModel):
         lists = (item if isinstance(item, Mapping) else as_list(item) for item in asked)
-        return CompiledModel(model, **options, _asked=[name for item in lists for name in item])
+        names = [name for item in lists for name in item]
+        return CompiledModel(model, **options, _asked=names, _quantities=quantities)
     for name, value in options.items():
         default = _COMPILE_DEFAULTS[name]
         given = value is not None if default is None else value != default
@@ -73,9 +74,12 @@ class Analysis:
     program: Program
     values: Values
     result: Any
+    catalogue: Catalogue
 
     @classmethod
-    def of(cls, compiled: CompiledModel, data: Any, idata: Any = None) -> "Analysis":
+    def of(
+        cls, compiled: CompiledModel, data: Any, idata: Any = None, quantities: Any = None
+    ) -> "Analysis":
         """Read `data` in any of its forms, and check that the result belongs to it."""
         model = compiled._model
         data, same = as_result(data, model), data is idata
@@ -103,7 +107,8 @@ class Analysis:
                 "called pm.set_data after sampling, set the data back. Otherwise pass the result "
                 "that belongs to these data, or pass its observations as data and it as idata."
             )
-        return cls(compiled._program(values), values, idata)
+        program = compiled._program(values)
+        return cls(program, values, idata, Catalogue(program, values, quantities))
 
     @cached_property
     def context(self) -> Array:
@@ -171,68 +176,6 @@ class Analysis:
             at for at in range(fit.point.size) if fit.heading(Focus(at))
         )
 
-    def select(
-        self,
-        var_names: VarNames = None,
-        filter_vars: str | None = None,
-        coords: Mapping[str, Any] | None = None,
-    ) -> list[Scalar]:
-        """Return the chosen scalars. Labels may stand among the names."""
-        program = self.program
-        var_names = None if var_names is None else as_list(var_names)
-        listed = var_names or []
-        needless = [f"~{name}" for name in latent_names(program.source) + program.source.left_out]
-        if kept := [name for name in listed if not (isinstance(name, str) and name in needless)]:
-            var_names = kept if len(kept) < len(listed) else var_names
-        elif listed:
-            var_names = None
-        texts = [name for name in listed if isinstance(name, str) and name not in program.names]
-        for text in texts:
-            self._explain(text)
-        stripped = [name.removeprefix("~") for name in texts if "[" in name and not filter_vars]
-        labels = [name for name in stripped if name not in program.names]
-        singles = dict(zip(labels, self.labelled(labels), strict=True))
-        excluded = {scalar for label, scalar in singles.items() if f"~{label}" in texts}
-        names = select_names([*program.names, *singles], program.free_names, var_names, filter_vars)
-        chosen = [
-            scalar
-            for name in names
-            for scalar in ([singles[name]] if name in singles else program.reported(name).scalars)
-        ]
-        return select_coords([s for s in dict.fromkeys(chosen) if s not in excluded], coords)
-
-    def _explain(self, name: str) -> None:
-        """Refuse a variable that the model has, but that is no function of the parameters."""
-        explain_latent(self.program.source, name)
-        explain_left_out(self.program.source, name)
-
-    def labelled(self, labels: Sequence[Any]) -> list[Scalar]:
-        """Return the scalars that have these labels."""
-        program, found = self.program, []
-        for label in labels:
-            text = str(label)
-            self._explain(text)
-            owners = [name for name in program.names if text == name or text.startswith(f"{name}[")]
-            scalars = [scalar for name in owners for scalar in program.reported(name).scalars]
-            matches = [scalar for scalar in scalars if scalar.label == label]
-            matches = matches or [scalar for scalar in scalars if scalar.is_called(text)]
-            if not matches:
-                known = [scalar.label for scalar in scalars] or program.names
-                raise CalibrationError(
-                    f"{label!r} is not the label of a scalar in the model. Write a name with its "
-                    f"coordinates as ArviZ prints them. The model has {listing(known, 12)}."
-                )
-            found.append(matches[0])
-        return found
-
-    def quantities(self, scalars: Sequence[Scalar], fit: Fit) -> list[Quantity]:
-        """Return how each scalar depends on the point."""
-        found: dict[Scalar, Quantity] = {}
-        for name in dict.fromkeys(scalar.variable for scalar in scalars):
-            own = [scalar for scalar in scalars if scalar.variable == name]
-            found |= dict(zip(own, self.program.reported(name).quantities(own, fit), strict=True))
-        return [found[scalar].at_limit(fit) for scalar in scalars]
-
     def read_point(self, point: Any, argument: str, context: Array | None = None) -> Array:
         """Return the unconstrained point for `{name: value}` on the variables' own scales."""
         program, context = self.program, self.context if context is None else context
@@ -247,7 +190,7 @@ class Analysis:
             if name not in imputed:
                 explain_latent(program.source, str(name))
         # pm.find_MAP also returns Deterministics and transformed values. They follow from these.
-        known = {*program.names, *program.source.left_out, *imputed}
+        known = {*self.catalogue.names, *program.source.left_out, *imputed}
         unknown = [name for name in point if name not in known and not str(name).endswith("__")]
         if unknown or not set(free) <= set(point):
             fault = (

@@ -15,8 +15,16 @@ from pymc_calibrate.core.calibration.table import Table, reach, tabulate, worst_
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.profile import ProfileCurve
 from pymc_calibrate.core.jobs.contours import ContourJob, Line, stream
-from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
+from pymc_calibrate.core.problem import Focus
+from pymc_calibrate.core.statistics.base import (
+    JointStatistic,
+    MarginalStatistic,
+    Statistic,
+    ThresholdStatistic,
+)
+from pymc_calibrate.core.statistics.max_wald import MaxWald
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.labels import Scalar
 from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.results.groups import Parameter, joint_group, marginal_group
 from pymc_calibrate.run.analysis import Analysis
@@ -39,6 +47,11 @@ def varying(quantities: Sequence[Quantity], strict: bool = False) -> list[Quanti
             "Choose a scalar that does."
         )
     return [quantity for quantity in quantities if quantity.focus is not None]
+
+
+def foci_of(quantities: Sequence[Quantity]) -> tuple[Focus, ...]:
+    """Return the scalars that vary, on their working scales."""
+    return tuple(quantity.focus for quantity in quantities if quantity.focus is not None)
 
 
 def check_smooth(quantities: Sequence[Quantity], fit: Fit) -> None:
@@ -127,23 +140,35 @@ class Contours(ABC):
         log_shares(anchors)
         warn_of_widths(group, judged, self.analysis.program)
 
-
-def _parameter(quantity: Quantity) -> Parameter:
-    return Parameter(quantity.scalar, quantity.estimate, quantity.support)
+    def _parameter(self, quantity: Quantity) -> Parameter:
+        definition = self.analysis.catalogue.definitions.get(quantity.scalar.variable, "")
+        return Parameter(quantity.scalar, quantity.estimate, quantity.support, definition)
 
 
 class JointContours(Contours):
-    """A joint statistic's contour, with the extents of its regions."""
+    """A contour over thresholds, with the extents of its regions along some scalars."""
 
     def __init__(
-        self, kind: type[Statistic], analysis: Analysis, fit: Fit, grid: Array | None
+        self,
+        kind: type[Statistic],
+        analysis: Analysis,
+        fit: Fit,
+        scalars: Sequence[Scalar],
+        grid: Array | None,
     ) -> None:
         super().__init__(kind, analysis, fit)
-        refuse_vanishing(kind(fit), analysis.running_off(fit))
-        self.quantities = analysis.quantities(analysis.select(), fit)
+        catalogue = analysis.catalogue
+        if not kind.focused:
+            scalars = catalogue.select(analysis.program.free_names)
+        self.quantities = catalogue.quantities(scalars, fit, joined=kind.focused)
+        asked = [q for q in self.quantities if kind.focused or q.scalar.variable in catalogue.added]
+        check_smooth(varying(asked), fit)
+        foci = foci_of(asked) if kind.focused else ()
+        statistic = kind(fit, foci)
+        refuse_vanishing(statistic, analysis.running_off(fit))
         given = None if grid is None else {float(np.sqrt(value)): value for value in grid}
-        posterior = None if analysis.draws is None else kind(fit).observed(analysis.draws.points)
-        self.sides = [_Side(kind.name, Line(kind, self.fit), (), posterior, given)]
+        posterior = None if analysis.draws is None else statistic.observed(analysis.draws.points)
+        self.sides = [_Side(kind.name, Line(kind, fit, foci), (), posterior, given)]
 
     def group(self) -> xr.Dataset | None:
         [side] = self.sides
@@ -157,21 +182,32 @@ class JointContours(Contours):
         found = np.isfinite(worst).all(axis=1)
         own = np.full((len(worst), len(self.quantities)), np.nan)
         if found.any():
-            program, context = self.analysis.program, self.analysis.context
-            values = (program.reported(name).values for name in program.free_names)
-            own[found] = np.hstack([function(worst[found], context) for function in values])
+            scalars = [quantity.scalar for quantity in self.quantities]
+            own[found] = self.analysis.catalogue.values(
+                scalars, worst[found], self.analysis.context
+            )
         extents = np.array([_extent(statistic, item, table.positions) for item in self.quantities])
         return joint_group(
-            [_parameter(quantity) for quantity in self.quantities],
+            [self._parameter(quantity) for quantity in self.quantities],
             thresholds,
             table.columns,
             {"lower": extents[:, 0].T, "upper": extents[:, 1].T, "worst_case": own},
         )
 
 
-def _extent(statistic: JointStatistic, quantity: Quantity, roots: Array) -> Array:
+def _extent(statistic: ThresholdStatistic, quantity: Quantity, roots: Array) -> Array:
     """Return the lowest and the highest value of a scalar within each region."""
     ends = np.repeat(np.array(quantity.support)[:, None], roots.size, axis=1)
+    if isinstance(statistic, MaxWald) and quantity.focus is not None:
+        at, signs = (
+            statistic.foci.index(quantity.focus),
+            [-1, 1] if quantity.increasing else [1, -1],
+        )
+        return quantity.to_own(
+            statistic.estimate[at] + statistic.errors[at] * np.outer(signs, roots)
+        )
+    if not isinstance(statistic, JointStatistic):
+        return ends
     profile = None if quantity.focus is None else statistic.profile((quantity.focus,))
     if profile is None or not profile.errors[0] > 0:
         return ends
@@ -225,7 +261,7 @@ class MarginalContours(Contours):
             if not statistic.centred:
                 posterior = None if sample is None else sign * sample
                 span = 0.0 if posterior is None else max(0.0, np.quantile(posterior, 0.996))
-            line, key = Line(self.kind, self.fit, focus, sign, span), (focus_key(quantity), sign)
+            line, key = Line(self.kind, self.fit, (focus,), sign, span), (focus_key(quantity), sign)
             if givens[sign] if givens else sign != self.fit.heading(focus):
                 self.sides.append(_Side(quantity.label, line, key, posterior, givens.get(sign)))
 
@@ -257,5 +293,5 @@ class MarginalContours(Contours):
             if parts:
                 joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
                 order = np.unique(joined["value"], return_index=True)[1]
-                rows[_parameter(quantity)] = {name: row[order] for name, row in joined.items()}
+                rows[self._parameter(quantity)] = {name: row[order] for name, row in joined.items()}
         return marginal_group(rows) if rows else None

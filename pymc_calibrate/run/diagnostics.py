@@ -13,11 +13,11 @@ from pymc_calibrate.core.fitting.mode import NoModeError
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.model.compiled import Program
 from pymc_calibrate.model.graph.censoring import REWRITE
 from pymc_calibrate.model.graph.hierarchy import latent_advice
 from pymc_calibrate.model.graph.leaks import survival_as_counts
 from pymc_calibrate.model.graph.source import Source, Values
+from pymc_calibrate.model.program import Program
 
 LEVEL = 0.05
 """The level at which a result's usefulness is judged."""

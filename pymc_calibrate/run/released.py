@@ -16,8 +16,8 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.mode import NoModeError
 from pymc_calibrate.core.jobs.replication import ReplicationJob, Study
-from pymc_calibrate.model.compiled import Program
 from pymc_calibrate.model.graph.source import Values
+from pymc_calibrate.model.program import Program
 from pymc_calibrate.results.groups import rows_of
 
 _RECOMPUTED = 5

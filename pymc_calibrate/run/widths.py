@@ -9,8 +9,8 @@ from pymc_calibrate.core.calibration.calibrator import Anchor
 from pymc_calibrate.core.checks.pull import pulled_coordinates
 from pymc_calibrate.core.jobs.contours import ContourJob
 from pymc_calibrate.errors import listing, warn
-from pymc_calibrate.model.compiled import Program
 from pymc_calibrate.model.graph.hierarchy import latent_advice
+from pymc_calibrate.model.program import Program
 from pymc_calibrate.results.groups import parameters_of
 from pymc_calibrate.results.summary import interval_table
 from pymc_calibrate.run.diagnostics import COSTLY, FAILURE_REMEDY, LEVEL, bound_remedy
@@ -81,6 +81,11 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
         )
     # The side toward a limit has no job, and is open.
     flat = [job.outcome.contour.stays_open(plan.added, LEVEL) for job in jobs]
+    if statistic.focused and not statistic.marginal and any(flat):
+        return (
+            "The data leave one of the scalars open, and all share its multiplier. Leave that one "
+            "out: statistic='marginal_pdr' shows which it is."
+        )
     if not statistic.marginal and any(flat):
         return (
             "The data leave some parameter open, and with it every joint region. Use "

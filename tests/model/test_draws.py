@@ -148,8 +148,8 @@ def test_predictions_change_nothing_whenever_they_were_added():
         assert group(found, "pdr").equals(expected)
 
     analysis = Analysis.of(pc.CompiledModel(later), None)
-    assert [scalar.label for scalar in analysis.select(["~y_new", "~top"])] == ["mu", "s"]
+    assert [scalar.label for scalar in analysis.catalogue.select(["~y_new", "~top"])] == ["mu", "s"]
     np.testing.assert_allclose(analysis.read_point({"mu": 2, "s": 1, "y_new": 5}, "truth"), [2, 0])
     for name, message in (("y_new[0]", "'y_new' feeds no"), ("top", "'top' depends on 'y_new'")):
         with pytest.raises(pc.CalibrationError, match=message):
-            analysis.select(name)
+            analysis.catalogue.select(name)

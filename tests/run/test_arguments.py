@@ -99,7 +99,7 @@ def test_data_that_only_a_logp_closes_over_can_change(interpreted):
 
 def test_labels_select_and_order_scalars():
     analysis = Analysis.of(regression(), None)
-    chosen = analysis.select(["~beta[age]", "~sigma"])
+    chosen = analysis.catalogue.select(["~beta[age]", "~sigma"])
     assert [scalar.label for scalar in chosen] == ["beta[const]", "beta[dose]"]
     point = {"beta": pd.Series({"dose": 3, "const": 1, "age": 2}), "sigma": 1}
     np.testing.assert_allclose(analysis.read_point(point, "point"), [1, 2, 3, 0])

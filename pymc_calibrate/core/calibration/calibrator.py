@@ -9,18 +9,20 @@ from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration import discrete
+from pymc_calibrate.core.calibration.faces import Faces
 from pymc_calibrate.core.calibration.starts import AXES, guesses
 from pymc_calibrate.core.fitting.fit import Frame, local_height
 from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.fitting.walls import typical_limit
 from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
 from pymc_calibrate.core.search import sensitivity
-from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Manifold, Plane, Slice
+from pymc_calibrate.core.search.manifolds import Bounded, Cylinder, LevelSet, Manifold, Plane, Slice
 from pymc_calibrate.core.search.race import Sample, Surface, effort
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.search.supremum import Supremum, find_supremum, outdoes
-from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
+from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic, ThresholdStatistic
 from pymc_calibrate.core.statistics.bounding import Bound
+from pymc_calibrate.core.statistics.max_wald import MaxWald
 from pymc_calibrate.core.statistics.null import NullSampler, Shares, Tally
 
 _NO_SHARES = Shares()
@@ -163,14 +165,16 @@ class Calibrator:
         return _sorted_roots(self._quick(self.fit.point, new_seeds(self._rng, count)))
 
     def at_threshold(self, threshold: float, neighbour: Anchor | None = None) -> Anchor:
-        """Calibrate a joint statistic's region."""
+        """Calibrate the region within a threshold."""
         statistic, frame, bound = self.statistic, self._frame, self.plan.bound
-        assert isinstance(statistic, JointStatistic)
+        assert isinstance(statistic, ThresholdStatistic)
         if threshold <= 0 or statistic.vanishes:
             return Anchor(0.0, worst=self.fit.point)
         # The MAP of an edge fit falls just short of its limit, and so lies outside tiny regions.
         if self.plan.plugin or threshold <= statistic.observed(self.fit.point)[0]:
             return self._report(threshold, self.fit.point)
+        if isinstance(statistic, MaxWald):
+            return self._on_faces(statistic, threshold, neighbour)
         manifold: Manifold = LevelSet(
             local_height(statistic.with_gradient, frame), threshold, frame.origin.size
         )
@@ -189,6 +193,35 @@ class Calibrator:
                 return Anchor(threshold)
             starts = np.vstack([*self.far_points[:3], starts])
         return self._search(threshold, manifold, starts, neighbour, self.fit.point)
+
+    def _on_faces(self, statistic: MaxWald, threshold: float, neighbour: Anchor | None) -> Anchor:
+        """Search the boundary of a box of scalars, with the other parameters free."""
+        fit, frame, bound, root = self.fit, self._frame, self.plan.bound, np.sqrt(threshold)
+        gradients = statistic.span @ fit.wald_frame.inverse.T @ frame.basis.T
+        radius = np.sqrt(bound.limit if bound else typical_limit(fit.problem.size))
+        height = local_height(statistic.with_gradient, frame)
+        manifold: Manifold = Cylinder(height, threshold, np.linalg.qr(gradients.T)[0].T, radius)
+        faces = Faces(statistic, self.region)
+        tips = np.reshape(self.far_points[:3], (-1, fit.problem.size)) - fit.point
+        starts = faces.starts(root, np.vstack([tips, radius * self._guesses]))
+        if bound is not None:
+            likeliest, sure = faces.inside(root, bound.limit)
+            for start in starts if likeliest is None else [likeliest, *starts]:
+                inside = manifold.place(frame.to_local(start))
+                if (
+                    inside is None
+                    or self.region.ratio(at := frame.to_point(inside))[0] > bound.limit
+                ):
+                    continue
+                height = local_height(self.region.walled(self.region.walls.around(at)), frame)
+                manifold = Bounded(manifold, height, bound.limit, inside)
+                starts = np.vstack([at, starts])
+                break
+            else:  # In any doubt that the boundary misses the bound, all of it is searched.
+                if likeliest is None and sure:
+                    return Anchor(threshold)
+        anchor = self._search(threshold, manifold, starts, neighbour, fit.point)
+        return self._judged(anchor, threshold, manifold.dimension)
 
     def at_values(self, values: Array, neighbour: Anchor | None = None) -> Anchor:
         """Calibrate a marginal statistic on the slice where its scalars take these values."""
@@ -240,9 +273,13 @@ class Calibrator:
         ]
         starts = np.vstack([centre, *tips, frame.to_point(inside) + radius * tangents])
         anchor = self._search(threshold, manifold, starts, neighbour, frame.to_point(inside))
+        return self._judged(anchor, lowest, manifold.dimension)
+
+    def _judged(self, anchor: Anchor, lowest: float, dimension: int) -> Anchor:
+        """Mark an unbounded search that ended far above the least density ratio of its set."""
         if self.plan.bound is None and anchor.worst is not None:
             excess = self.fit.pdr(anchor.worst)[0][0] - lowest
-            return replace(anchor, ran_away=bool(excess > chi2.isf(1e-6, manifold.dimension)))
+            return replace(anchor, ran_away=bool(excess > chi2.isf(1e-6, dimension)))
         return anchor
 
     def _middle(self, manifold: Manifold, centre: Array, likeliest: Array, slack: float) -> Array:

@@ -62,7 +62,7 @@ class Contour:
         if near is not None and beyond:
             near = replace(near, others=(self.anchors[beyond[0]].worst, *near.others))  # type: ignore[arg-type]
         self.anchors[position] = anchor = path.calibrate(calibrator, position, near)
-        plan, free = calibrator.plan, calibrator.fit.problem.size - len(calibrator.statistic.foci)
+        plan, free = calibrator.plan, calibrator.fit.problem.size - len(calibrator.statistic.held)
         raced = free and plan.method.adaptive and not plan.plugin and not self.coarse
         if raced and anchor.roots is not None:
             self._pass_on(calibrator, path, position)

@@ -48,7 +48,7 @@ def is_coarse(problem: Problem, frame: Frame) -> bool:
 def has_ties(sampler: NullSampler) -> bool:
     """Tell whether a statistic has such ties, as one of a discrete part of a mixed model does."""
     fit = sampler.statistic.fit
-    if not fit.problem.discrete or not sampler.statistic.marginal:
+    if not fit.problem.discrete or not sampler.statistic.focused:
         return False
     statistics = sampler(fit.point, new_seeds(np.random.default_rng(0), 200))
     roots = np.round(np.sqrt(statistics[np.isfinite(statistics)]), 4)

@@ -8,9 +8,11 @@ from scipy.optimize import brentq
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Anchor, Calibrator
+from pymc_calibrate.core.calibration.faces import Faces
 from pymc_calibrate.core.fitting.region import follow
 from pymc_calibrate.core.fitting.walls import highest_limit, typical_limit
 from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
+from pymc_calibrate.core.statistics.max_wald import MaxWald
 
 _INSIDE = 1.0 - 1e-3
 
@@ -48,6 +50,12 @@ class ThresholdPath:
         statistic, bound = calibrator.statistic, calibrator.plan.bound
         if statistic.region:
             return np.inf, np.inf
+        if isinstance(statistic, MaxWald):
+            limit = bound.limit if bound else highest_limit(statistic.fit.problem.size)
+            root, settles = Faces(statistic, calibrator.region).last_root(limit)
+            if settles:
+                return np.inf, max(root, 1.001 * reach)
+            return _INSIDE * root if bound else np.inf, np.inf
         if bound is not None and bound.far and not bound.is_open:
             return _INSIDE * float(np.sqrt(statistic.observed(bound.far[0])[0])), np.inf
         ends = calibrator.region.open_ends(typical_limit(statistic.degrees_of_freedom))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
-from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Plan
@@ -12,8 +11,9 @@ from pymc_calibrate.core.calibration.contour import LAST_LEVEL, Contour
 from pymc_calibrate.core.calibration.paths import Path, ScalarPath
 from pymc_calibrate.core.fitting.fit import local_height
 from pymc_calibrate.core.search.manifolds import LevelSet
-from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
+from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic, ThresholdStatistic
 from pymc_calibrate.core.statistics.null import Shares
+from pymc_calibrate.core.statistics.one_sided import OneSided
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,16 @@ def equal_tails(sample: Array, values: Array | float) -> Array:
 def asymptotic_level(statistic: Statistic, threshold: float, box: tuple[Array, Array]) -> float:
     """Return the chi-square contour's highest value in a box, whose least T is the threshold."""
     if isinstance(statistic, MarginalStatistic):
-        return statistic.asymptotic(np.clip(statistic.peak, *box), threshold)
-    return float(chi2.sf(threshold, statistic.degrees_of_freedom))
+        return statistic.asymptotic(statistic.nearest(*box), threshold)
+    return float(statistic.large_sample(threshold))
 
 
 def posterior_level(
     statistic: Statistic, draws: Array, threshold: float, box: tuple[Array, Array]
 ) -> float:
     """Return the posterior contour's highest value in a box, whose least T is the threshold."""
+    if isinstance(statistic, OneSided):
+        return statistic.posterior(draws, statistic.nearest(*box))
     if isinstance(statistic, MarginalStatistic) and not statistic.centred:
         sample = statistic.values(draws)[:, 0]
         return equal_tails(sample, np.clip(np.median(sample), *box)).item()
@@ -54,7 +56,7 @@ def posterior_level(
 
 def reach(statistic: Statistic, posterior: Array | None) -> float:
     """Return the root beyond which the chi-square and posterior contours are below 0.01."""
-    last = chi2.isf(0.009, statistic.degrees_of_freedom)
+    last = statistic.large_sample_threshold(0.009)
     if posterior is not None and np.isfinite(posterior).any():
         last = max(last, np.quantile(posterior[np.isfinite(posterior)], 0.991))
     return float(np.sqrt(last))
@@ -69,7 +71,7 @@ def _positions(contour: Contour, statistic: Statistic, path: Path, count: int) -
     levels = [1.0, *(contour.anchors[at].level for at in anchors)]
     probits = [
         np.interp(fine, [0.0, *anchors], ndtri(np.clip(levels, 0.002, 0.998))),
-        ndtri(np.clip(chi2.sf(path.roots(fine) ** 2, statistic.degrees_of_freedom), 0.002, 0.998)),
+        ndtri(np.clip(statistic.large_sample(path.roots(fine) ** 2), 0.002, 0.998)),
     ]
     length = 6.0 * fine / fine[-1]
     length[1:] += np.cumsum(np.abs(np.diff(probits)).sum(axis=0))
@@ -120,7 +122,7 @@ def tabulate(
         else:
             rows.append((min(1.0, tally.value + plan.added), tally.mcse, tally.failed))
     raw, mcse, failed = np.reshape(rows, (-1, 3)).T
-    asymptotic = chi2.sf(thresholds, statistic.degrees_of_freedom)
+    asymptotic = statistic.large_sample(thresholds)
     if isinstance(statistic, MarginalStatistic) and isinstance(path, ScalarPath):
         for row, values in enumerate(path.curve.value(positions)[:, None]):
             asymptotic[row] = statistic.asymptotic(values, thresholds[row])
@@ -145,7 +147,7 @@ def tabulate(
     return Table(positions, thresholds, columns)
 
 
-def worst_cases(contour: Contour, statistic: JointStatistic, plan: Plan, table: Table) -> Array:
+def worst_cases(contour: Contour, statistic: ThresholdStatistic, plan: Plan, table: Table) -> Array:
     """Return where each supremum lies, carrying the nearest anchor's over to the other points."""
     fit, searched = statistic.fit, contour.searched
     height = local_height(statistic.with_gradient, fit.frame)

@@ -72,19 +72,19 @@ class Job(ABC):
 
 @dataclass(frozen=True)
 class Line:
-    """Names a path: a joint statistic's thresholds, or one side of one scalar."""
+    """Names a path: a statistic's thresholds, or one side of a marginal one's scalar."""
 
     kind: type[Statistic]
     fit: Fit
-    focus: Focus | None = None
+    foci: tuple[Focus, ...] = ()
     sign: int = 0
     span: float | None = None
 
     def build(self) -> tuple[Statistic, Path]:
         """Return a statistic and a path with empty caches."""
-        if self.focus is None:
-            return self.kind(self.fit), ThresholdPath()
-        statistic = self.kind(self.fit, (self.focus,))
+        statistic = self.kind(self.fit, self.foci)
+        if not statistic.marginal:
+            return statistic, ThresholdPath()
         return statistic, ScalarPath(statistic, self.sign, self.span)
 
 

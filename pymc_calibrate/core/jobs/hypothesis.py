@@ -11,13 +11,30 @@ from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.jobs.contours import Job
 from pymc_calibrate.core.problem import Focus, new_seeds
 from pymc_calibrate.core.statistics.base import JointStatistic, MarginalStatistic, Statistic
+from pymc_calibrate.core.statistics.max_wald import MaxWald
 from pymc_calibrate.core.statistics.null import NullSampler, Tally
+from pymc_calibrate.core.statistics.one_sided import OneSided
+
+
+def statistic_for(kind: type[Statistic], fit: Fit, foci: tuple[Focus, ...], side: int) -> Statistic:
+    """Return the statistic that tests these scalars: its tail on one `side`, unless that is 0."""
+    statistic = kind(fit, foci if kind.focused else ())
+    return (
+        OneSided(statistic, side)
+        if side and isinstance(statistic, MarginalStatistic)
+        else statistic
+    )
 
 
 def nearest(
     statistic: Statistic, foci: tuple[Focus, ...], low: Array, high: Array
 ) -> tuple[Array, float]:
     """Return the values in the box with the smallest observed statistic, and that statistic."""
+    if isinstance(statistic, OneSided):
+        return (end := statistic.nearest(low, high)), statistic.at(end)
+    if isinstance(statistic, MaxWald):  # The least threshold whose intervals meet the box.
+        values = np.clip(statistic.estimate, low, high)
+        return values, float(np.max(((values - statistic.estimate) / statistic.errors) ** 2))
     if isinstance(statistic, MarginalStatistic):
         profile, height, peak = statistic.profile, statistic.at, statistic.peak
     else:
@@ -55,34 +72,43 @@ class HypothesisJob(Job):
     """Finds the supremum of a calibrated contour over a box. Its result is a list of anchors.
 
     The first anchor is at the box's nearest point. The contour nearly always peaks there, and the
-    others are probes into the box that check it.
+    others are probes into the box that check it. `build` returns the statistic, with empty caches.
     """
 
     def __init__(
         self,
-        kind: type[Statistic],
-        fit: Fit,
+        build: Callable[[], Statistic],
         foci: tuple[Focus, ...],
         box: tuple[Array, Array],
         plan: Plan,
         rng: np.random.Generator,
     ) -> None:
         super().__init__()
-        self.kind, self.fit, self.foci, self.box = kind, fit, foci, box
+        self.build, self.foci, self.box = build, foci, box
         self.plan, self.rng = plan, rng
-        self.expected_refits = plan.refits(1 + int((box[0] < box[1]).sum()))
+        self.expected_refits = plan.refits(
+            1 + int((np.isfinite(box).any(axis=0) & (box[0] < box[1])).sum())
+        )
 
     def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
-        statistic = self.kind(self.fit, self.foci if self.kind.marginal else ())
+        statistic = self.build()
         calibrator = Calibrator(sampler(statistic), self.plan, self.rng)
         values, threshold = nearest(statistic, self.foci, *self.box)
+        if isinstance(statistic, OneSided) and not statistic.speaks_against(values):
+            # A half-line that holds the estimate, and ends out of reach, holds the whole bound.
+            reached = statistic.profile(values) is not None
+            anchors = self._climb(calibrator, statistic, values) if reached else []
+            self.outcome.result = anchors if anchors and anchors[0].tally else [Anchor(0.0)]
+            return
         if isinstance(statistic, MarginalStatistic):
             self.outcome.result = self._climb(calibrator, statistic, values)
             return
         if not np.isfinite(threshold):
             raise UnreachableError(values)
         anchors = [calibrator.at_threshold(threshold)]
-        whole_point = len(self.foci) == self.fit.point.size and (self.box[0] == self.box[1]).all()
+        whole_point = (
+            len(self.foci) == statistic.fit.point.size and (self.box[0] == self.box[1]).all()
+        )
         if calibrator.coarse and threshold > 0 and not whole_point:
             for root in np.sqrt(threshold) + np.array([0.05, 0.1, 0.2, 0.3, 0.45, 0.6]):
                 anchors.append(calibrator.at_threshold(root**2, anchors[-1]))

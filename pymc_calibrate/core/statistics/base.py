@@ -1,8 +1,9 @@
 """What every statistic has: its observed values, and its values on other data sets."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.stats import chi2
@@ -29,7 +30,10 @@ class Statistic(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     abbreviation: ClassVar[str]
+    focused: ClassVar[bool] = False
+    """Whether it is a statistic of the scalars `foci`."""
     marginal: ClassVar[bool] = False
+    """Whether it is calibrated on their slices, and not on its own level sets."""
     steps: ClassVar[refit.Steps] = refit.Steps()
     needs_bound: ClassVar[bool] = True
     """Whether its supremum can lie at parameters that the data rule out."""
@@ -59,6 +63,25 @@ class Statistic(ABC):
         """Those of the chi-square distribution that T approaches."""
         return len(self.foci) or self.fit.problem.size
 
+    @property
+    def held(self) -> tuple[Focus, ...]:
+        """The scalars that its search holds fixed."""
+        return self.foci if self.marginal else ()
+
+    def large_sample(self, thresholds: Array | float) -> Array:
+        """Return the chance that T reaches each threshold, in large samples."""
+        return chi2.sf(thresholds, self.degrees_of_freedom)
+
+    def large_sample_threshold(self, level: float) -> float:
+        """Invert `large_sample`."""
+        return float(chi2.isf(level, self.degrees_of_freedom))
+
+    def roughly(self) -> Self:
+        """Return a copy that is `rough`."""
+        rough = copy(self)
+        rough.rough = True
+        return rough
+
     @abstractmethod
     def observed(self, points: Array) -> Array:
         """Return T(y, θ) for the observed y at each row of points."""
@@ -81,7 +104,7 @@ class Statistic(ABC):
 
     def preconditioner(self, point: Array) -> Frame:
         """Return the basis for refits of data sets drawn near a point."""
-        return shared_basis(self.fit, self.foci, point)
+        return shared_basis(self.fit, self.held, point)
 
     def replicated(self, points: Array, datasets: Array, preconditioner: Frame) -> Array:
         """Refit each data set and return T(data set, point), or NaN where it has none."""
@@ -92,11 +115,11 @@ class Statistic(ABC):
         points, datasets = as_rows(points), as_rows(datasets)
         if not isinstance(preconditioner, Uneven):
             return self._refit(points, datasets, preconditioner)
-        out = self._refit(points, datasets, own_bases(self.fit, self.foci, points, datasets))
+        out = self._refit(points, datasets, own_bases(self.fit, self.held, points, datasets))
         # Rounding can spoil a data set's own Hessian, so the observed one gets a turn too.
         if (rows := np.flatnonzero(out.endings == MISSED)).size:
             points, datasets = points[rows % len(points)], datasets[rows % len(datasets)]
-            bases = aligned(self.fit, self.foci, points, self.fit.frame.basis)
+            bases = aligned(self.fit, self.held, points, self.fit.frame.basis)
             out.values[rows], out.endings[rows], out.modes[rows] = self._refit(
                 points, datasets, bases
             )
@@ -115,8 +138,8 @@ class Statistic(ABC):
             problem.context,
             preconditioner.basis,
             preconditioner.inverse.mT if self.steps.routine else None,
-            focus_table(self.foci),
-            np.empty(len(self.foci)),
+            focus_table(self.held),
+            np.empty(len(self.held)),
             walls.starts,
             min(tolerance, refit.EDGE_TOLERANCE) if walls.has_edges else tolerance,
         )
@@ -127,12 +150,16 @@ class Statistic(ABC):
         return out
 
 
-class JointStatistic(Statistic):
-    """A statistic of all parameters at once."""
+class ThresholdStatistic(Statistic):
+    """A statistic with one contour, over its thresholds."""
 
     @abstractmethod
     def with_gradient(self, points: Array) -> tuple[Array, Array]:
         """Return `observed` and its gradient."""
+
+
+class JointStatistic(ThresholdStatistic):
+    """A statistic of all parameters at once."""
 
     @abstractmethod
     def profile(self, foci: tuple[Focus, ...]) -> Profile:
@@ -145,7 +172,7 @@ class JointStatistic(Statistic):
 class MarginalStatistic(Statistic):
     """A statistic of some scalars, whatever the other parameters are."""
 
-    marginal = True
+    focused = marginal = True
 
     @cached_property
     def profile(self) -> Profile:
@@ -163,7 +190,15 @@ class MarginalStatistic(Statistic):
 
     def asymptotic(self, values: Array, threshold: float) -> float:
         """Return the chi-square contour at these values, whose observed T is the threshold."""
-        return float(chi2.sf(threshold, self.degrees_of_freedom))
+        return float(self.large_sample(threshold))
+
+    def nearest(self, low: Array, high: Array) -> Array:
+        """Return each scalar's value in a box, at which it alone would have the least T."""
+        return np.clip(self.peak, low, high)
+
+    def with_equal_tails(self) -> Self:
+        """Return the statistic whose root is zero at the estimate, and favours neither side."""
+        return self
 
     def curve(self, sign: int) -> ProfileCurve:
         """Return one side of a single scalar's profile, outward from the peak."""

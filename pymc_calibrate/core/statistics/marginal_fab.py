@@ -4,6 +4,7 @@
 """
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.optimize import brentq
@@ -34,6 +35,11 @@ class MarginalFAB(MarginalPDR):
     @property
     def centred(self) -> bool:
         return len(self.foci) > 1
+
+    def with_equal_tails(self) -> Self:
+        even = type(self)(self.fit, self.foci)
+        even._prior = 0.0, 0.0
+        return even
 
     @cached_property
     def _prior(self) -> tuple[float, float]:

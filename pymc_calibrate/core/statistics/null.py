@@ -1,7 +1,6 @@
 """Draws from a statistic's null distribution, and the p-values made of them."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from math import ceil
@@ -86,9 +85,7 @@ class NullSampler:
 
     def roughly(self) -> "NullSampler":
         """Return a sampler whose refits are too rough to tell a tie."""
-        statistic = copy(self.statistic)
-        statistic.rough = True
-        return NullSampler(statistic, self.workers, self._on_refits)
+        return NullSampler(self.statistic.roughly(), self.workers, self._on_refits)
 
     def draw(self, points: Array, seeds: Seeds) -> tuple[Array, Shares]:
         """Return the same, with the shares of data sets that had no mode inside the space.
@@ -136,7 +133,7 @@ class NullSampler:
     def _near(self, point: Array, count: int) -> Frame:
         """Return a preconditioner made within a few standard errors of the point."""
         last = self._preconditioner
-        curved = are_curved(self.statistic.foci)
+        curved = are_curved(self.statistic.held)
         # A new one costs as much as some 30 refits, so a small batch makes do with a worse one.
         reach = 0.5 if curved else point.size**0.5 * min(max(15.0 / max(count, 1) ** 0.5, 0.3), 2.0)
         # One made where the density is flat would think every point near, so the MAP's metric

@@ -184,7 +184,27 @@ def source_of(model: pm.Model) -> Source:
         coords=model.coords,
         dim_lengths=model.dim_lengths,
     )
-    return replace(Source.of(plain), orders=orders)
+    return replace(Source.of(plain), orders=orders, twins=twins)
+
+
+def in_twins(source: Source, graph: Any) -> Any:
+    """Return an expression in the user's variables as one in the source's."""
+    views = {
+        item: twin.transpose(source.orders[twin]) if twin in source.orders else twin
+        for item, twin in source.twins.items()
+    }
+    return _lowered(graph, views)
+
+
+def from_twins(source: Source, graph: Any) -> Any:
+    """Return an expression in the source's variables as one in the user's."""
+    own = {}
+    for item, twin in source.twins.items():
+        if twin in source.random or twin in source.values:
+            tensor = item.values if _has_dims(item) else item
+            order = source.orders.get(twin)
+            own[twin] = tensor.transpose(tuple(np.argsort(order))) if order else tensor
+    return rebuilt(graph, own) if own else graph
 
 
 def _no_counterpart(variable: Any) -> CalibrationError:

@@ -75,16 +75,25 @@ def operands(source: Source, names: Sequence[str]) -> Iterator[tuple[Any, Any, A
                 yield result, node.inputs[1], node.inputs[0]
 
 
-def _few_coefficients(source: Source, rv: Variable) -> bool:
-    """Tell whether a short vector multiplies predictors, and not the indicators of groups."""
+def _are_coefficients(source: Source, rv: Variable) -> bool:
+    """Tell whether a vector multiplies predictors, and not the indicators of groups."""
     named = [*source.free, *source.latent, *source.observed]
-    for _, own, other in operands(source, ("Dot",)) if prod(_shape(source, rv)) < _MANY else ():
+    for _, own, other in operands(source, ("Dot",)):
         fixed = is_real(other) and set(ancestors([other])).isdisjoint(named)
         if fixed and rv in parents([own], source.free):
             [matrix] = evaluate([other], source.values)
             if np.count_nonzero(matrix) > max(matrix.shape, default=1):
                 return True
     return False
+
+
+def varies_by_group(source: Source, rv: Variable, mean: Variable) -> bool:
+    """Tell whether a mean reads a random effect by group or by row, unlike a spline's weights."""
+    if rv not in set(value_ancestors([mean])):
+        return False
+    steps = _operations(mean, [rv], source.random)
+    indexed = any(step.startswith("Advanced") for step in steps)
+    return (indexed or "Sum" not in steps) and not _are_coefficients(source, rv)
 
 
 def _is_scale(source: Source, scale: Any, factor: Any, product: Any, rv: Variable) -> bool:
@@ -99,7 +108,8 @@ def _is_scale(source: Source, scale: Any, factor: Any, product: Any, rv: Variabl
     positive = not transforms.isdisjoint(("LogTransform", "Interval"))
     if origin in inputs or not origin.ndim:
         is_spread = positive or not steps.isdisjoint(("Exp", "Softplus"))
-        return is_spread and not _few_coefficients(source, rv)
+        few = prod(_shape(source, rv)) < _MANY
+        return is_spread and not (few and _are_coefficients(source, rv))
     # A spread for each value, as a Gaussian process has for each of its basis functions.
     return (
         positive

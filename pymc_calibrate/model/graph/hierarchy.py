@@ -15,15 +15,17 @@ from pymc_calibrate.model.graph.source import Source, evaluate
 _KINKED = ("LaplaceRV", "AsymmetricLaplaceRV", "TriangularRV")
 
 
-def asking_about(source: Source, labels: Iterable[object]) -> Source:
-    """Record the free variables behind the names and labels that a call asks about."""
+def asking_about(source: Source, labels: Iterable[object], graphs: Sequence[Variable]) -> Source:
+    """Record the free variables behind the labels and expressions that a call asks about."""
     texts = [str(getattr(label, "name", label)) for label in labels]
     named = [
         item
         for item in source.free + source.deterministics
         if any(text == item.name or text.startswith(f"{item.name}[") for text in texts)
     ]
-    return replace(source, asked=frozenset(value_ancestors(named)).intersection(source.free))
+    return replace(
+        source, asked=frozenset(value_ancestors([*named, *graphs])).intersection(source.free)
+    )
 
 
 def automatic(source: Source) -> list[str]:

@@ -49,12 +49,9 @@ def as_table(data: Any) -> Any:
     return table.set_axis([None] * len(table))  # Its rows have no labels.
 
 
-def read_values(source: Source, data: Any = None, base: Values | None = None) -> Values:
-    """Return each shared and observed variable's value, with `data` replacing the model's."""
-    base = source.values if base is None else base
-    values, given = dict(base), _by_name(source, as_table(data))
-    rvs = {str(rv.name): rv for rv in source.observed}
-
+def with_data(source: Source, base: Values, given: Mapping[str, Array]) -> Values:
+    """Return the shared variables' values, with these checked arrays for some `pm.Data`."""
+    values = dict(base)
     for name in given.keys() & source.data.keys():
         variable, array = source.data[name], given[name]
         if array.ndim != variable.type.ndim:
@@ -69,6 +66,15 @@ def read_values(source: Source, data: Any = None, base: Values | None = None) ->
             "index, build it from floats, as with .astype(float).",
         )
         values[variable] = array.astype(variable.type.dtype)
+    _check_codes(source, base, values, [source.data[name] for name in given if name in source.data])
+    return values
+
+
+def read_values(source: Source, data: Any = None, base: Values | None = None) -> Values:
+    """Return each shared and observed variable's value, with `data` replacing the model's."""
+    given = _by_name(source, as_table(data))
+    values = with_data(source, source.values if base is None else base, given)
+    rvs = {str(rv.name): rv for rv in source.observed}
     # Counts are checked before the model's own cast can truncate them.
     graphs = [_uncast(graph) for graph in source.observations.values()]
     arrays = dict(zip(rvs, evaluate(graphs, values), strict=True))
@@ -96,7 +102,6 @@ def read_values(source: Source, data: Any = None, base: Values | None = None) ->
                 )
             values[holder] = array.astype(holder.type.dtype)
     _resize_dims(source, values, given)
-    _check_codes(source, base, values, [source.data[name] for name in given if name in source.data])
     return values
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,14 @@ from pytensor.tensor.random.type import RandomType
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.problem import Focus
-from pymc_calibrate.errors import CalibrationError
+from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import Scalar, scalars_of
 from pymc_calibrate.model.backend.native import GraphKernel, interpret
-from pymc_calibrate.model.graph.density import gradient
+from pymc_calibrate.model.graph.density import NO_DERIVATIVE, gradient
 from pymc_calibrate.model.graph.flat import FlatModel, join
+
+CURVED = Focus(-1)
+"""Stands for a scalar that is more than a function of one coordinate, until it is compiled."""
 
 
 def batched(inputs: Sequence[Any], context: Any, output: Any) -> Callable[..., Array]:
@@ -103,11 +106,11 @@ class Quantity:
 
 
 class Reported:
-    """One free variable or Deterministic, as the user's posterior reports it."""
+    """One free variable, Deterministic or quantity, as the user's posterior reports it."""
 
-    def __init__(self, flat: FlatModel, variable: TensorVariable) -> None:
+    def __init__(self, flat: FlatModel, name: str, variable: TensorVariable) -> None:
         source = flat.source
-        self.flat, self.name = flat, str(variable.name)
+        self.flat, self.name = flat, name
         shifted = source.as_reported(variable)
         [self.graph] = flat.lower(flat.at_values([shifted], source.free))
         self.plain = variable in source.free and shifted is variable
@@ -136,6 +139,11 @@ class Reported:
         return scalars_of(self.name, self.flat.source.axes(self.name, self.shape))
 
     @cached_property
+    def positions(self) -> dict[Scalar, int]:
+        """Each element's place in that order."""
+        return {scalar: index for index, scalar in enumerate(self.scalars)}
+
+    @cached_property
     def values(self) -> Callable[[Array, Array], Array]:
         """Maps rows of points, and a context, to rows of its elements."""
         if self.plain:
@@ -143,21 +151,18 @@ class Reported:
         return batched([self.flat.point], self.flat.context, join([self.graph]))
 
     @cached_property
-    def kernel(self) -> GraphKernel:
-        """Maps (point, [index], context) to one element, followed by its gradient."""
-        flat, selector = self.flat, pt.tensor(name="selector", dtype="float64", shape=(1,))
-        element = rewrite_pregrad(join([self.graph])[selector[0].astype("int64")])
-        return GraphKernel(
-            [flat.point, selector, flat.context],
-            join([element, gradient(element, flat)]),
-            flat.parameters.size + 1,
-            f"variable '{self.name}'",
-        )
+    def _kernel(self) -> GraphKernel:
+        return element_kernel(self.flat, join([self.graph]), [self.name])
 
-    def quantities(self, scalars: Sequence[Scalar], fit: Fit) -> list[Quantity]:
+    def compiled(self, outline: Quantity) -> Quantity:
+        """Give one of its elements a kernel, if it needs one."""
+        if outline.focus is not CURVED:
+            return outline
+        return replace(outline, focus=Focus(self.positions[outline.scalar], self._kernel))
+
+    def outlines(self, scalars: Sequence[Scalar], fit: Fit) -> list[Quantity]:
         """Work out how each of these elements depends on the point."""
-        positions = {scalar: index for index, scalar in enumerate(self.scalars)}
-        indices = [positions[scalar] for scalar in scalars]
+        indices = [self.positions[scalar] for scalar in scalars]
         context = fit.problem.context
         estimates = self.values(fit.point[None], context)[0]
         if self.plain:
@@ -174,24 +179,29 @@ class Reported:
             rows = np.broadcast_to(rows, (len(rows), estimates.size))[:, indices]
             with np.errstate(invalid="ignore"):
                 depends |= np.abs(rows[1:] - rows[0]) > 1e-12 * np.abs(rows[0]) + 1e-300
+        rng, shape = np.random.default_rng(0), (400, fit.point.size)
+        corners = rng.standard_normal(shape) * rng.choice([0.03, 30.0, 300.0], shape)
+        near = fit.frame.to_point(8.0 * rng.standard_normal(shape))
+        far_flung = cache(lambda: self.values(np.vstack([corners, near]), context))
         return [
-            self._quantity(index, estimates[index], np.flatnonzero(column), fit)
+            self._quantity(index, estimates[index], np.flatnonzero(column), fit, far_flung)
             for index, column in zip(indices, depends.T, strict=True)
         ]
 
-    def _quantity(self, index: int, estimate: float, coordinates: Any, fit: Fit) -> Quantity:
+    def _quantity(
+        self, index: int, estimate: float, coordinates: Any, fit: Fit, far: Callable[[], Array]
+    ) -> Quantity:
         scalar, context = self.scalars[index], fit.problem.context
         if not coordinates.size:
             return Quantity(scalar, estimate, None, support=(estimate, estimate))
 
-        def element(points: Array) -> Array:
-            rows = self.values(points, context)
+        def element(rows: Array) -> Array:
             return rows[:, min(index, rows.shape[1] - 1)]
 
         def to_own(working: Array) -> Array:
             points = np.tile(fit.point, (np.size(working), 1))
             points[:, coordinates[0]] = np.ravel(working)
-            return element(points).reshape(np.shape(working))
+            return element(self.values(points, context)).reshape(np.shape(working))
 
         if coordinates.size == 1:
             [at] = coordinates
@@ -208,11 +218,22 @@ class Reported:
                     for end, before, beyond in ((*values[:2], -np.inf), (*values[:-3:-1], np.inf))
                 )
                 return Quantity(scalar, estimate, Focus(at), to_own, (low, high), increasing)
-        rng, shape = np.random.default_rng(0), (400, fit.point.size)
-        corners = rng.standard_normal(shape) * rng.choice([0.03, 30.0, 300.0], shape)
-        near = fit.frame.to_point(8.0 * rng.standard_normal(shape))
-        support = _natural_bounds(element(np.vstack([corners, near])), estimate)
-        return Quantity(scalar, estimate, Focus(index, self.kernel), support=support)
+        return Quantity(scalar, estimate, CURVED, support=_natural_bounds(element(far()), estimate))
+
+
+def element_kernel(flat: FlatModel, vector: TensorVariable, names: Sequence[str]) -> GraphKernel:
+    """Compile (point, [index], context) to one element of a vector, followed by its gradient."""
+    selector = pt.tensor(name="selector", dtype="float64", shape=(1,))
+    element = rewrite_pregrad(vector[selector[0].astype("int64")])
+    try:
+        output = join([element, gradient(element, flat)])
+    except NO_DERIVATIVE as error:
+        raise CalibrationError(
+            f"{listing(names)} is not differentiable, and an interval needs its gradient. Give its "
+            f"Op a gradient, or write it with PyTensor operations. PyTensor said: {error}"
+        ) from error
+    inputs = [flat.point, selector, flat.context]
+    return GraphKernel(inputs, output, flat.parameters.size + 1, f"variable {listing(names)}")
 
 
 def _natural_bounds(values: Array, estimate: float) -> tuple[float, float]:

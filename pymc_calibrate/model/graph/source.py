@@ -73,6 +73,8 @@ class Source:
         What is subtracted from a free variable in the user's posterior, as Bambi does.
     orders
         How a free variable's axes are transposed in the user's posterior, as `pymc.dims` may do.
+    twins
+        In a model with `pymc.dims`, the plain tensor that stands for each of the user's variables.
     censoring
         The bounds that the data set replaces by a flag for each row.
     """
@@ -96,6 +98,7 @@ class Source:
     orders: dict[TensorVariable, tuple[int, ...]] = field(default_factory=dict)
     latent: list[TensorVariable] = field(default_factory=list)
     asked: frozenset[Variable] = frozenset()
+    twins: dict[Any, Any] = field(default_factory=dict)
     censoring: tuple[Censoring, ...] = ()
 
     @classmethod
@@ -144,6 +147,11 @@ class Source:
     def observed(self) -> list[TensorVariable]:
         """The observed variables."""
         return list(self.observations)
+
+    @property
+    def random(self) -> list[TensorVariable]:
+        """All of the model's random variables."""
+        return [*self.free, *self.latent, *self.imputed, *self.predictions, *self.observed]
 
     @property
     def left_out(self) -> list[str]:

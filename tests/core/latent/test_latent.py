@@ -244,8 +244,8 @@ def test_a_simulator_must_draw_the_effects_itself():
 
 def test_excluding_a_latent_variable_changes_nothing():
     analysis = fitted(dyestuff())[0]
-    assert analysis.select(["~u"]) == analysis.select()
-    assert analysis.select(["~means", "~mu"]) == analysis.select(["~mu"])
+    assert analysis.catalogue.select(["~u"]) == analysis.catalogue.select()
+    assert analysis.catalogue.select(["~means", "~mu"]) == analysis.catalogue.select(["~mu"])
 
 
 def test_a_wrong_random_is_caught_beside_latent_variables(interpreted):

@@ -227,7 +227,9 @@ def test_each_replication_of_a_study_has_the_exact_level_beside_the_posteriors()
 def test_a_copy_for_another_process_gives_the_same_statistic():
     analysis = Analysis.of(shrunk("horseshoe"), None)
     fit = analysis.fit([MarginalFAB])
-    statistic = MarginalFAB(fit, (analysis.quantities(analysis.select("b[0]"), fit)[0].focus,))
+    statistic = MarginalFAB(
+        fit, (analysis.catalogue.quantities(analysis.catalogue.select("b[0]"), fit)[0].focus,)
+    )
     values = statistic.peak + 0.3
     assert pickle.loads(pickle.dumps(statistic)).at(values) == pytest.approx(statistic.at(values))
 

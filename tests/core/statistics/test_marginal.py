@@ -224,7 +224,9 @@ def test_a_derived_scalar_gets_only_bounds_that_it_has(interpreted):
             pm.Deterministic(name, graph)
         pm.Normal("y", a + b * dose, 0.3, observed=1e-4 * dose - 5 + 0.3 * np.sin(dose))
     analysis = Analysis.of(pc.CompiledModel(model), None)
-    found = analysis.quantities(analysis.select(list(derived)), analysis.fit([]))
+    found = analysis.catalogue.quantities(
+        analysis.catalogue.select(list(derived)), analysis.fit([])
+    )
     assert [item.support for item in found] == [tuple(bounds) for _, *bounds in derived.values()]
 
 

@@ -130,7 +130,7 @@ def test_transposed_variables_keep_the_models_axes(function):
     point = analysis.read_point(own, "point")
     wanted = model.compile_logp(mode="FAST_COMPILE")(start)
     assert analysis.problem([]).log_density(point)[0, 0] == pytest.approx(wanted)
-    assert analysis.select(list(own)[-1])[1].label.endswith("[0, b]")
+    assert analysis.catalogue.select(list(own)[-1])[1].label.endswith("[0, b]")
 
 
 def test_draws_labelled_data_and_set_data_reach_the_same_intervals():

@@ -1,0 +1,83 @@
+"""Where the faces of `max_wald`'s box meet the search's bound, and where to start on them."""
+
+from functools import partial
+
+import numpy as np
+from scipy.optimize import brentq
+
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.calibration.starts import AXES
+from pymc_calibrate.core.fitting.region import Least, Region, follow
+from pymc_calibrate.core.statistics.max_wald import MaxWald
+
+
+class Faces:
+    """The faces at each root of the statistic. The upper ends' are numbered before the lower."""
+
+    def __init__(self, statistic: MaxWald, region: Region) -> None:
+        self._statistic, self._region = statistic, region
+        normals = np.vstack([statistic.normals, -statistic.normals])
+        self._steps = normals @ statistic.fit.wald_frame.basis
+
+    def centres(self, root: float) -> Array:
+        """Return each face's nearest point to the MAP, to first order."""
+        return self._statistic.fit.point + root * self._steps
+
+    def by_likelihood(self, root: float) -> list[int]:
+        """Order the faces from the likeliest. A prior pulls the fit furthest from that one."""
+        return np.argsort(self._region.ratio(self.centres(root))[0], kind="stable").tolist()
+
+    def starts(self, root: float, steps: Array) -> Array:
+        """Return the likeliest faces' centres, and the ends of some steps from the MAP.
+
+        A step that moves no scalar goes from the likeliest face instead.
+        """
+        statistic, centres = self._statistic, self.centres(root)[self.by_likelihood(root)]
+        local = steps @ statistic.fit.wald_frame.inverse
+        across = np.linalg.norm(local @ statistic.span.T, axis=1) / np.linalg.norm(local, axis=1)
+        origins = np.where(across[:, None] > 0.1, statistic.fit.point, centres[0])
+        return np.vstack([centres[:: -(-len(centres) // (2 * AXES))], origins + steps])
+
+    def lowest(self, face: int, root: float) -> Least:
+        """Return the least B on the slice that holds a face."""
+        statistic = self._statistic
+        lower, at = divmod(face, len(statistic.foci))
+        value = statistic.estimate[at] + (-root if lower else root) * statistic.errors[at]
+        start = statistic.fit.point + root * self._steps[face]
+        from_start = partial(self._region.lowest, (statistic.foci[at],), np.array([value]))
+        found = from_start(start)
+        # The first-order guess may lie where the scalar is undefined.
+        return found if found.height < np.inf else from_start(statistic.fit.point)
+
+    def inside(self, root: float, limit: float) -> tuple[Array | None, bool]:
+        """Return a point of the bound on some face's slice, and whether to trust that none is."""
+        sure = True
+        for face in self.by_likelihood(root):
+            least = self.lowest(face, root)
+            if least.height <= limit:
+                return least.point, True
+            sure = sure and (least.sure or least.height == np.inf)
+        return None, sure
+
+    def last_root(self, limit: float) -> tuple[float, bool]:
+        """Return the largest root within the bound, and whether the likelihood settles there.
+
+        If it does, the bound goes on for ever. The root is infinite if it is in doubt.
+        """
+
+        def height(face: int, root: float) -> float:
+            return self.lowest(face, root).height
+
+        def excess(root: float, face: int) -> float:
+            return min(height(face, root) - limit, limit)
+
+        last = 0.0
+        for face in self.by_likelihood(np.sqrt(limit)):
+            if last and height(face, last) > limit:
+                continue
+            inside, outside = follow(partial(height, face), last or np.sqrt(limit), limit)
+            if outside == np.inf:
+                return inside, True
+            last = float(brentq(excess, inside, outside, (face,), rtol=1e-4)) * (1.0 + 2e-4)
+        beyond, sure = self.inside(1.002 * last, limit)
+        return last if beyond is None and sure else np.inf, False

@@ -1,0 +1,75 @@
+"""One tail of a marginal statistic: its root, with the sign of the scalar's error."""
+
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.fitting.fit import Frame
+from pymc_calibrate.core.fitting.profile import Profile
+from pymc_calibrate.core.fitting.refit import Refits
+from pymc_calibrate.core.statistics.base import MarginalStatistic
+
+
+class OneSided(MarginalStatistic):
+    """Large where the estimate lies beyond the scalar's value, on the side of `sign`.
+
+    The search needs a positive root, so the signed root s becomes exp(asinh(s / 2)). That keeps
+    its order, and is nearly s itself in the tail.
+    """
+
+    def __init__(self, both: MarginalStatistic, sign: int) -> None:
+        super().__init__(both.fit, both.foci)
+        self._both, self.sign = both.with_equal_tails(), sign
+
+    def roughly(self) -> "OneSided":
+        rough = copy(self)
+        rough._both = self._both.roughly()
+        return rough
+
+    @cached_property
+    def profile(self) -> Profile:
+        return self._both.profile
+
+    @property
+    def vanishes(self) -> bool:
+        return self._both.vanishes
+
+    def is_level(self, values: Array) -> bool:
+        return self._both.is_level(values)
+
+    def speaks_against(self, values: Array) -> bool:
+        """Tell whether the estimate lies outside the half-line that ends at this value."""
+        return bool(self.sign * (self.peak - values) > 0)
+
+    def _signed(self, statistics: Array, estimates: Array, values: Array) -> Array:
+        roots = np.where(self.sign * (estimates - values) > 0, 1.0, -1.0) * np.sqrt(statistics)
+        return np.exp(2.0 * np.arcsinh(roots / 2.0))
+
+    def at(self, values: Array) -> float:
+        return self._signed(np.array([self._both.at(values)]), self.peak, values).item()
+
+    def observed(self, points: Array) -> Array:
+        return self._signed(self._both.observed(points), self.peak, self.values(points)[:, 0])
+
+    def asymptotic(self, values: Array, threshold: float) -> float:
+        if self.is_level(values):
+            return 1.0
+        tail = self._both.asymptotic(values, self._both.at(values)) / 2.0
+        return tail if self.speaks_against(values) else 1.0 - tail
+
+    def nearest(self, low: Array, high: Array) -> Array:
+        return high if self.sign > 0 else low
+
+    def posterior(self, draws: Array, values: Array) -> float:
+        """Return the share of draws in the half-line that ends at this value."""
+        return float(np.mean(self.sign * (self.values(draws) - values) <= 0))
+
+    def preconditioner(self, point: Array) -> Frame:
+        return self._both.preconditioner(point)
+
+    def refits(self, points: Array, datasets: Array, preconditioner: Frame) -> Refits:
+        found = self._both.refits(points, datasets, preconditioner)
+        estimates, values = (self.values(rows)[:, 0] for rows in (found.modes, points))
+        return found._replace(values=self._signed(found.values, estimates, values))

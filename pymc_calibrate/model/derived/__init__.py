@@ -1,0 +1,1 @@
+"""Scalars that users think of after sampling."""

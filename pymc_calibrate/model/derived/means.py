@@ -1,0 +1,102 @@
+"""The mean of an observed variable given its parameters, and the centre of a random effect."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.moments import mean
+from pymc.exceptions import UndefinedMomentException
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_calibrate.errors import CalibrationError
+from pymc_calibrate.model.backend.graphs import family_of, name_of
+
+_TRIALS = ("BinomialRV", "BetaBinomialRV")
+
+
+def _rice(ratio: Any, scale: Any) -> Any:
+    half = ratio**2 / 2.0
+    bessels = (1.0 + half) * pt.ive(0, half / 2.0) + half * pt.ive(1, half / 2.0)
+    return scale * np.sqrt(np.pi / 2.0) * bessels
+
+
+def _skew_t(a: Any, b: Any, mu: Any, sigma: Any) -> Any:
+    logs = pt.gammaln(a - 0.5) + pt.gammaln(b - 0.5) - pt.gammaln(a) - pt.gammaln(b)
+    return mu + sigma * (a - b) * pt.sqrt(a + b) * pt.exp(logs) / 2.0
+
+
+_WRONG_IN_PYMC_5: dict[str, Callable[..., Any]] = {
+    "ExGaussianRV": lambda mu, _sigma, nu: mu + nu,
+    "WaldRV": lambda mu, _lam, alpha: mu + alpha,
+    "RiceRV": _rice,
+    "SkewStudentTRV": _skew_t,
+}
+
+
+def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> TensorVariable:
+    """Return a variable's mean, before any censoring, in the shape of its parameters.
+
+    With `per_trial` a count of successes is a share. A `masked` variable is the part of an outcome
+    that is not missing, and its mean is then that of the whole.
+    """
+
+    def whole(item: Any) -> Any:
+        picked = masked and item.owner and name_of(item.owner.op).startswith("AdvancedSubtensor")
+        return item.owner.inputs[0] if picked else item
+
+    def of(item: Any) -> Any:
+        op, inputs, family = item.owner.op, item.owner.inputs, family_of(item.owner.op)
+        if family == "CensoredRV":
+            return of(inputs[0])
+        if family in ("MixtureRV", "MarginalMixtureRV", "_HurdleRV") and not op.ndim_supp:
+            means = [of(component) for component in inputs[2:]]
+            if len(means) == 1:
+                return (inputs[1] * means[0]).sum(-1)
+            return pt.add(*(inputs[1][..., at] * part for at, part in enumerate(means)))
+        if family == "TruncatedRV":
+            return _above_zero(item)
+        if not family or not hasattr(op, "dist_params"):
+            raise NotImplementedError
+        parameters = [whole(parameter) for parameter in op.dist_params(item.owner)]
+        if family in _WRONG_IN_PYMC_5:
+            return _WRONG_IN_PYMC_5[family](*parameters)
+        if per_trial and family in _TRIALS:
+            parameters[0] = pt.constant(1)
+        mean(item)  # It raises for a family without a formula, which may not be easy to rebuild.
+        build = op if isinstance(op, RandomVariable) else op.rv_op
+        return mean(build(*parameters))
+
+    try:
+        return of(rv).astype("float64")
+    except UndefinedMomentException:
+        cause = "has no mean"
+    except NotImplementedError:
+        cause = "has no formula for its mean here"
+    family = type(rv.owner.op).__name__.removesuffix("RV").strip("_")
+    raise CalibrationError(
+        f"The distribution of '{rv.name}' ({family}) {cause}. Write what you want, such as its "
+        "location or the probability of one category, as an expression for quantities=."
+    )
+
+
+def _above_zero(rv: Any) -> Any:
+    """Return the mean of a hurdle model's counts."""
+    base = rv.owner.op.base_rv_op
+    *parameters, lower, upper = rv.owner.op.dist_params(rv.owner)
+    bounds = [getattr(bound, "data", np.nan) for bound in (lower, upper)]
+    counts = family_of(base) in ("PoissonRV", "NegBinomialRV")
+    if not (counts and np.all(bounds[0] == 1) and np.all(bounds[1] == np.inf)):
+        raise NotImplementedError
+    whole = base(*parameters[-len(base.ndims_params) :])
+    return mean(whole) / -pt.expm1(pm.logp(whole, 0))
+
+
+def centre_of(rv: Any) -> TensorVariable:
+    """Return a random effect's centre. A log-normal one's is that of its non-centred form."""
+    if family_of(rv.owner.op) == "LogNormalRV":
+        return pt.full_like(rv, pt.exp(rv.owner.op.dist_params(rv.owner)[0]))
+    return support_point(rv)

@@ -1,0 +1,213 @@
+"""An observed variable's mean for a typical group, at new values of the model's `pm.Data`."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
+
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.backend.graphs import rebuilt, value_ancestors
+from pymc_calibrate.model.backend.native import interpret
+from pymc_calibrate.model.derived.expressions import check_reads
+from pymc_calibrate.model.derived.means import centre_of, mean_of
+from pymc_calibrate.model.graph.effects import varies_by_group
+from pymc_calibrate.model.graph.flat import FlatModel
+from pymc_calibrate.model.graph.observations import as_numbers, as_table, read_values, with_data
+from pymc_calibrate.model.graph.source import Source, Values, evaluate
+
+_MISFIT = (ValueError, TypeError, AssertionError)  # What PyTensor raises where shapes disagree.
+
+_log = logging.getLogger("pymc.calibrate")
+
+
+def outcome_named(source: Source, name: Any) -> tuple[str, TensorVariable]:
+    """Return the observed variable of this name, or the only one."""
+    whole = {rv: name for name, (rv, _) in source.missing.items()}
+    outcomes = {whole.get(rv, str(rv.name)): rv for rv in source.observed}
+    name = getattr(name, "name", name)
+    if name is None and len(outcomes) == 1:
+        [name] = outcomes
+    if not isinstance(name, str) or name not in outcomes:
+        raise CalibrationError(
+            f"var_name must be one of the observed variables, {listing(outcomes)}, not {name!r}."
+        )
+    return name, outcomes[name]
+
+
+def note_typical(names: Sequence[object]) -> None:
+    """Say which random effects the mean leaves at their centre."""
+    if names:
+        _log.info("The mean is for a typical group, with %s at the centre.", listing(names))
+
+
+def mean_at(source: Source, var_name: Any, new_data: Any, effects: Sequence[Variable]) -> Any:
+    """Return the mean at new rows, or at the model's own. `effects` are the random effects."""
+    name, rv = outcome_named(source, var_name)
+    mean, probe = mean_of(rv, masked=name in source.missing), _Probe(source)
+    grouped = [effect for effect in effects if varies_by_group(source, effect, mean)]
+    note_typical([effect.name for effect in grouped])
+    centres: dict[Variable, Variable] = {item: item for item in source.random}
+    for effect in grouped:  # In the model's order, so that a centre is made of earlier ones.
+        blank = {effect: pt.zeros(probe.values[effect].shape, effect.type.dtype)}
+        centres[effect] = rebuilt(centre_of(effect), centres | blank)
+    mean = rebuilt(mean, centres)
+    check_reads(source, f"The mean of '{name}'", mean)
+    shape = source.missing[name][1].shape if name in source.missing else probe.values[rv].shape
+    if new_data is not None:
+        rows = _NewRows(name, probe, mean, new_data, shape[0] if shape else 1)
+        mean, shape = rows.mean(), (rows.count, *shape[1:])
+    found = probe(mean).shape
+    if len(found) < len(shape) or any(1 == a != b for a, b in zip(found, shape, strict=True)):
+        return pt.broadcast_to(mean, shape)
+    return mean
+
+
+class _Probe:
+    """Evaluates graphs at parameters that are all different, to see what depends on what."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.values = source, read_values(source)
+        flat = FlatModel(source, self.values, jacobian=True)
+        point = flat.initial_point + np.random.default_rng(0).uniform(
+            0.01, 0.1, flat.parameters.size
+        )
+        own = interpret(
+            [flat.point, flat.context], flat.lower(flat.at_values(source.free, source.free))
+        )
+        self.values |= dict(zip(source.free, own(point, flat.context_of(self.values)), strict=True))
+
+    def __call__(self, graph: Variable, data: Values | None = None) -> Any:
+        fixed = {
+            item: pt.constant(np.asarray(value, item.type.dtype))
+            for item, value in (self.values | (data or {})).items()
+        }
+        with np.errstate(all="ignore"):
+            return evaluate([rebuilt(graph, fixed)], {})[0]
+
+
+class _NewRows:
+    """Puts new values in the place of the `pm.Data` that a mean reads."""
+
+    def __init__(self, name: str, probe: _Probe, mean: Any, new_data: Any, length: int) -> None:
+        self._name, self._probe, self._mean = name, probe, mean
+        source, own = probe.source, probe.values
+        self._read = set(ancestors([mean], source.random)).intersection(source.data.values())
+        arrays = {item: as_numbers(key, value) for key, item, value in self._columns(new_data)}
+        lengths = [len(own[item]) for item in arrays if own[item].ndim]
+        self._length = length if length in lengths or not lengths else lengths[0]
+        self._by_row = [item for item in arrays if own[item].shape[:1] == (self._length,)]
+        counts = {item.name: len(arrays[item]) for item in self._by_row if arrays[item].ndim}
+        if len(set(counts.values())) > 1:
+            raise CalibrationError(f"The columns of new_data must have one length, not {counts}.")
+        self.count = next(iter(counts.values()), 1 if self._by_row else length)
+        for item in self._by_row:
+            shape = (self.count, *own[item].shape[1:])
+            arrays[item] = np.full(shape, arrays[item]) if not arrays[item].ndim else arrays[item]
+            if arrays[item].shape != shape:
+                raise CalibrationError(
+                    f"new_data has the shape {arrays[item].shape} for '{item.name}', which needs "
+                    f"{shape}: a row for each new case, laid out like the model's."
+                )
+        values = with_data(source, source.values, {str(i.name): a for i, a in arrays.items()})
+        self._given = {item: values[item] for item in arrays}
+
+    def _columns(self, new_data: Any) -> list[tuple[str, Variable, Any]]:
+        data, table = self._probe.source.data, as_table(new_data)
+        read = [name for name, item in data.items() if item in self._read]
+        remedy = (
+            f"The mean of '{self._name}' reads the pm.Data {listing(read)}."
+            if read
+            else f"The mean of '{self._name}' reads no pm.Data. Put its predictors in pm.Data, or "
+            "write the mean at the new values as an expression for quantities=."
+        )
+        if not isinstance(table, Mapping | pd.DataFrame):
+            raise CalibrationError(
+                f"new_data must map the names of pm.Data to values, not be a "
+                f"{type(new_data).__name__}. {remedy}"
+            )
+        unknown = [name for name in table if name not in data] * isinstance(table, Mapping)
+        if unknown or not any(name in table for name in read):
+            raise CalibrationError(
+                f"new_data has {listing(unknown or table) or 'nothing'}. {remedy}"
+            )
+        return [(name, data[name], table[name]) for name in read if name in table]
+
+    def mean(self) -> Any:
+        """Return the mean at the new rows, after checking that each stands on its own."""
+        source, probe = self._probe.source, self._probe
+        kept = {item: item for item in source.random}
+        mean = rebuilt(self._mean, kept | self._shared_by_rows())
+        try:
+            at_new = probe(mean, self._given)
+            alone = not self._by_row or all(
+                np.allclose(self._in_front(mean, first, second), expected, equal_nan=True)
+                for first, second, expected in (
+                    (self._given, probe.values, at_new),
+                    (probe.values, self._given, probe(mean)),
+                )
+            )
+        except IndexError as error:
+            whole = [item.name for item in self._given if "int" in item.type.dtype]
+            raise CalibrationError(
+                f"new_data has a level of {listing(whole) or 'an index'} that the model has not "
+                f"seen: {str(error).splitlines()[0]}. Use the model's own codes."
+            ) from None
+        except _MISFIT:
+            raise self._lacking(mean) from None
+        if not alone:
+            raise CalibrationError(
+                f"In this model a row's mean of '{self._name}' depends on the other rows of "
+                f"{listing(item.name for item in self._by_row)}, as when a predictor is centred "
+                "within the model, so new rows would change what the parameters mean. Centre with "
+                "fixed numbers, or write the mean as an expression for quantities=."
+            )
+        return rebuilt(mean, kept | {item: pt.constant(new) for item, new in self._given.items()})
+
+    def _in_front(self, mean: Any, first: Values, second: Values) -> Any:
+        """Return the mean at the first rows, with the second ones after them."""
+        both = {item: np.concatenate([first[item], second[item]]) for item in self._by_row}
+        others = {item: first[item] for item in self._given}
+        return np.atleast_1d(self._probe(mean, others | both))[: len(first[self._by_row[0]])]
+
+    def _shared_by_rows(self) -> dict[Variable, Variable]:
+        """Cut to one row each term that the new data leave alone, as the typical group's is."""
+        moved, shared = set(self._by_row), {}
+        for node in toposort([self._mean], blockers=self._probe.source.random):
+            if moved.isdisjoint(node.inputs):
+                continue
+            moved.update(node.outputs)
+            for term in node.inputs if isinstance(node.op, Elemwise) else []:
+                if term in moved or term.type.shape[:1] in ((), (1,)):
+                    continue
+                with suppress(*_MISFIT):
+                    rows = self._probe(term)
+                    if len(rows) == self._length and (rows == rows[:1]).all():
+                        shared[term] = term[0][None]
+        return shared
+
+    def _lacking(self, mean: Any) -> CalibrationError:
+        """Name the predictors that still have the model's rows."""
+        own, lacking = self._probe.values, []
+        for item in self._read.intersection(value_ancestors([mean])) - set(self._given):
+            if own[item].shape[:1] == (self._length,):
+                alike = {item: np.broadcast_to(own[item][:1], own[item].shape)}
+                if not np.array_equal(self._probe(mean), self._probe(mean, alike), equal_nan=True):
+                    lacking.append(str(item.name))
+        if lacking:
+            return CalibrationError(
+                f"new_data lacks {listing(sorted(lacking))}, which the mean of '{self._name}' "
+                "reads. Give a value for each new row, or one for all."
+            )
+        return CalibrationError(
+            f"The mean of '{self._name}' reads a predictor or a shape that is fixed at the model's "
+            f"{self._length} rows, and that new_data cannot set. Put it in pm.Data, or write the "
+            "mean at the new values as an expression for quantities=."
+        )

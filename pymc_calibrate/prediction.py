@@ -1,0 +1,44 @@
+"""`expected_outcome`: the mean of an observed variable, as a quantity."""
+
+from typing import Any
+
+from pymc_calibrate.model.expected_outcome import outcome_of
+from pymc_calibrate.run.process import entry_point
+
+
+@entry_point()
+def expected_outcome(model: Any, new_data: Any = None, *, var_name: str | None = None) -> Any:
+    """Return the mean of an observed variable at new rows, as an expression for `quantities`.
+
+    With random effects it is the mean for a typical group, whose effects are at the centre of
+    their distribution. That is not the average over groups, unless the link is the identity. For a
+    censored outcome it is the mean before censoring.
+
+    Parameters
+    ----------
+    model
+        As in `calibrate`. Neither it nor its `pm.Data` is changed.
+    new_data
+        ``{name of a pm.Data: values}``, or for a Bambi model a data frame with its predictors. A
+        single value serves all rows. By default the model's own rows.
+    var_name
+        The observed variable, if the model has several.
+
+    Returns
+    -------
+    pytensor.tensor.TensorVariable
+        A function of the model's variables, with one value for each row. Index it or take
+        differences like any other expression.
+
+    Raises
+    ------
+    CalibrationError
+        For a missing column, a level that the model has not seen, or a family with no mean.
+
+    Examples
+    --------
+    >>> curve = pm_calibrate.expected_outcome(model, {"dose": doses})  # doctest: +SKIP
+    >>> pm_calibrate.calibrate(model, idata, "max_wald", quantities={"p": curve})  # doctest: +SKIP
+    >>> pm_calibrate.plot_band(idata, "p", x=doses)  # doctest: +SKIP
+    """
+    return outcome_of(model, new_data, var_name)

@@ -1,0 +1,159 @@
+"""The intervals of a vector, as a band along a predictor."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from arviz_plots import PlotCollection
+
+from pymc_calibrate.core.statistics import STATISTICS
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.labels import Scalar
+from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, padded
+from pymc_calibrate.results.groups import METHODS, chosen_group, parameters_of
+from pymc_calibrate.results.summary import checked_ci_prob, column_of, interval_table, warn_of_gaps
+
+_VISUALS = (*METHODS, "band", "open_ends", "map", "title", "xlabel", "ylabel", "legend")
+
+
+def plot_band(
+    idata: Any,
+    var_name: str,
+    *,
+    x: Any = None,
+    statistic: str | None = None,
+    ci_prob: float | None = None,
+    coords: Mapping[str, Any] | None = None,
+    plot_collection: PlotCollection | None = None,
+    backend: str | None = None,
+    visuals: Mapping[str, Any] | None = None,
+    **pc_kwargs: Any,
+) -> PlotCollection:
+    """Plot a vector's calibrated intervals as a band, beside the posterior's.
+
+    The title says which kind it is. A marginal statistic's band is pointwise: it holds at each
+    point alone. Any other is simultaneous, and holds at all of them at once. The lines between the
+    points only join them. An end that does not close is drawn as an arrowhead.
+
+    Parameters
+    ----------
+    idata
+        A result of `calibrate`. No model is needed.
+    var_name
+        The name of a quantity or a variable.
+    x
+        A number or a date for each element, in any order. A named series also labels the axis. By
+        default the elements' own coordinates, if those are numbers, or else their positions.
+    statistic, ci_prob
+        As in `summary`.
+    coords
+        Chooses one line of a variable with several dimensions.
+    plot_collection, backend
+        As in `plot_contour`.
+    visuals
+        Options for the backend, or False to leave one out, by name: ``calibrated``, ``band``,
+        ``posterior``, ``asymptotic``, ``open_ends``, ``map``, ``title``, ``xlabel``, ``ylabel``
+        and ``legend``. The chi-square band is drawn only if ``asymptotic`` is given.
+    **pc_kwargs
+        Passed to `PlotCollection.wrap`, such as ``figure_kwargs``.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> pm_calibrate.plot_band(idata, "curve", x=doses, ci_prob=0.95)  # doctest: +SKIP
+    """
+    if not isinstance(var_name, str):
+        raise CalibrationError(f"var_name must be the name of one vector, not {var_name!r}.")
+    name, group = chosen_group(idata, statistic, var_name, None, coords)
+    ci_prob = checked_ci_prob(ci_prob)
+    places, xlabel = _places(var_name, [item.scalar for item in parameters_of(group)], x)
+    order = np.argsort(places, kind="stable")
+    places, group = places[order], group.isel(parameter=order)
+    table, opened = interval_table(group, ci_prob)
+    warn_of_gaps(group, table, opened, ci_prob)
+
+    canvas = Canvas(
+        "panel_name",
+        ["band"],
+        backend=backend,
+        plot_collection=plot_collection,
+        visuals={"asymptotic": False, **(visuals or {})},
+        known_visuals=_VISUALS,
+        panel_size=(6.0, 3.8),
+        pc_kwargs=pc_kwargs,
+    )
+    methods = [m for m in METHODS if m in group and canvas.options(m) is not None]
+    columns = {m: [column_of(m, end) for end in ("lower", "upper")] for m in METHODS}
+    shown = ["map", "lower", "upper", *(column for m in methods for column in columns[m])]
+    edges, draw = padded(table[shown].to_numpy(), 0.05), canvas.backend
+    ends = {column: table[column].to_numpy().clip(*edges) for column in shown}
+
+    def line(y: Any) -> Any:
+        return lambda _, target, **options: draw.line(places, y, target, **options)
+
+    def band(_: int, target: Any, **options: Any) -> Any:
+        return draw.fill_between_y(places, ends["lower"], ends["upper"], target, **options)
+
+    def heads(column: str, arrow: str) -> Any:
+        at = opened[column].to_numpy()
+        return lambda _, target, **options: canvas.points(
+            places[at], ends[column][at], target, arrow, **({"size": 7} | options)
+        )
+
+    styles = {m: canvas.options(m, **canvas.style(m)) or canvas.style(m) for m in METHODS}
+    canvas.draw("band", band, color=styles["calibrated"]["color"], alpha=0.15)
+    for method in reversed(methods):
+        for column, end, arrow in zip(columns[method], ("lower", "upper"), "v^", strict=True):
+            canvas.draw(f"{method}_{end}", line(ends[column]), method, **styles[method])
+            if opened[column].any():
+                color = styles[method]["color"]
+                canvas.draw(f"{method}_open_{end}", heads(column, arrow), "open_ends", color=color)
+    estimate: dict[str, Any] = {"color": GREY, "width": 1.2}
+    canvas.draw("map", line(ends["map"]), **estimate)
+
+    kind = STATISTICS[name]
+    canvas.limits(None, padded(edges, 0.02))
+    title = f"{100 * ci_prob:g}% {'pointwise' if kind.marginal else 'simultaneous'} band ({name})"
+    canvas.label_axes([title], [xlabel], var_name)
+    entries = {NAMES[method]: styles[method] for method in methods}
+    canvas.legend({**entries, "Peak" if kind.faint else "MAP": canvas.options("map", **estimate)})
+    return canvas.collection
+
+
+def _places(name: str, scalars: list[Scalar], x: Any) -> tuple[Any, str | None]:
+    """Return where each scalar lies along the axis, and the axis's label."""
+    positions = np.array([scalar.position for scalar in scalars])
+    axes = np.flatnonzero((positions != positions[0]).any(axis=0))
+    if axes.size != 1:
+        dims = listing(scalars[0].coords[axis][0] for axis in axes)
+        raise CalibrationError(
+            f"A band follows one dimension, and '{name}' varies along {dims}. Fix the others with "
+            "coords."
+            if dims
+            else f"A band needs several values, and '{name}' has one here. Use plot_intervals."
+        )
+    [axis] = axes
+    indices, dim = positions[:, axis], scalars[0].coords[axis][0]
+    if x is None:
+        try:
+            return np.array([float(scalar.coords[axis][1]) for scalar in scalars]), dim
+        except ValueError:
+            return indices.astype(float), f"Position along {dim}"
+    places, label = np.asarray(x), getattr(x, "name", None)
+    if places.ndim != 1 or places.dtype.kind not in "fiuM" or not np.isfinite(places).all():
+        raise CalibrationError(
+            f"x must be a flat list of finite numbers or dates, one for each element of '{name}'. "
+            "For categories, use plot_intervals."
+        )
+    # A marginal group leaves out constant elements, and may have been asked for a few alone.
+    if places.size > indices.max() and places.size in (indices.size, indices.max() + 1):
+        places = places[indices]
+    elif places.size != indices.size:
+        raise CalibrationError(
+            f"x has {places.size} values, and the result has {indices.size} elements of '{name}'. "
+            "Pass one value for each."
+        )
+    return places, None if label is None else str(label)
