@@ -29,7 +29,7 @@ def parser(description):
     return flags
 
 
-def run(name, model, truth, scalars, flags, **options):
+def run(name, model, truth, scalars, flags, quantities=None, **options):
     """Run one condition and print its table. With `--out`, a stopped run resumes."""
     compiled = pm_calibrate.compile_model(model, **options)
     shared = {"var_names": flags.scalars or scalars, "draws": flags.draws, "cores": flags.cores}
@@ -40,6 +40,7 @@ def run(name, model, truth, scalars, flags, **options):
         compiled,
         statistic=flags.statistic,
         truth=truth,
+        quantities=quantities,
         replications=flags.replications,
         posterior=flags.mcmc,
         checkpoint=flags.out and flags.out / f"{name}.jsonl",

@@ -111,10 +111,11 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
     if pulled is None:
         return "Whether a prior or too few data cause that could not be measured. Try wider priors."
     if pulled:
+        alone = "" if statistic.marginal else ", for one scalar at a time"
         return (
             f"The prior of {listing(program.flat.owners(pulled))} pulls the fit away from values "
             "that the data allow, and the calibration pays for the worst such bias. A wider prior "
-            "shortens the interval, and so does statistic='marginal_fab'."
+            f"shortens the interval, and so does statistic='marginal_fab'{alone}."
         )
     remedy = "Report it: the chi-square interval is too short."
     if statistic.sturdier:

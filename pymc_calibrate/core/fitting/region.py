@@ -86,14 +86,18 @@ class Region:
         """Return the least B that is found on a slice. It is infinite if that is not reached."""
         fit, problem = self.fit, self.fit.problem
         data = problem.density, problem.observed, problem.without_prior
-        frame = Frame(start, self.frame.basis)
-        _, [ending], [point] = climb(*data, frame, foci, values, fit.walls.starts, _TOLERANCE)
-        # Wherever the climb ended, that point shows how low B can be.
-        at, jacobian = evaluate_foci(foci, point, problem.context)
-        errors = np.linalg.norm(jacobian @ frame.basis.T, axis=1)
-        if not (np.abs(at - values) <= 1e-3 * errors).all():
-            return Least(np.inf, point, False)
-        return Least(float(self.ratio(point)[0][0]), point, ending <= AT_EDGE)
+        point = start
+        for _ in range(2):  # A climb's last step can leave a curved slice. The next starts on it.
+            frame = Frame(point, self.frame.basis)
+            _, [ending], [point] = climb(*data, frame, foci, values, fit.walls.starts, _TOLERANCE)
+            # Wherever the climb ended, that point shows how low B can be.
+            at, jacobian = evaluate_foci(foci, point, problem.context)
+            errors = np.linalg.norm(jacobian @ frame.basis.T, axis=1)
+            if (np.abs(at - values) <= 1e-3 * errors).all():
+                return Least(float(self.ratio(point)[0][0]), point, ending <= AT_EDGE)
+            if ending > AT_EDGE:
+                break
+        return Least(np.inf, point, False)
 
     def likeliest(self, foci: tuple[Focus, ...], start: Array, low: Array, high: Array) -> Array:
         """Return the scalars' values with the least B in a box, going from a point within it."""
