@@ -150,7 +150,7 @@ class Catalogue:
             found |= {item.scalar: (reported, item) for item in outlines}
         pairs = [found[scalar] for scalar in scalars]
         if joined:
-            quantities = together(pairs, fit, self._program.joined)
+            quantities = together(pairs, self._program.joined)
         else:
             quantities = [reported.compiled(item) for reported, item in pairs]
         return [quantity.at_limit(fit) for quantity in quantities]

@@ -16,7 +16,8 @@ from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.fitting.walls import typical_limit
 from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
 from pymc_calibrate.core.search import sensitivity
-from pymc_calibrate.core.search.manifolds import Bounded, Cylinder, LevelSet, Manifold, Plane, Slice
+from pymc_calibrate.core.search.box import Box
+from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Manifold, Plane, Slice
 from pymc_calibrate.core.search.race import Sample, Surface, effort
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.search.supremum import Supremum, find_supremum, outdoes
@@ -200,7 +201,14 @@ class Calibrator:
         gradients = statistic.span @ fit.wald_frame.inverse.T @ frame.basis.T
         radius = np.sqrt(bound.limit if bound else typical_limit(fit.problem.size))
         height = local_height(statistic.with_gradient, frame)
-        manifold: Manifold = Cylinder(height, threshold, np.linalg.qr(gradients.T)[0].T, radius)
+
+        def distances(local: Array) -> tuple[Array, Array]:
+            values, jacobian = statistic.distances(frame.to_point(local))
+            return values, jacobian @ frame.basis.T
+
+        manifold: Manifold = Box(
+            height, distances, threshold, np.linalg.qr(gradients.T)[0].T, radius
+        )
         faces = Faces(statistic, self.region)
         tips = np.reshape(self.far_points[:3], (-1, fit.problem.size)) - fit.point
         starts = faces.starts(root, np.vstack([tips, radius * self._guesses]))
@@ -221,7 +229,8 @@ class Calibrator:
                 if likeliest is None and sure:
                     return Anchor(threshold)
         anchor = self._search(threshold, manifold, starts, neighbour, fit.point)
-        return self._judged(anchor, threshold, manifold.dimension)
+        across = statistic.span @ fit.wald_frame.to_local(anchor.worst)  # type: ignore[arg-type]
+        return self._judged(anchor, float(across @ across), manifold.dimension)
 
     def at_values(self, values: Array, neighbour: Anchor | None = None) -> Anchor:
         """Calibrate a marginal statistic on the slice where its scalars take these values."""

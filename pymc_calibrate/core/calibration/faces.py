@@ -8,7 +8,10 @@ from scipy.optimize import brentq
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.starts import AXES
 from pymc_calibrate.core.fitting.region import Least, Region, follow
+from pymc_calibrate.core.search.box import step_into
 from pymc_calibrate.core.statistics.max_wald import MaxWald
+
+_FAR = 100.0  # From so many half-widths away, the box's nearest point is nearly always a corner.
 
 
 class Faces:
@@ -28,15 +31,21 @@ class Faces:
         return np.argsort(self._region.ratio(self.centres(root))[0], kind="stable").tolist()
 
     def starts(self, root: float, steps: Array) -> Array:
-        """Return the likeliest faces' centres, and the ends of some steps from the MAP.
+        """Return some faces' centres, and the corner that lies the way of each step from the MAP.
 
-        A step that moves no scalar goes from the likeliest face instead.
+        The other parameters take the step as it is. One that moves no scalar goes with the corner
+        beside the likeliest face.
         """
-        statistic, centres = self._statistic, self.centres(root)[self.by_likelihood(root)]
-        local = steps @ statistic.fit.wald_frame.inverse
-        across = np.linalg.norm(local @ statistic.span.T, axis=1) / np.linalg.norm(local, axis=1)
-        origins = np.where(across[:, None] > 0.1, statistic.fit.point, centres[0])
-        return np.vstack([centres[:: -(-len(centres) // (2 * AXES))], origins + steps])
+        statistic, frame = self._statistic, self._statistic.fit.wald_frame
+        centres, corners = self.centres(root)[self.by_likelihood(root)], []
+        for step in steps @ frame.inverse:
+            across = step @ statistic.span.T @ statistic.span
+            moves = np.linalg.norm(across) > 0.1 * np.linalg.norm(step)
+            way = across if moves else frame.to_local(centres[0])
+            far = _FAR * root * way / np.linalg.norm(way)
+            corner = far + step_into(statistic.normals @ far, statistic.normals, root)
+            corners.append(frame.to_point(corner + step - across))
+        return np.vstack([corners, centres[:: -(-len(centres) // (2 * AXES))]])
 
     def lowest(self, face: int, root: float) -> Least:
         """Return the least B on the slice that holds a face."""

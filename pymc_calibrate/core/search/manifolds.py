@@ -87,34 +87,6 @@ class LevelSet:
         return None
 
 
-class Cylinder(LevelSet):
-    """A level set of some scalars, which runs on along the other parameters.
-
-    `across` are orthonormal rows that span the scalars' gradients. Rays leave from the axis that
-    is orthogonal to them, so that a step along the cylinder is kept whole.
-    """
-
-    def __init__(self, height: Height, threshold: float, across: Array, radius: float) -> None:
-        super().__init__(height, threshold, across.shape[1])
-        self._across = across
-        self._radius = radius if len(across) < across.shape[1] else 0.0
-
-    def radius(self, point: Array) -> float:
-        return max(self._radius, super().radius(point))
-
-    def place(self, point: Array) -> Array | None:
-        ray = point @ self._across.T @ self._across
-        axis = point - ray
-        if self._radius and self._height(axis)[0] < self._root**2:  # Curved scalars may leave it.
-            section = LevelSet(lambda at: self._height(axis + at), self._root**2, point.size)
-            if (placed := section.place(ray)) is not None:
-                return axis + placed
-        return super().place(point)
-
-    def inverse_retract(self, point: Array, target: Array) -> Array:
-        return self.project(point, target - point)
-
-
 class Slice:
     """The points at which some scalars take given values. `centre` is one of them."""
 

@@ -89,6 +89,14 @@ class MaxWald(ThresholdStatistic):
         distances = (self.values(points) - self.estimate) / self.errors
         return np.fmin(np.max(distances**2, axis=1), np.inf)
 
+    def distances(self, point: Array) -> tuple[Array, Array]:
+        """Return the signed roots of the scalars' Wald statistics at a point, and their Jacobian."""
+        frame = self.fit.wald_frame
+        jacobian = (frame.inverse @ self._slopes(point[None], frame.basis[None])[0]).T
+        return (self.values(point)[0] - self.estimate) / self.errors, jacobian / self.errors[
+            :, None
+        ]
+
     def with_gradient(self, points: Array) -> tuple[Array, Array]:
         points, context = np.atleast_2d(points), self.fit.problem.context
         distances = (self.values(points) - self.estimate) / self.errors

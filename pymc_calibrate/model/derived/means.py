@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_calibrate.errors import CalibrationError
-from pymc_calibrate.model.backend.graphs import family_of, name_of
+from pymc_calibrate.model.backend.graphs import family_of, name_of, rebuilt
 
 _TRIALS = ("BinomialRV", "BetaBinomialRV")
 
@@ -68,7 +68,12 @@ def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> Tensor
             parameters[0] = pt.constant(1)
         mean(item)  # It raises for a family without a formula, which may not be easy to rebuild.
         build = op if isinstance(op, RandomVariable) else op.rv_op
-        return mean(build(*parameters))
+        # With its parameters' own lengths, PyMC would fix the mean's to the model's rows.
+        holes = [
+            pt.tensor(dtype=part.dtype, shape=[1 if one else None for one in part.broadcastable])
+            for part in parameters
+        ]
+        return rebuilt(mean(build(*holes)), dict(zip(holes, parameters, strict=True)))
 
     try:
         return of(rv).astype("float64")
@@ -86,7 +91,7 @@ def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> Tensor
 def _above_zero(rv: Any) -> Any:
     """Return the mean of a hurdle model's counts."""
     base = rv.owner.op.base_rv_op
-    *parameters, lower, upper = rv.owner.op.dist_params(rv.owner)
+    *parameters, lower, upper = rv.owner.inputs
     bounds = [getattr(bound, "data", np.nan) for bound in (lower, upper)]
     counts = family_of(base) in ("PoissonRV", "NegBinomialRV")
     if not (counts and np.all(bounds[0] == 1) and np.all(bounds[1] == np.inf)):

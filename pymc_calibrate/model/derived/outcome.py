@@ -21,7 +21,7 @@ from pymc_calibrate.model.derived.means import centre_of, mean_of
 from pymc_calibrate.model.graph.effects import varies_by_group
 from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.graph.observations import as_numbers, as_table, read_values, with_data
-from pymc_calibrate.model.graph.source import Source, Values, evaluate
+from pymc_calibrate.model.graph.source import Source, Values
 
 _MISFIT = (ValueError, TypeError, AssertionError)  # What PyTensor raises where shapes disagree.
 
@@ -85,12 +85,11 @@ class _Probe:
         self.values |= dict(zip(source.free, own(point, flat.context_of(self.values)), strict=True))
 
     def __call__(self, graph: Variable, data: Values | None = None) -> Any:
-        fixed = {
-            item: pt.constant(np.asarray(value, item.type.dtype))
-            for item, value in (self.values | (data or {})).items()
-        }
+        values, read = self.values | (data or {}), set(ancestors([graph], self.source.random))
+        arrays = {item: np.asarray(values[item], item.type.dtype) for item in read & set(values)}
+        holes = {item: pt.tensor(dtype=a.dtype, shape=a.shape) for item, a in arrays.items()}
         with np.errstate(all="ignore"):
-            return evaluate([rebuilt(graph, fixed)], {})[0]
+            return interpret(list(holes.values()), rebuilt(graph, holes))(*arrays.values())
 
 
 class _NewRows:

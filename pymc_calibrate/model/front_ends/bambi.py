@@ -88,11 +88,7 @@ def parameters_at(owner: Any, new_data: Any) -> dict[Any, Any]:
             design = np.column_stack([columns[key] for key in terms]).astype(float)
             predictor += pt.dot(design, pt.concatenate(weights))
         parameter = named[component.alias or name]
-        # Bambi keeps its probabilities off 0 and 1, in a way that hides their log odds.
-        logit = owner.family.link[name].name == "logit"
-        found[parameter] = (
-            pt.sigmoid(predictor) if logit else rebuilt(parameter, {built.output: predictor})
-        )
+        found[parameter] = rebuilt(parameter, {built.output: predictor})
     return found
 
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, minimize
 
+from pymc_calibrate.core.search.box import Box
 from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Plane, Slice
 
 SEEDS = range(12)
@@ -86,3 +88,22 @@ def test_a_plane_agrees_with_newtons_method_on_the_same_constraints(seed):
     point = plane.place(start)
     np.testing.assert_allclose(point, general.place(start), atol=1e-9)
     np.testing.assert_allclose(plane.retract(point, step), general.retract(point, step), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_point_outside_a_box_goes_to_the_nearest_point_of_it(seed):
+    rng = np.random.default_rng(seed)
+    normals, point = rng.normal(size=(7, 3)) @ np.eye(3, 5), 4 * rng.normal(size=5)
+
+    def height(at):
+        row = normals[np.abs(normals @ at).argmax()]
+        return (row @ at) ** 2, 2 * (row @ at) * row
+
+    box = Box(height, lambda at: (normals @ at, normals), 1.0, np.eye(3, 5), 3.0)
+    within = LinearConstraint(normals, -1, 1)
+    nearest = minimize(
+        lambda at: np.sum((at - point) ** 2), 0 * point, constraints=within, tol=1e-12
+    )
+    np.testing.assert_allclose(box.place(point), nearest.x, atol=1e-5)
+    inside = nearest.x * [0.3, 0.3, 0.3, 1, 1]
+    np.testing.assert_allclose(box.place(inside), nearest.x, atol=1e-5)
