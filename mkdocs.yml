@@ -5,6 +5,7 @@ nav:
   - Reading the results: reading.md
   - Choosing a statistic and a search: choosing.md
   - Intervals that a good prior shortens: fab.md
+  - Contrasts, curves and one-sided tests: questions.md
   - Warnings: warnings.md
   - Supported models: models.md
   - Gallery: gallery.md

@@ -94,7 +94,7 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
     if statistic.marginal and all(flat):
         return (
             "The data do not identify it, so only the prior closes the posterior's interval. Ask "
-            "for what they do identify, such as a difference of two levels as a pm.Deterministic."
+            "for what they do identify, such as a difference of two levels in quantities=."
         )
     if fault.startswith("open") and statistic.marginal and (any(flat) or len(flat) == 1):
         return (

@@ -75,3 +75,19 @@ def factor(responses, rows=100):
         covariance = pt.outer(loadings, loadings) + unique**2 * np.eye(responses)
         pm.MvNormal("y", np.zeros(responses), covariance, observed=y)
     return model
+
+
+def _thirty_rows(observe):
+    x, rng = np.linspace(-2, 2, 30), np.random.default_rng(0)
+    with pm.Model() as model:
+        predictor = pm.Normal("intercept", 0, 2.5) + pm.Normal("slope", 0, 2.5) * pm.Data("x", x)
+        observe(predictor, 0.5 + x + rng.logistic(size=30))
+    return model
+
+
+def dose_response():
+    return _thirty_rows(lambda odds, y: pm.Bernoulli("y", logit_p=odds, observed=y > 0))
+
+
+def line():
+    return _thirty_rows(lambda mean, y: pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=y))

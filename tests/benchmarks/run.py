@@ -225,6 +225,30 @@ def latent():
     row(name, f"{many / few:.1f}×", "Linear", f"{many:.1f} ms against {few:.2f}")
 
 
+@part
+def band():
+    """Each call is on a new model, so it includes compiling from a warm disk cache."""
+
+    def call(build, statistic, pick):
+        model = build()
+        curve = pc.expected_outcome(model, {"x": np.linspace(-2, 2, 30)})
+        chosen = {"var_names": "slope"} if pick is None else {"quantities": {"curve": curve[pick]}}
+        return seconds(pc.calibrate, model, None, statistic, **chosen, **QUIET)
+
+    for name, build in (("logistic", models.dose_response), ("Normal", models.line)):
+        calls = [("max_wald", slice(None)), ("marginal_pdr", 20), ("marginal_wald", None)]
+        times = np.array([[call(build, *each) for each in calls] for _ in range(4)])[1:]
+        for column, other in ((1, "one of its points"), (2, "the slope")):
+            ratio, middle = np.median(times[:, 0] / times[:, column]), np.median(times, axis=0)
+            title = f"A {name} band of 30 points, over `{calls[column][0]}` for {other}"
+            row(
+                title,
+                f"{ratio:.1f}×",
+                "3× or less",
+                f"{middle[0]:.1f} s against {middle[column]:.1f}",
+            )
+
+
 def growth(*key):
     """Return the seconds that finding the structure and one refit take, and the peak memory."""
     model = models.grouped_normal(*key)

@@ -229,7 +229,8 @@ class Calibrator:
                 if likeliest is None and sure:
                     return Anchor(threshold)
         anchor = self._search(threshold, manifold, starts, neighbour, fit.point)
-        across = statistic.span @ fit.wald_frame.to_local(anchor.worst)  # type: ignore[arg-type]
+        assert anchor.worst is not None
+        across = statistic.span @ fit.wald_frame.to_local(anchor.worst)
         return self._judged(anchor, float(across @ across), manifold.dimension)
 
     def at_values(self, values: Array, neighbour: Anchor | None = None) -> Anchor:

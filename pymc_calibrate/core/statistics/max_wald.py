@@ -90,7 +90,7 @@ class MaxWald(ThresholdStatistic):
         return np.fmin(np.max(distances**2, axis=1), np.inf)
 
     def distances(self, point: Array) -> tuple[Array, Array]:
-        """Return the signed roots of the scalars' Wald statistics at a point, and their Jacobian."""
+        """Return each scalar's signed distance in standard errors, and their Jacobian."""
         frame = self.fit.wald_frame
         jacobian = (frame.inverse @ self._slopes(point[None], frame.basis[None])[0]).T
         return (self.values(point)[0] - self.estimate) / self.errors, jacobian / self.errors[

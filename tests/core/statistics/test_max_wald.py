@@ -128,7 +128,7 @@ def test_the_search_reaches_the_corner_that_is_furthest_from_the_prior(var_names
     exact = 1 - np.prod(stats.norm.cdf(half, bias, 0.5) - stats.norm.cdf(-half, bias, 0.5), axis=1)
     assert (np.abs(stored["calibrated"] - exact) < tolerance(exact, 10_000)).all()
     apart = 1 - stats.chi2.cdf(stored["threshold"], 1) ** stored.sizes["parameter"]
-    np.testing.assert_allclose(stored["asymptotic"], apart, rtol=0.01, atol=1e-5)
+    assert (np.abs(stored["asymptotic"] - apart) < tolerance(apart, 8192)).all()
 
 
 def test_the_large_sample_contour_is_the_range_of_normals():
