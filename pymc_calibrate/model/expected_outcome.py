@@ -7,7 +7,8 @@ from pymc_calibrate.model.backend.graphs import rebuilt
 from pymc_calibrate.model.compiled import CompiledModel, resolved
 from pymc_calibrate.model.derived.means import mean_of
 from pymc_calibrate.model.derived.outcome import mean_at, note_typical, outcome_named
-from pymc_calibrate.model.front_ends.bambi import find_bambi, group_terms, parameters_at
+from pymc_calibrate.model.front_ends.bambi import find_bambi
+from pymc_calibrate.model.front_ends.bambi_rows import BambiRows
 from pymc_calibrate.model.front_ends.dims import from_twins, source_of
 from pymc_calibrate.model.graph.effects import random_effects
 
@@ -23,8 +24,9 @@ def outcome_of(model: Any, new_data: Any, var_name: Any) -> Any:
     if bambi := (compiled._bambi if compiled else find_bambi(model)):
         source = compiled._whole if compiled else source_of(bambi.backend.model)
         mean = mean_of(outcome_named(source, var_name)[1], per_trial=True)
-        note_typical(group_terms(bambi))
-        return rebuilt(mean, {rv: rv for rv in source.free} | parameters_at(bambi, new_data))
+        rows = BambiRows(bambi, mean, new_data)
+        note_typical(rows.effects, rows.in_vain)
+        return rebuilt(mean, {rv: rv for rv in source.free} | rows.parameters())
     source = compiled._whole if compiled else source_of(resolved(model))
     latent = [rv for rv in compiled._source.latent if rv in source.free] if compiled else []
     return from_twins(source, mean_at(source, var_name, new_data, latent or random_effects(source)))

@@ -69,7 +69,7 @@ def plot_band(
         raise CalibrationError(f"var_name must be the name of one vector, not {var_name!r}.")
     name, group = chosen_group(idata, statistic, var_name, None, coords)
     ci_prob = checked_ci_prob(ci_prob)
-    places, xlabel = _places(var_name, [item.scalar for item in parameters_of(group)], x)
+    places, xlabel = _places(var_name, name, [item.scalar for item in parameters_of(group)], x)
     order = np.argsort(places, kind="stable")
     places, group = places[order], group.isel(parameter=order)
     table, opened = interval_table(group, ci_prob)
@@ -123,7 +123,7 @@ def plot_band(
     return canvas.collection
 
 
-def _places(name: str, scalars: list[Scalar], x: Any) -> tuple[Any, str | None]:
+def _places(name: str, statistic: str, scalars: list[Scalar], x: Any) -> tuple[Any, str | None]:
     """Return where each scalar lies along the axis, and the axis's label."""
     positions = np.array([scalar.position for scalar in scalars])
     axes = np.flatnonzero((positions != positions[0]).any(axis=0))
@@ -153,7 +153,7 @@ def _places(name: str, scalars: list[Scalar], x: Any) -> tuple[Any, str | None]:
         places = places[indices]
     elif places.size != indices.size:
         raise CalibrationError(
-            f"x has {places.size} values, and the result has {indices.size} elements of '{name}'. "
-            "Pass one value for each."
+            f"x has {places.size} values, and the result has {indices.size} elements of '{name}' "
+            f"for {statistic}. Pass one value for each, or choose another group with statistic=."
         )
     return places, None if label is None else str(label)

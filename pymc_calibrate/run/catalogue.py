@@ -79,7 +79,7 @@ class Catalogue:
     ) -> list[Scalar]:
         """Return the chosen scalars. Labels may stand among the names.
 
-        Quantities are chosen whole, unless `var_names` speaks of them.
+        The quantities join them, unless `var_names` picks among those too.
         """
         program = self._program
         default = [*program.free_names * (var_names is not None or not self.added), *self.added]
@@ -98,9 +98,9 @@ class Catalogue:
         singles = dict(zip(labels, self.labelled(labels), strict=True))
         excluded = {scalar for label, scalar in singles.items() if f"~{label}" in texts}
         names = select_names([*self.names, *singles], default, var_names, filter_vars)
-        if not all(str(name).startswith("~") for name in listed):
-            spoken = {singles[name].variable for name in names if name in singles}
-            names += [name for name in self.added if name not in spoken and f"~{name}" not in texts]
+        picked = {singles[name].variable if name in singles else name for name in names}
+        if picked.isdisjoint(self.added) and not all(str(name)[:1] == "~" for name in listed):
+            names += [name for name in self.added if f"~{name}" not in texts]
         chosen = [
             scalar
             for name in names
@@ -150,7 +150,7 @@ class Catalogue:
             found |= {item.scalar: (reported, item) for item in outlines}
         pairs = [found[scalar] for scalar in scalars]
         if joined:
-            quantities = together(pairs, self._program.joined)
+            quantities = together(pairs, fit.problem.context, self._program.joined)
         else:
             quantities = [reported.compiled(item) for reported, item in pairs]
         return [quantity.at_limit(fit) for quantity in quantities]

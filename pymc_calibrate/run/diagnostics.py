@@ -26,9 +26,9 @@ COSTLY = LEVEL / 3.0
 """A share of that level whose loss shows plainly in an interval's width."""
 
 FAILURE_REMEDY = (
-    "Refits fail at kinks, in funnels and on numbers too large to fit. Smooth, proper priors with "
-    "fixed scales help. With a shrinkage prior, such as a lasso or a horseshoe, use "
-    "statistic='marginal_fab'."
+    "Refits fail at kinks, in funnels, on numbers too large to fit and where a quantity is "
+    "undefined, as a log is below zero. Smooth, proper priors with fixed scales help. With a "
+    "shrinkage prior, such as a lasso or a horseshoe, use statistic='marginal_fab'."
 )
 
 _log = logging.getLogger("pymc.calibrate")

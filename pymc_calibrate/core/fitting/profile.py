@@ -117,16 +117,19 @@ class ProfileCurve:
         return CubicHermiteSpline(*np.transpose(self._rows))
 
     def _extend(self) -> None:
-        last, root, slope = self._rows[-1]
+        last, root, _ = self._rows[-1]
         distance = last + self._step
         solved = self.profile(self.value(distance))
-        if solved is None or np.sqrt(solved[0]) > root + max(1.5, root / 2.0):
+        rise = np.nan if solved is None else self.profile.slope(solved[1])
+        if (
+            solved is None
+            or not np.isfinite(rise)
+            or np.sqrt(solved[0]) > root + max(1.5, root / 2)
+        ):
             self._step /= 3.0
         else:
             new_root = max(np.sqrt(solved[0]), 1e-12)
-            slope = (
-                self.sign * self.profile.errors[0] * self.profile.slope(solved[1]) / new_root / 2
-            )
+            slope = self.sign * self.profile.errors[0] * rise / new_root / 2
             if not last and new_root < distance / 3.0:  # The mode is on a plateau, or beside one.
                 self._rows[0] = 0.0, 0.0, new_root / distance
             self._rows.append((distance, new_root, slope))

@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.moments import mean
 from pymc.exceptions import UndefinedMomentException
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_calibrate.errors import CalibrationError
-from pymc_calibrate.model.backend.graphs import family_of, name_of, rebuilt
+from pymc_calibrate.model.backend.graphs import family_of, name_of, rebuilt, value_ancestors
 
 _TRIALS = ("BinomialRV", "BetaBinomialRV")
 
@@ -64,6 +65,8 @@ def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> Tensor
         parameters = [whole(parameter) for parameter in op.dist_params(item.owner)]
         if family in _WRONG_IN_PYMC_5:
             return _WRONG_IN_PYMC_5[family](*parameters)
+        if family == "StudentTRV" and _at_most_one(parameters[0]):
+            raise UndefinedMomentException
         if per_trial and family in _TRIALS:
             parameters[0] = pt.constant(1)
         mean(item)  # It raises for a family without a formula, which may not be easy to rebuild.
@@ -73,7 +76,13 @@ def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> Tensor
             pt.tensor(dtype=part.dtype, shape=[1 if one else None for one in part.broadcastable])
             for part in parameters
         ]
-        return rebuilt(mean(build(*holes)), dict(zip(holes, parameters, strict=True)))
+        formula = mean(build(*holes))
+        read = set(value_ancestors([formula]))  # A scale that it does not read lends it no rows.
+        filled = {
+            hole: part if hole in read else pt.ones((1,) * part.ndim, part.dtype)
+            for hole, part in zip(holes, parameters, strict=True)
+        }
+        return rebuilt(formula, filled)
 
     try:
         return of(rv).astype("float64")
@@ -86,6 +95,11 @@ def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> Tensor
         f"The distribution of '{rv.name}' ({family}) {cause}. Write what you want, such as its "
         "location or the probability of one category, as an expression for quantities=."
     )
+
+
+def _at_most_one(graph: Any) -> bool:
+    value = pt.get_underlying_scalar_constant_value(graph, raise_not_constant=False)
+    return not isinstance(value, Variable) and bool(value <= 1)
 
 
 def _above_zero(rv: Any) -> Any:

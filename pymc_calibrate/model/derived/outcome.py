@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.backend.graphs import rebuilt, value_ancestors
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.derived.expressions import check_reads
@@ -42,9 +42,15 @@ def outcome_named(source: Source, name: Any) -> tuple[str, TensorVariable]:
     return name, outcomes[name]
 
 
-def note_typical(names: Sequence[object]) -> None:
-    """Say which random effects the mean leaves at their centre."""
-    if names:
+def note_typical(names: Sequence[object], in_vain: bool) -> None:
+    """Say which random effects are at their centre. `in_vain` rows differ in nothing else."""
+    if names and in_vain:
+        warn(
+            f"Every row gets the same mean: it is for a typical group, with {listing(names)} at "
+            "the centre, whichever group new_data names. A single group's effect has no fixed "
+            "true value, so report its posterior."
+        )
+    elif names:
         _log.info("The mean is for a typical group, with %s at the centre.", listing(names))
 
 
@@ -53,7 +59,6 @@ def mean_at(source: Source, var_name: Any, new_data: Any, effects: Sequence[Vari
     name, rv = outcome_named(source, var_name)
     mean, probe = mean_of(rv, masked=name in source.missing), _Probe(source)
     grouped = [effect for effect in effects if varies_by_group(source, effect, mean)]
-    note_typical([effect.name for effect in grouped])
     centres: dict[Variable, Variable] = {item: item for item in source.random}
     for effect in grouped:  # In the model's order, so that a centre is made of earlier ones.
         blank = {effect: pt.zeros(probe.values[effect].shape, effect.type.dtype)}
@@ -61,13 +66,19 @@ def mean_at(source: Source, var_name: Any, new_data: Any, effects: Sequence[Vari
     mean = rebuilt(mean, centres)
     check_reads(source, f"The mean of '{name}'", mean)
     shape = source.missing[name][1].shape if name in source.missing else probe.values[rv].shape
+    differ = False
     if new_data is not None:
         rows = _NewRows(name, probe, mean, new_data, shape[0] if shape else 1)
-        mean, shape = rows.mean(), (rows.count, *shape[1:])
-    found = probe(mean).shape
+        mean, shape, differ = rows.mean(), (rows.count, *shape[1:]), rows.differ
+    found = (means := probe(mean)).shape
+    note_typical([effect.name for effect in grouped], differ and _is_level(means))
     if len(found) < len(shape) or any(1 == a != b for a, b in zip(found, shape, strict=True)):
         return pt.broadcast_to(mean, shape)
     return mean
+
+
+def _is_level(rows: Any) -> bool:
+    return bool((rows == np.atleast_1d(rows)[:1]).all())
 
 
 class _Probe:
@@ -107,16 +118,17 @@ class _NewRows:
         if len(set(counts.values())) > 1:
             raise CalibrationError(f"The columns of new_data must have one length, not {counts}.")
         self.count = next(iter(counts.values()), 1 if self._by_row else length)
-        for item in self._by_row:
-            shape = (self.count, *own[item].shape[1:])
+        for item in arrays:
+            shape = (self.count, *own[item].shape[1:]) if item in self._by_row else own[item].shape
             arrays[item] = np.full(shape, arrays[item]) if not arrays[item].ndim else arrays[item]
             if arrays[item].shape != shape:
                 raise CalibrationError(
                     f"new_data has the shape {arrays[item].shape} for '{item.name}', which needs "
-                    f"{shape}: a row for each new case, laid out like the model's."
+                    f"{shape}. Lay it out like the model's: only the number of rows may change."
                 )
         values = with_data(source, source.values, {str(i.name): a for i, a in arrays.items()})
         self._given = {item: values[item] for item in arrays}
+        self.differ = not all(_is_level(values[item]) for item in self._by_row)
 
     def _columns(self, new_data: Any) -> list[tuple[str, Variable, Any]]:
         data, table = self._probe.source.data, as_table(new_data)
@@ -188,7 +200,7 @@ class _NewRows:
                     continue
                 with suppress(*_MISFIT):
                     rows = self._probe(term)
-                    if len(rows) == self._length and (rows == rows[:1]).all():
+                    if len(rows) == self._length and _is_level(rows):
                         shared[term] = term[0][None]
         return shared
 

@@ -13,8 +13,7 @@ import pytensor.tensor as pt
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.backend.graphs import rebuilt, value_ancestors
-from pymc_calibrate.model.graph.observations import as_table
+from pymc_calibrate.model.backend.graphs import value_ancestors
 from pymc_calibrate.model.graph.source import Source
 
 
@@ -53,99 +52,6 @@ def intercept_shifts(owner: Any) -> dict[Any, Any]:
             rows = [term[None] if term.ndim == intercept.ndim else term for term in terms]
             shifts[intercept] = pt.tensordot(means, pt.concatenate(rows), axes=1)
     return shifts
-
-
-def group_terms(owner: Any) -> list[str]:
-    """Name the random effects."""
-    built = owner.backend.distributional_components.values()
-    return [name for part in built for name in part.component.group_specific_terms]
-
-
-def parameters_at(owner: Any, new_data: Any) -> dict[Any, Any]:
-    """Map each modelled parameter to its graph at new rows, with no group's effects.
-
-    The intercepts in these graphs are those of the posterior, for predictors that are not centred.
-    """
-    named, found = owner.backend.model.named_vars, {}
-    frame = None if new_data is None else _new_frame(owner, new_data)
-    for name, built in owner.backend.distributional_components.items():
-        component = built.component
-        if component.hsgp_terms or getattr(built.output, "ndim", None) != 1:
-            raise CalibrationError(
-                f"The mean at new rows is not available for '{name}', which has an hsgp() term, a "
-                "multivariate response or no coefficients. Name it in var_names for the model's "
-                "own rows, or write an expression for quantities=."
-            )
-        columns = _columns_at(component, frame)
-        rows = len(owner.backend.model.coords["__obs__"] if frame is None else frame)
-        predictor = pt.constant(
-            sum((columns[key].ravel() for key in component.offset_terms), np.zeros(rows))
-        )
-        if term := component.intercept_term:
-            predictor += named[term.alias or term.name]
-        if terms := component.common_terms:
-            weights = [pt.atleast_1d(named[term.alias or term.name]) for term in terms.values()]
-            design = np.column_stack([columns[key] for key in terms]).astype(float)
-            predictor += pt.dot(design, pt.concatenate(weights))
-        parameter = named[component.alias or name]
-        found[parameter] = rebuilt(parameter, {built.output: predictor})
-    return found
-
-
-def _new_frame(owner: Any, new_data: Any) -> pd.DataFrame:
-    """Return the new rows, after checking the columns that the common terms read."""
-    table = as_table(new_data)
-    try:
-        if isinstance(table, Mapping):
-            scalars = all(np.ndim(value) == 0 for value in table.values())
-            table = pd.DataFrame(dict(table), index=[0] if scalars else None)
-        if not isinstance(table, pd.DataFrame) or not len(table):
-            raise ValueError("it has no rows")
-    except (ValueError, TypeError) as error:
-        raise CalibrationError(
-            f"new_data must be a data frame with the model's predictors, but {error}."
-        ) from None
-    designs = [part.component.design for part in owner.backend.distributional_components.values()]
-    terms = [term for design in designs if design.common for term in design.common.terms.values()]
-    needed = [name for name in owner.data if any(name in term.var_names for term in terms)]
-    if lacking := [name for name in needed if name not in table]:
-        raise CalibrationError(
-            f"new_data lacks {listing(lacking)}. It needs the columns {listing(needed, 20)}."
-        )
-    for name in needed:
-        own, new = owner.data[name].dropna(), table[name]
-        if new.isna().any() or (
-            _is_numeric(own) and own.dtype != "category" and not _is_numeric(new)
-        ):
-            raise CalibrationError(
-                f"new_data has values for '{name}' that are missing, or not numbers as the model's "
-                "are. Fill them in, or drop those rows."
-            )
-        if own.dtype == "category" and (unseen := [item for item in new if item not in set(own)]):
-            raise CalibrationError(
-                f"new_data has the level {listing(unseen)} of '{name}', which the model has not "
-                f"seen, so it has no coefficient. Choose from {listing(own, 12)}."
-            )
-    return table.reset_index(drop=True)
-
-
-def _columns_at(component: Any, frame: pd.DataFrame | None) -> dict[str, Array]:
-    """Return each term's columns of the design, with the model's own knots, levels and scales."""
-    names, design = [*component.offset_terms, *component.common_terms], component.design.common
-    try:
-        design = design.evaluate_new_data(frame) if names and frame is not None else design
-    except (ValueError, TypeError, KeyError, NotImplementedError) as error:
-        raise CalibrationError(
-            f"Bambi cannot evaluate {listing(names)} on new_data: {error} Use levels that the "
-            "model has seen, and values within the range of its splines."
-        ) from error
-    columns = {name: np.asarray(design[name], dtype=float) for name in names}
-    if invalid := [name for name in names if not np.isfinite(columns[name]).all()]:
-        raise CalibrationError(
-            f"The term {listing(invalid)} is not finite at some rows of new_data. Correct or drop "
-            "those rows."
-        )
-    return columns
 
 
 def offset_parts(source: Source, name: str) -> tuple[str, str] | None:

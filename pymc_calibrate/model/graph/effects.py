@@ -88,12 +88,22 @@ def _are_coefficients(source: Source, rv: Variable) -> bool:
 
 
 def varies_by_group(source: Source, rv: Variable, mean: Variable) -> bool:
-    """Tell whether a mean reads a random effect by group or by row, unlike a spline's weights."""
-    if rv not in set(value_ancestors([mean])):
+    """Tell whether a mean reads a random effect by group or by row.
+
+    Shrunk slopes, a spline's weights and the values of a process make up a curve, and are not.
+    """
+    if not rv.type.ndim or rv not in set(value_ancestors([mean])):
         return False
-    steps = _operations(mean, [rv], source.random)
+    steps, family = _operations(mean, [rv], source.random), family_of(rv.owner.op)
+    linked = rv.owner.op.ndim_supp == rv.type.ndim and family != "ZeroSumNormalRV"
+    mixed = rv.type.ndim == 1 and any(
+        rv in parents([own], source.free) and parents([other], source.free)
+        for _, own, other in operands(source, ("Dot",))
+    )
+    if linked or mixed or "CumOp" in steps or _are_coefficients(source, rv):
+        return False
     indexed = any(step.startswith("Advanced") for step in steps)
-    return (indexed or "Sum" not in steps) and not _are_coefficients(source, rv)
+    return indexed or steps.isdisjoint(("Sum", "Subtensor"))
 
 
 def _is_scale(source: Source, scale: Any, factor: Any, product: Any, rv: Variable) -> bool:

@@ -156,6 +156,27 @@ def test_log_odds_survive_a_probability_that_rounds_to_one():
     )
 
 
+def test_any_multiple_of_any_link_gets_the_predictors_interval():
+    compiled, _ = logistic()
+    beta, doses = compiled._model["beta"], np.array([-2.0, 1.0, 12.0])
+    odds = beta[0] + beta[1] * doses
+    links = {
+        "odds": (odds, lambda x: x),
+        "count": (np.array([5, 6, 7]) * pm.math.sigmoid(odds), lambda x: [5, 6, 7] * expit(x)),
+        "probit": (100 * pm.math.invprobit(odds / 9), lambda x: 100 * stats.norm.cdf(x / 9)),
+        "falling": (pm.math.exp(-pm.math.exp(odds / 9)), lambda x: np.exp(-np.exp(x / 9))),
+    }
+    quantities = {name: graph for name, (graph, _) in links.items()}
+    result = pc.calibrate(
+        compiled, None, "max_wald", quantities=quantities, search="plugin", **QUICK
+    )
+    stored = group(result, "max_wald")
+    ends = np.stack([stored["lower"], stored["upper"]]).reshape(2, -1, len(links), 3)
+    for at, (_, inverse) in enumerate(links.values()):
+        np.testing.assert_allclose(ends[:, :, at], np.sort(inverse(ends[:, :, 0]), axis=0), 1e-6)
+    np.testing.assert_array_equal(stored["support_upper"][3::3], [5, 100, 1])
+
+
 def test_a_logistic_band_reaches_the_worst_case_on_its_boundary(tmp_path):
     compiled, curve = logistic()
     draws = {"beta": np.random.default_rng(0).normal([0.3, 1.2], 0.4, (2000, 2))}

@@ -23,6 +23,8 @@ from support import (
 )
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.fitting.profile import Profile, ProfileCurve
+from pymc_calibrate.core.problem import Focus
 from pymc_calibrate.run.analysis import Analysis
 
 PLUGIN = {**QUICK, "search": "plugin"}
@@ -75,7 +77,8 @@ def test_quantities_are_chosen_alone_or_beside_var_names():
     own = ["steps[0]", "steps[1]", "beta[1] / sigma"]
     assert labels(quantities) == own
     assert labels(quantities, "sigma") == ["sigma", *own]
-    assert labels(quantities, ["steps[1]", "sigma"]) == ["steps[1]", "sigma", own[-1]]
+    assert labels(quantities, ["steps[1]", "sigma"]) == ["steps[1]", "sigma"]
+    assert labels(quantities, "step", "like") == own[:2]
     assert labels(quantities, ["~beta", "~steps[0]"]) == ["sigma", *own[1:]]
     assert labels(quantities, ["sigma", "~steps"]) == ["sigma", own[-1]]
     assert labels({"pair": [beta[0], sigma]}) == ["pair[0]", "pair[1]"]
@@ -154,6 +157,17 @@ def test_the_bound_holds_on_the_curved_slices_of_a_saturating_curve():
     # A t interval on ten degrees of freedom is about 1.15 times the chi-square one.
     assert 1.05 < relative_width(pc.summary(result, ci_prob=0.95).loc["rate"]) < 1.3
     assert group(result, "marginal_pdr")["failed"].max() == 0
+
+
+def test_a_profile_ends_where_a_scalar_has_no_slope(monkeypatch):
+    """A square root's slope is infinite at zero, and a step can land on that very point."""
+    analysis = Analysis.of(regression(), None)
+    profile = Profile(analysis.fit([]), (Focus(0),))
+    edge, slope = profile.estimate[0] + 2 * profile.errors[0], profile.slope
+    monkeypatch.setattr(profile, "slope", lambda at: slope(at) if at[0] < edge else np.nan)
+    curve = ProfileCurve(profile, 1)
+    assert curve.distance(10.0) == np.inf
+    assert curve.last == pytest.approx(2, abs=1e-3)
 
 
 @wrap_py(itypes=[pt.dscalar, pt.dscalar], otypes=[pt.dscalar])

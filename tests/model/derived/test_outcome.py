@@ -111,12 +111,48 @@ def test_random_effects_are_at_their_centre(form):
         np.testing.assert_allclose(at(model, mean, a=0.3, b=2, s=5), np.exp(0.3 + 2 * NEW))
 
 
-def test_the_weights_of_a_penalised_curve_are_no_groups():
+def test_correlated_effects_are_at_their_centre_and_rows_that_differ_in_vain_are_warned_of():
     with pm.Model() as model:
-        weights = pm.Normal("weights", 0, pm.HalfNormal("s"), shape=3)
-        pm.Normal("y", pm.Data("basis", np.vander(DOSE, 3)) @ weights, observed=Y)
-    mean = pc.expected_outcome(model, {"basis": np.vander(NEW, 3)})
-    np.testing.assert_allclose(at(model, mean, weights=[1, 2, 3]), np.polyval([1, 2, 3], NEW))
+        chol = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.HalfNormal.dist())[0]
+        lines = pm.Normal("beta", shape=2) + (chol @ pm.Normal("u", shape=(2, 4))).T
+        group, dose = pm.Data("group", GROUP), pm.Data("dose", DOSE)
+        pm.Normal("y", lines[group, 0] + lines[group, 1] * dose, observed=Y)
+    mean = pc.expected_outcome(model, {"dose": NEW})
+    np.testing.assert_allclose(at(model, mean, beta=[1, 2], chol=[1, 2, 3]), 1 + 2 * NEW)
+    for given, rows in ((model, {"group": [0, 1]}), (bambi_model("groups"), {"site": [0, 1]})):
+        with pytest.warns(pc.CalibrationWarning, match="Every row gets the same mean"):
+            pc.expected_outcome(given, {"dose": 1, **rows})
+
+
+CURVES = {
+    "spline": lambda s: np.vander(DOSE, 4) @ pm.Normal("u", 0, s, shape=4),
+    "summed": lambda s: (np.vander(DOSE, 4) * pm.Normal("u", 0, s, shape=4)).sum(1),
+    "slopes": lambda s: (u := pm.Normal("u", 0, s, shape=4))[0] * DOSE + u[1] * AGE,
+    "walk": lambda s: pm.GaussianRandomWalk("u", 0, s, init_dist=pm.Normal.dist(), shape=4)[GROUP],
+    "steps": lambda s: (s * pm.Normal("u", shape=4)).cumsum()[GROUP],
+    "process": lambda s: pm.math.cholesky(s * np.eye(4) + 1).dot(pm.Normal("u", shape=4))[GROUP],
+}
+
+
+@pytest.mark.parametrize("form", CURVES)
+def test_a_penalised_curve_has_no_groups(form):
+    with pm.Model() as model:
+        curve = CURVES[form](pm.HalfNormal("s"))
+        pm.Normal("y", curve, observed=Y)
+    point = {"s": 2, "u": [1, 2, 3, 4]}
+    np.testing.assert_allclose(
+        at(model, pc.expected_outcome(model), **point), at(model, curve, **point)
+    )
+
+
+def test_a_scale_that_the_mean_does_not_read_needs_no_new_values():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b") * pm.Data("dose", DOSE), 1 + DOSE, observed=Y)
+    np.testing.assert_allclose(at(model, pc.expected_outcome(model, {"dose": NEW}), b=2), 2 * NEW)
+    model = bmb.Model(bmb.Formula("y ~ dose", "sigma ~ age"), FRAME)
+    model.build()
+    mean = pc.expected_outcome(model, {"dose": NEW})
+    np.testing.assert_allclose(at(model.backend.model, mean, Intercept=1, dose=2), 1 + 2 * NEW)
 
 
 def indexed(a, b, dose, _):
@@ -206,6 +242,7 @@ def test_a_censored_outcomes_mean_is_before_censoring():
     ("observe", "message"),
     [
         (lambda b: pm.Cauchy("y", b, 1, observed=Y), r"'y' \(Cauchy\) has no mean"),
+        (lambda b: pm.StudentT("y", nu=1, mu=b, observed=Y), "has no mean"),
         (lambda b: pm.OrderedLogistic("y", b, [0, 1, 2.0], observed=GROUP), "has no mean"),
         (lambda b: pm.TruncatedNormal("y", b, lower=-9, observed=Y), "no formula for its mean"),
         (lambda b: pm.AR("y", [b], init_dist=pm.Normal.dist(), observed=Y), "no formula"),
@@ -268,7 +305,7 @@ FORMULAS = {
 
 @cache
 def bambi_model(form):
-    formulas, options = FORMULAS[form]
+    formulas, options = FORMULAS.get(form, (["y ~ I(age - np.mean(age))"], {}))
     model = bmb.Model(bmb.Formula(*formulas), FRAME, **options)
     if form == "logit":
         model.set_alias({"dose": "slope", "Intercept": "level"})
@@ -330,6 +367,7 @@ def test_bambis_intercept_is_the_posteriors_in_every_expression():
         ("factors", ROWS.assign(age=np.nan), "values for 'age' that are missing"),
         ("factors", ROWS.assign(age="old"), "values for 'age' that are missing, or not numbers"),
         ("factors", ROWS[:0], "no rows"),
+        ("centred in place", ROWS, "depends on the other rows"),
         ("offset", ROWS.assign(dose=0.0), "is not finite"),
     ],
 )
