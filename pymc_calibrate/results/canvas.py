@@ -47,6 +47,7 @@ class Canvas:
         known_visuals: Sequence[str],
         panel_size: tuple[float, float],
         log: bool = False,
+        dates: bool = False,
         pc_kwargs: Mapping[str, Any],
     ) -> None:
         self._visuals = dict(visuals or {})
@@ -67,7 +68,7 @@ class Canvas:
                 "or use backend='matplotlib'."
             ) from error
         self._data = xr.Dataset({"panel": (dim, np.arange(len(panels)))}, {dim: list(panels)})
-        self.count, self._log = len(panels), log
+        self.count, self._log, self._dates = len(panels), log, dates
         self.columns = pc_kwargs.get("col_wrap") or _columns(self.count)
         self._width = panel_size[0] * min(self.columns, self.count)
         self._has_legend = plot_collection is not None and "legend" in plot_collection.viz
@@ -84,8 +85,9 @@ class Canvas:
                 figure |= {"figsize": (115 * inches[0], 115 * inches[1]), "figsize_units": "dots"}
         if self.name == "matplotlib":
             figure.setdefault("layout", "constrained")
-        if self.name == "bokeh" and self._log:
-            figure["subplot_kws"] = {"y_axis_type": "log", **figure.get("subplot_kws", {})}
+        if self.name == "bokeh" and (self._log or self._dates):
+            axis = {"y_axis_type": "log"} if self._log else {"x_axis_type": "datetime"}
+            figure["subplot_kws"] = axis | figure.get("subplot_kws", {})
         options |= {"cols": [dim], "col_wrap": self.columns, "figure_kwargs": figure}
         if self.count > (rcParams["plot.max_subplots"] or self.count):
             raise CalibrationError(

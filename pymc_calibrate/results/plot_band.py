@@ -83,6 +83,7 @@ def plot_band(
         visuals={"asymptotic": False, **(visuals or {})},
         known_visuals=_VISUALS,
         panel_size=(6.0, 3.8),
+        dates=places.dtype.kind == "M",
         pc_kwargs=pc_kwargs,
     )
     methods = [m for m in METHODS if m in group and canvas.options(m) is not None]

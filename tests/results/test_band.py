@@ -72,6 +72,8 @@ def test_coords_pick_one_line_of_a_table_and_x_may_be_dates(stored):
     plot = pc.plot_band(stored, "table", x=dates, coords={"table_dim_0": 1}, ci_prob=0.9)
     expected = pc.summary(stored, var_names="table", ci_prob=0.9)["map"].iloc[2:]
     np.testing.assert_allclose(artist(plot, "map").get_ydata(), expected)
+    plot = pc.plot_band(stored, "table", x=dates, coords={"table_dim_0": 1}, backend="bokeh")
+    assert type(plot.viz["plot"].item().xaxis[0]).__name__ == "DatetimeAxis"
 
 
 def test_an_end_that_does_not_close_is_an_arrowhead(stored):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from pytensor.graph.traversal import ancestors
 from scipy.special import expit
@@ -130,7 +131,7 @@ CURVES = {
     "slopes": lambda s: (u := pm.Normal("u", 0, s, shape=4))[0] * DOSE + u[1] * AGE,
     "walk": lambda s: pm.GaussianRandomWalk("u", 0, s, init_dist=pm.Normal.dist(), shape=4)[GROUP],
     "steps": lambda s: (s * pm.Normal("u", shape=4)).cumsum()[GROUP],
-    "process": lambda s: pm.math.cholesky(s * np.eye(4) + 1).dot(pm.Normal("u", shape=4))[GROUP],
+    "process": lambda s: pt.linalg.cholesky(s * np.eye(4) + 1).dot(pm.Normal("u", shape=4))[GROUP],
 }
 
 
