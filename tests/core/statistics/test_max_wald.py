@@ -222,7 +222,7 @@ def test_the_expected_information_is_used_when_it_is_asked_for():
     np.testing.assert_allclose(found, np.sqrt(np.square(modes) / variances).max(1), atol=0.02)
 
 
-@pytest.mark.parametrize("model", [dyestuff, lambda: untidy.compiled(untidy.student_t)])
+@pytest.mark.parametrize("model", [dyestuff, untidy.student_t])
 def test_one_scalar_gets_its_marginal_statistic_with_random_effects_and_on_a_plateau(model):
     fit, seeds = fit_of(model()), new_seeds(np.random.default_rng(0), 300)
     ours, marginal = (NullSampler(kind(fit, (Focus(0),))) for kind in (MaxWald, MarginalWald))
