@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,17 @@ import numpy as np
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Anchor, UnreachableError
 from pymc_calibrate.core.calibration.table import asymptotic_level, posterior_level
-from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.jobs.contours import BoundJob, stream
 from pymc_calibrate.core.jobs.hypothesis import HypothesisJob, PointJob, statistic_for
-from pymc_calibrate.core.problem import Focus, evaluate_foci
+from pymc_calibrate.core.problem import evaluate_foci
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames
-from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.run.analysis import Analysis, as_compiled
-from pymc_calibrate.run.contours import check_smooth, foci_of, varying, working_values
+from pymc_calibrate.run.contours import varying
 from pymc_calibrate.run.diagnostics import (
     log_shares,
     refuse_vanishing,
@@ -32,6 +29,13 @@ from pymc_calibrate.run.diagnostics import (
     warn_of_bound,
 )
 from pymc_calibrate.run.execution import session
+from pymc_calibrate.run.hypotheses import (
+    check_one_sided,
+    range_of,
+    side_of,
+    tested_foci,
+    working_range,
+)
 from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, one_statistic
 from pymc_calibrate.run.process import entry_point, one_blas_thread
 from pymc_calibrate.run.wait import remedies
@@ -163,7 +167,7 @@ def pvalue(
         chosen = analysis.catalogue.quantities(
             scalars if kind.focused else [], fit, not kind.marginal
         )
-        foci = _foci(varying(chosen), fit, block=kind.marginal)
+        foci = tested_foci(varying(chosen), fit, block=kind.marginal)
         refuse_vanishing(kind(fit, foci), analysis.running_off(fit))
         job = PointJob(kind(fit, foci), at, options.draws, stream(options.seed, "pvalue"))
         with session("Simulating", options, remedies(options, searches=False)) as running:
@@ -249,8 +253,8 @@ def possibility(
         raise CalibrationError(
             f"hypothesis must be {{label: value}} or {{label: (low, high)}}, not {hypothesis!r}."
         )
-    ranges = [_range(label, value) for label, value in hypothesis.items()]
-    _check_one_sided(one_sided, kind, hypothesis)
+    ranges = [range_of(label, value) for label, value in hypothesis.items()]
+    check_one_sided(one_sided, kind, hypothesis)
     compiled = as_compiled(
         model,
         hypothesis,
@@ -271,10 +275,10 @@ def possibility(
         chosen = catalogue.quantities(scalars + others, fit, joined)
         varying(chosen[: len(scalars)], strict=True)
         chosen = varying(chosen)
-        foci = _foci(chosen, fit, block=not joined)
+        foci = tested_foci(chosen, fit, block=not joined)
         pairs = zip_longest(chosen, ranges, fillvalue=(-np.inf, np.inf))
-        low, high = np.transpose([_working(*pair) for pair in pairs])  # type: ignore[arg-type]
-        side = _side(hypothesis, low, high) if one_sided else 0
+        low, high = np.transpose([working_range(*pair) for pair in pairs])  # type: ignore[arg-type]
+        side = side_of(hypothesis, low, high) if one_sided else 0
         build = partial(statistic_for, kind, fit, foci, side)
         tested = build()
         refuse_vanishing(kind(fit, tested.foci), analysis.running_off(fit))
@@ -302,76 +306,6 @@ def possibility(
         name = ", ".join(scalar.label for scalar in scalars)
         found = job.outcome.result, plan.added, running.n_refits
         return _estimate(analysis, tested, *found, name, (low, high))
-
-
-def _range(label: str, value: Any) -> tuple[float, float]:
-    def number(end: Any, default: float) -> float:
-        end = end.item() if getattr(end, "ndim", None) == 0 else end
-        return default if end is None else float(end) if isinstance(end, Real) else np.nan
-
-    if isinstance(value, tuple | list) and len(value) == 2:
-        low, high = number(value[0], -np.inf), number(value[1], np.inf)
-    else:
-        low = high = number(value, np.nan)
-    if not (low <= high and low < np.inf and high > -np.inf):
-        raise CalibrationError(
-            f"The hypothesis for '{label}' must be a finite number or (low, high) in that order, "
-            f"with None for an open end, not {value!r}."
-        )
-    return low, high
-
-
-def _check_one_sided(one_sided: Any, kind: type[Statistic], hypothesis: Mapping[str, Any]) -> None:
-    if not isinstance(one_sided, bool | np.bool_):
-        raise CalibrationError(
-            f"one_sided must be True or False, not {one_sided!r}. The hypothesis gives the side."
-        )
-    if one_sided and len(hypothesis) > 1:
-        raise CalibrationError(
-            f"one_sided=True tests one scalar, and the block {listing(hypothesis)} has no sign. "
-            "Test them one at a time, or leave one_sided out."
-        )
-    if one_sided and not kind.marginal:
-        raise CalibrationError(
-            f"one_sided=True needs a marginal statistic, since '{kind.name}' has no sign. Use "
-            "statistic='marginal_pdr'."
-        )
-
-
-def _side(hypothesis: Mapping[str, Any], low: Array, high: Array) -> int:
-    """Return the side of a half-line on which its alternative lies, on the working scale."""
-    if np.isfinite([low, high]).sum() != 1:
-        raise CalibrationError(
-            f"one_sided=True needs a half-line, such as (None, 0) for 'at most zero', with one end "
-            f"inside the scalar's range. {dict(hypothesis)!r} is none."
-        )
-    return 1 if np.isfinite(high) else -1
-
-
-def _working(quantity: Quantity, ends: tuple[float, float]) -> Array:
-    """Convert a range to the working scale. An end beyond the support is open."""
-    low, high = ends
-    if low >= quantity.support[1] or high <= quantity.support[0]:
-        working_values(quantity, np.array(ends))
-    low = low if low > quantity.support[0] else -np.inf
-    high = high if high < quantity.support[1] else np.inf
-    return np.sort(quantity.to_working(np.array([low, high])))
-
-
-def _foci(quantities: Sequence[Quantity], fit: Fit, block: bool) -> tuple[Focus, ...]:
-    """Return the scalars to test. In a block, refuse any that the others determine."""
-    check_smooth(quantities, fit)
-    foci = foci_of(quantities)
-    if not block:
-        return foci
-    slopes = evaluate_foci(foci, fit.point, fit.problem.context)[1] @ fit.frame.basis.T
-    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
-    if np.linalg.matrix_rank(slopes, tol=1e-7) < len(foci):
-        raise CalibrationError(
-            f"The scalars {listing(quantity.label for quantity in quantities)} determine one "
-            "another, so they cannot be tested as a block. Leave out the redundant ones."
-        )
-    return foci
 
 
 def _estimate(

@@ -198,20 +198,17 @@ class JointContours(Contours):
 def _extent(statistic: ThresholdStatistic, quantity: Quantity, roots: Array) -> Array:
     """Return the lowest and the highest value of a scalar within each region."""
     ends = np.repeat(np.array(quantity.support)[:, None], roots.size, axis=1)
+    signs = (-1, 1) if quantity.increasing else (1, -1)
     if isinstance(statistic, MaxWald) and quantity.focus is not None:
-        at, signs = (
-            statistic.foci.index(quantity.focus),
-            [-1, 1] if quantity.increasing else [1, -1],
-        )
-        return quantity.to_own(
-            statistic.estimate[at] + statistic.errors[at] * np.outer(signs, roots)
-        )
+        at = statistic.foci.index(quantity.focus)
+        steps = statistic.errors[at] * np.outer(signs, roots)
+        return quantity.to_own(statistic.estimate[at] + steps)
     if not isinstance(statistic, JointStatistic):
         return ends
     profile = None if quantity.focus is None else statistic.profile((quantity.focus,))
     if profile is None or not profile.errors[0] > 0:
         return ends
-    for row, sign in enumerate((-1, 1) if quantity.increasing else (1, -1)):
+    for row, sign in enumerate(signs):
         curve = ProfileCurve(profile, sign)
         distances = curve.distance(roots)
         closed = np.isfinite(distances)

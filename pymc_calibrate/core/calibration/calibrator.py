@@ -16,7 +16,6 @@ from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.fitting.walls import typical_limit
 from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
 from pymc_calibrate.core.search import sensitivity
-from pymc_calibrate.core.search.box import Box
 from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Manifold, Plane, Slice
 from pymc_calibrate.core.search.race import Sample, Surface, effort
 from pymc_calibrate.core.search.settings import SPRSA
@@ -197,37 +196,19 @@ class Calibrator:
 
     def _on_faces(self, statistic: MaxWald, threshold: float, neighbour: Anchor | None) -> Anchor:
         """Search the boundary of a box of scalars, with the other parameters free."""
-        fit, frame, bound, root = self.fit, self._frame, self.plan.bound, np.sqrt(threshold)
-        gradients = statistic.span @ fit.wald_frame.inverse.T @ frame.basis.T
+        fit, bound = self.fit, self.plan.bound
         radius = np.sqrt(bound.limit if bound else typical_limit(fit.problem.size))
-        height = local_height(statistic.with_gradient, frame)
-
-        def distances(local: Array) -> tuple[Array, Array]:
-            values, jacobian = statistic.distances(frame.to_point(local))
-            return values, jacobian @ frame.basis.T
-
-        manifold: Manifold = Box(
-            height, distances, threshold, np.linalg.qr(gradients.T)[0].T, radius
-        )
-        faces = Faces(statistic, self.region)
+        faces, root = Faces(statistic, self.region), np.sqrt(threshold)
         tips = np.reshape(self.far_points[:3], (-1, fit.problem.size)) - fit.point
         starts = faces.starts(root, np.vstack([tips, radius * self._guesses]))
+        manifold: Manifold = faces.box(threshold, self._frame, radius)
         if bound is not None:
             likeliest, sure = faces.inside(root, bound.limit)
-            for start in starts if likeliest is None else [likeliest, *starts]:
-                inside = manifold.place(frame.to_local(start))
-                if (
-                    inside is None
-                    or self.region.ratio(at := frame.to_point(inside))[0] > bound.limit
-                ):
-                    continue
-                height = local_height(self.region.walled(self.region.walls.around(at)), frame)
-                manifold = Bounded(manifold, height, bound.limit, inside)
-                starts = np.vstack([at, starts])
-                break
-            else:  # In any doubt that the boundary misses the bound, all of it is searched.
-                if likeliest is None and sure:
-                    return Anchor(threshold)
+            tried = starts if likeliest is None else np.vstack([likeliest, starts])
+            if found := faces.bounded(manifold, self._frame, tried, bound.limit):
+                manifold, starts = found[0], np.vstack([found[1], starts])
+            elif likeliest is None and sure:  # In any doubt, all of the boundary is searched.
+                return Anchor(threshold)
         anchor = self._search(threshold, manifold, starts, neighbour, fit.point)
         assert anchor.worst is not None
         across = statistic.span @ fit.wald_frame.to_local(anchor.worst)

@@ -7,8 +7,10 @@ from scipy.optimize import brentq
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.starts import AXES
+from pymc_calibrate.core.fitting.fit import Frame, local_height
 from pymc_calibrate.core.fitting.region import Least, Region, follow
-from pymc_calibrate.core.search.box import step_into
+from pymc_calibrate.core.search.box import Box, step_into
+from pymc_calibrate.core.search.manifolds import Bounded, Manifold
 from pymc_calibrate.core.statistics.max_wald import MaxWald
 
 _FAR = 100.0  # From so many half-widths away, the box's nearest point is nearly always a corner.
@@ -46,6 +48,30 @@ class Faces:
             corner = far + step_into(statistic.normals @ far, statistic.normals, root)
             corners.append(frame.to_point(corner + step - across))
         return np.vstack([corners, centres[:: -(-len(centres) // (2 * AXES))]])
+
+    def box(self, threshold: float, frame: Frame, radius: float) -> Box:
+        """Return the faces as one manifold, in a frame's coordinates."""
+        statistic = self._statistic
+        gradients = statistic.span @ statistic.fit.wald_frame.inverse.T @ frame.basis.T
+
+        def distances(local: Array) -> tuple[Array, Array]:
+            values, jacobian = statistic.distances(frame.to_point(local))
+            return values, jacobian @ frame.basis.T
+
+        height, across = local_height(statistic.with_gradient, frame), np.linalg.qr(gradients.T)[0]
+        return Box(height, distances, threshold, across.T, radius)
+
+    def bounded(
+        self, box: Manifold, frame: Frame, starts: Array, limit: float
+    ) -> tuple[Bounded, Array] | None:
+        """Return the box's part within the bound, and a point of it, if some start leads there."""
+        region = self._region
+        for start in starts:
+            inside = box.place(frame.to_local(start))
+            if inside is not None and region.ratio(point := frame.to_point(inside))[0] <= limit:
+                height = local_height(region.walled(region.walls.around(point)), frame)
+                return Bounded(box, height, limit, inside), point
+        return None
 
     def lowest(self, face: int, root: float) -> Least:
         """Return the least B on the slice that holds a face."""

@@ -19,11 +19,9 @@ from pymc_calibrate.core.statistics.one_sided import OneSided
 def statistic_for(kind: type[Statistic], fit: Fit, foci: tuple[Focus, ...], side: int) -> Statistic:
     """Return the statistic that tests these scalars: its tail on one `side`, unless that is 0."""
     statistic = kind(fit, foci if kind.focused else ())
-    return (
-        OneSided(statistic, side)
-        if side and isinstance(statistic, MarginalStatistic)
-        else statistic
-    )
+    if side and isinstance(statistic, MarginalStatistic):
+        return OneSided(statistic, side)
+    return statistic
 
 
 def nearest(
@@ -86,9 +84,8 @@ class HypothesisJob(Job):
         super().__init__()
         self.build, self.foci, self.box = build, foci, box
         self.plan, self.rng = plan, rng
-        self.expected_refits = plan.refits(
-            1 + int((np.isfinite(box).any(axis=0) & (box[0] < box[1])).sum())
-        )
+        ranges = np.isfinite(box).any(axis=0) & (box[0] < box[1])
+        self.expected_refits = plan.refits(1 + int(ranges.sum()))
 
     def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
         statistic = self.build()

@@ -85,7 +85,11 @@ def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> Tensor
         return rebuilt(formula, filled)
 
     try:
-        return of(rv).astype("float64")
+        whole_mean = of(rv).astype("float64")
+        # PyMC pads the parameters to the outcome's dimensions, as where each row has replicates.
+        while whole_mean.ndim > 1 and whole_mean.broadcastable[0]:
+            whole_mean = whole_mean[0]
+        return whole_mean
     except UndefinedMomentException:
         cause = "has no mean"
     except NotImplementedError:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.model.backend.graphs import rebuilt, value_ancestors
+from pymc_calibrate.model.backend.graphs import name_of, rebuilt, value_ancestors, value_inputs
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.derived.expressions import check_reads
 from pymc_calibrate.model.derived.means import centre_of, mean_of
@@ -66,19 +66,22 @@ def mean_at(source: Source, var_name: Any, new_data: Any, effects: Sequence[Vari
     mean = rebuilt(mean, centres)
     check_reads(source, f"The mean of '{name}'", mean)
     shape = source.missing[name][1].shape if name in source.missing else probe.values[rv].shape
-    differ = False
-    if new_data is not None:
-        rows = _NewRows(name, probe, mean, new_data, shape[0] if shape else 1)
-        mean, shape, differ = rows.mean(), (rows.count, *shape[1:]), rows.differ
-    found = (means := probe(mean)).shape
-    note_typical([effect.name for effect in grouped], differ and _is_level(means))
-    if len(found) < len(shape) or any(1 == a != b for a, b in zip(found, shape, strict=True)):
-        return pt.broadcast_to(mean, shape)
+    rows = None if new_data is None else _NewRows(name, probe, mean, new_data, (*shape, 1)[0])
+    mean = rows.mean() if rows else mean
+    means = probe(mean)
+    note_typical([rv.name for rv in grouped], bool(rows and rows.differ) and _is_level(means))
+    if means.size == 1:  # No row has a mean of its own.
+        return pt.broadcast_to(mean.sum(), (rows.count,) if rows else shape)
     return mean
 
 
 def _is_level(rows: Any) -> bool:
     return bool((rows == np.atleast_1d(rows)[:1]).all())
+
+
+def _agree(first: Any, second: Any) -> bool:
+    rounding = 1e-10 * np.abs(np.nan_to_num(second)).max()
+    return np.allclose(first, second, rtol=1e-8, atol=rounding, equal_nan=True)
 
 
 class _Probe:
@@ -87,13 +90,11 @@ class _Probe:
     def __init__(self, source: Source) -> None:
         self.source, self.values = source, read_values(source)
         flat = FlatModel(source, self.values, jacobian=True)
-        point = flat.initial_point + np.random.default_rng(0).uniform(
-            0.01, 0.1, flat.parameters.size
-        )
-        own = interpret(
-            [flat.point, flat.context], flat.lower(flat.at_values(source.free, source.free))
-        )
-        self.values |= dict(zip(source.free, own(point, flat.context_of(self.values)), strict=True))
+        jitter = np.random.default_rng(0).uniform(0.01, 0.1, flat.parameters.size)
+        graphs = flat.lower(flat.at_values(source.free, source.free))
+        own = interpret([flat.point, flat.context], graphs)
+        arrays = own(flat.initial_point + jitter, flat.context_of(self.values))
+        self.values |= dict(zip(source.free, arrays, strict=True))
 
     def __call__(self, graph: Variable, data: Values | None = None) -> Any:
         values, read = self.values | (data or {}), set(ancestors([graph], self.source.random))
@@ -159,7 +160,7 @@ class _NewRows:
         try:
             at_new = probe(mean, self._given)
             alone = not self._by_row or all(
-                np.allclose(self._in_front(mean, first, second), expected, equal_nan=True)
+                _agree(self._in_front(mean, first, second), expected)
                 for first, second, expected in (
                     (self._given, probe.values, at_new),
                     (probe.values, self._given, probe(mean)),
@@ -200,9 +201,30 @@ class _NewRows:
                     continue
                 with suppress(*_MISFIT):
                     rows = self._probe(term)
-                    if len(rows) == self._length and _is_level(rows):
+                    if len(rows) == self._length and _is_level(rows) and not self._predictors(term):
                         shared[term] = term[0][None]
         return shared
+
+    def _predictors(self, term: Variable) -> list[Variable]:
+        """Return the arrays that vary by row in a term, other than indices and indicators.
+
+        The term may be level at some parameters all the same, as where an exponential underflows.
+        """
+
+        def expand(item: Variable) -> Sequence[Variable]:
+            if item.owner is None or item in self._probe.source.random:
+                return []
+            indexes = "Subtensor" in name_of(item.owner.op) and len(item.owner.inputs) > 1
+            return item.owner.inputs[:1] if indexes else value_inputs(item.owner)
+
+        own = self._probe.source.values
+        arrays = {item: own.get(item, getattr(item, "data", 0)) for item in walk([term], expand)}  # type: ignore[arg-type]
+        return [
+            item  # type: ignore[misc]
+            for item, array in arrays.items()
+            if np.shape(array)[:1] == (self._length,)
+            and not (_is_level(array) or np.isin(array, (0, 1)).all())
+        ]
 
     def _lacking(self, mean: Any) -> CalibrationError:
         """Name the predictors that still have the model's rows."""
@@ -210,7 +232,9 @@ class _NewRows:
         for item in self._read.intersection(value_ancestors([mean])) - set(self._given):
             if own[item].shape[:1] == (self._length,):
                 alike = {item: np.broadcast_to(own[item][:1], own[item].shape)}
-                if not np.array_equal(self._probe(mean), self._probe(mean, alike), equal_nan=True):
+                if item in self._predictors(mean) or not _agree(
+                    self._probe(mean), self._probe(mean, alike)
+                ):
                     lacking.append(str(item.name))
         if lacking:
             return CalibrationError(

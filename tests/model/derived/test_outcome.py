@@ -85,6 +85,13 @@ def test_a_design_matrix_and_one_of_two_outcomes():
         pc.expected_outcome(model, {"X": NEW}, var_name="k")
 
 
+def test_replicates_of_each_row_share_its_mean():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b") * pm.Data("dose", DOSE), observed=np.tile(Y, (5, 1)))
+    mean = pc.expected_outcome(model, {"dose": NEW})
+    np.testing.assert_allclose(at(model, mean, b=2), 2 * NEW)
+
+
 EFFECTS = {
     "centred": lambda a, s, index: pm.Normal("u", a, s, shape=4)[index],
     "non-centred": lambda a, s, index: a + s * pm.Normal("u", shape=4)[index],
@@ -165,6 +172,7 @@ def indexed(a, b, dose, _):
     [
         (None, {"dose": NEW}, "new_data lacks 'age'"),
         (None, {"dose": DOSE + 1}, "new_data lacks 'age'"),
+        (lambda a, b, x, z: a * x + pt.exp(-1e6 * b * z**2), {"dose": NEW}, "lacks 'age'"),
         (None, {"dose": [1.0]}, "new_data lacks 'age'"),
         (None, {"dose": NEW, "age": [1, 2]}, "must have one length"),
         (

@@ -1,0 +1,88 @@
+"""Reads a hypothesis: its ranges, its side, and the scalars that it tests."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.problem import Focus, evaluate_foci
+from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.graph.quantities import Quantity
+from pymc_calibrate.run.contours import check_smooth, foci_of, working_values
+
+
+def range_of(label: str, value: Any) -> tuple[float, float]:
+    """Return the ends of a value, or of (low, high) with None for an open end."""
+
+    def number(end: Any, default: float) -> float:
+        end = end.item() if getattr(end, "ndim", None) == 0 else end
+        return default if end is None else float(end) if isinstance(end, Real) else np.nan
+
+    if isinstance(value, tuple | list) and len(value) == 2:
+        low, high = number(value[0], -np.inf), number(value[1], np.inf)
+    else:
+        low = high = number(value, np.nan)
+    if not (low <= high and low < np.inf and high > -np.inf):
+        raise CalibrationError(
+            f"The hypothesis for '{label}' must be a finite number or (low, high) in that order, "
+            f"with None for an open end, not {value!r}."
+        )
+    return low, high
+
+
+def check_one_sided(one_sided: Any, kind: type[Statistic], hypothesis: Mapping[str, Any]) -> None:
+    """Refuse a one-sided test of what has no sign."""
+    if not isinstance(one_sided, bool | np.bool_):
+        raise CalibrationError(
+            f"one_sided must be True or False, not {one_sided!r}. The hypothesis gives the side."
+        )
+    if one_sided and len(hypothesis) > 1:
+        raise CalibrationError(
+            f"one_sided=True tests one scalar, and the block {listing(hypothesis)} has no sign. "
+            "Test them one at a time, or leave one_sided out."
+        )
+    if one_sided and not kind.marginal:
+        raise CalibrationError(
+            f"one_sided=True needs a marginal statistic, since '{kind.name}' has no sign. Use "
+            "statistic='marginal_pdr'."
+        )
+
+
+def side_of(hypothesis: Mapping[str, Any], low: Array, high: Array) -> int:
+    """Return the side of a half-line on which its alternative lies, on the working scale."""
+    if np.isfinite([low, high]).sum() != 1:
+        raise CalibrationError(
+            f"one_sided=True needs a half-line, such as (None, 0) for 'at most zero', with one end "
+            f"inside the scalar's range. {dict(hypothesis)!r} is none."
+        )
+    return 1 if np.isfinite(high) else -1
+
+
+def working_range(quantity: Quantity, ends: tuple[float, float]) -> Array:
+    """Convert a range to the working scale. An end beyond the support is open."""
+    low, high = ends
+    if low >= quantity.support[1] or high <= quantity.support[0]:
+        working_values(quantity, np.array(ends))
+    low = low if low > quantity.support[0] else -np.inf
+    high = high if high < quantity.support[1] else np.inf
+    return np.sort(quantity.to_working(np.array([low, high])))
+
+
+def tested_foci(quantities: Sequence[Quantity], fit: Fit, block: bool) -> tuple[Focus, ...]:
+    """Return the scalars to test. In a block, refuse any that the others determine."""
+    check_smooth(quantities, fit)
+    foci = foci_of(quantities)
+    if not block:
+        return foci
+    slopes = evaluate_foci(foci, fit.point, fit.problem.context)[1] @ fit.frame.basis.T
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+    if np.linalg.matrix_rank(slopes, tol=1e-7) < len(foci):
+        raise CalibrationError(
+            f"The scalars {listing(quantity.label for quantity in quantities)} determine one "
+            "another, so they cannot be tested as a block. Leave out the redundant ones."
+        )
+    return foci
