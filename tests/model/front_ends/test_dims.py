@@ -107,7 +107,9 @@ def test_the_twins_have_one_density_one_simulator_and_the_same_labels(name):
         Analysis.of(pc.compile_model(built(function, dims), **options), None)
         for dims in (True, False)
     )
-    assert ours.select(ours.program.names) == theirs.select(theirs.program.names)
+    assert ours.catalogue.select(ours.program.names) == theirs.catalogue.select(
+        theirs.program.names
+    )
     first, second = ours.problem([]), theirs.problem([])
     point, seeds = _rng.normal(0, 0.5, first.size), new_seeds(np.random.default_rng(0), 3)
     np.testing.assert_allclose(first.log_density(point), second.log_density(point), atol=1e-6)
