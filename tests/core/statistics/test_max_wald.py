@@ -246,6 +246,7 @@ def test_a_ridge_leaves_its_contrasts_closed_and_its_levels_open():
         pc.calibrate(compiled, None, "max_wald", var_names="effects", **QUICK)
 
 
+@pytest.mark.slow
 def test_coverage_is_checked_for_the_whole_family(tmp_path):
     compiled, gaps, means, _ = plants()
     options = {"truth": {"mean": means, "sigma": 1}, "replications": 40, **QUIET, "draws": 400}

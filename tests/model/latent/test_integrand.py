@@ -224,6 +224,7 @@ def beta_effects(integrated):
     return model
 
 
+@pytest.mark.slow
 def test_rounding_does_not_lift_concentrated_effects(interpreted):
     _, fit, own = fitted(pc.CompiledModel(beta_effects(False), latent="auto"))
     assert 2 < own["log_size"] < 6

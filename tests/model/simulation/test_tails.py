@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
+from support import slow
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
@@ -277,7 +278,7 @@ def test_every_recipe_is_listed():
     assert set(RECIPES) <= set(ALL)
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", [slow(name) if name == "NegBinomialRV" else name for name in ALL])
 def test_each_draw_is_right_or_nan(name, request):
     if name not in ("NegBinomialRV", "PoissonRV"):  # Their loops run longer than they compile.
         request.getfixturevalue("interpreted")
