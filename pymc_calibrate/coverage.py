@@ -255,10 +255,8 @@ def _targets(
 
 
 def _own_scale(analysis: Analysis, truths: list[tuple[Array, Array]]) -> xr.DataArray:
-    variables = [analysis.program.reported(name) for name in analysis.program.free_names]
-    rows = [
-        np.hstack([item.values(at[None], context)[0] for item in variables])
-        for at, context in truths
-    ]
-    labels = [scalar.label for item in variables for scalar in item.scalars]
+    program = analysis.program
+    scalars = [scalar for name in program.free_names for scalar in program.reported(name).scalars]
+    rows = [analysis.catalogue.values(scalars, at[None], context)[0] for at, context in truths]
+    labels = [scalar.label for scalar in scalars]
     return xr.DataArray(rows, {"parameter": labels}, ("replication", "parameter"))

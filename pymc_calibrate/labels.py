@@ -55,6 +55,11 @@ class Scalar:
         return _loose(label) == _loose(self.label)
 
 
+def may_name(label: str, variable: object) -> bool:
+    """Tell whether a label is a variable's name, or has the form of one of its elements'."""
+    return label == variable or label.startswith(f"{variable}[")
+
+
 def _loose(label: str) -> str:
     return re.sub(r"[ T]00:00:00(\.0+)?", "", label).replace(", ", ",")
 

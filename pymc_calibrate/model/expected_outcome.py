@@ -21,12 +21,16 @@ def outcome_of(model: Any, new_data: Any, var_name: Any) -> Any:
             "This Bambi model is not built, so it has no variables for an expression to read. "
             "Call model.fit() or model.build() first."
         )
-    if bambi := (compiled._bambi if compiled else find_bambi(model)):
-        source = compiled._whole if compiled else source_of(bambi.backend.model)
+    bambi = compiled._bambi if compiled else find_bambi(model)
+    source = (
+        compiled._whole
+        if compiled
+        else source_of(resolved(bambi.backend.model if bambi else model))
+    )
+    if bambi:
         mean = mean_of(outcome_named(source, var_name)[1], per_trial=True)
         rows = BambiRows(bambi, mean, new_data)
         note_typical(rows.effects, rows.in_vain)
         return rebuilt(mean, {rv: rv for rv in source.free} | rows.parameters())
-    source = compiled._whole if compiled else source_of(resolved(model))
     latent = [rv for rv in compiled._source.latent if rv in source.free] if compiled else []
     return from_twins(source, mean_at(source, var_name, new_data, latent or random_effects(source)))

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.labels import Scalar, VarNames, as_list, select_coords, select_names
+from pymc_calibrate.labels import Scalar, VarNames, as_list, may_name, select_coords, select_names
 from pymc_calibrate.model.derived.expressions import (
     check_expression,
     has_kink,
@@ -82,7 +82,8 @@ class Catalogue:
         The quantities join them, unless `var_names` picks among those too.
         """
         program = self._program
-        default = [*program.free_names * (var_names is not None or not self.added), *self.added]
+        alone = self.added and var_names is None
+        default = list(self.added) if alone else [*program.free_names, *self.added]
         var_names = None if var_names is None else as_list(var_names)
         listed = var_names or []
         needless = [f"~{name}" for name in latent_names(program.source) + program.source.left_out]
@@ -110,13 +111,13 @@ class Catalogue:
 
     def _explain(self, text: str) -> None:
         """Refuse a variable that the model has, but that is no function of the parameters."""
-        if not any(_may_own(name, text) for name in self.added):
+        if not any(may_name(text, name) for name in self.added):
             explain_latent(self._program.source, text)
             explain_left_out(self._program.source, text)
 
     def _near(self, text: str) -> list[Scalar]:
         return [
-            s for name in self.names if _may_own(name, text) for s in self.reported(name).scalars
+            s for name in self.names if may_name(text, name) for s in self.reported(name).scalars
         ]
 
     def _called(self, text: str) -> list[Scalar]:
@@ -164,7 +165,3 @@ class Catalogue:
                 f"The quantity '{reported.name}' is constant or undefined near the estimate, so it "
                 "has no interval. Choose a smooth function that changes with the parameters."
             )
-
-
-def _may_own(name: str, label: str) -> bool:
-    return label == name or label.startswith(f"{name}[")

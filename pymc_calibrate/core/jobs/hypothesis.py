@@ -32,7 +32,7 @@ def nearest(
         return (end := statistic.nearest(low, high)), statistic.at(end)
     if isinstance(statistic, MaxWald):  # The least threshold whose intervals meet the box.
         values = np.clip(statistic.estimate, low, high)
-        return values, float(np.max(((values - statistic.estimate) / statistic.errors) ** 2))
+        return values, float(statistic.at(values))
     if isinstance(statistic, MarginalStatistic):
         profile, height, peak = statistic.profile, statistic.at, statistic.peak
     else:

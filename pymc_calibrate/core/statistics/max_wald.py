@@ -85,26 +85,32 @@ class MaxWald(ThresholdStatistic):
     def vanishes(self) -> bool:
         return any(map(self.fit.heading, self.foci))
 
+    def standardised(self, values: Array) -> Array:
+        """Return the signed distances of the scalars' values from `estimate`, in `errors`."""
+        return (values - self.estimate) / self.errors
+
+    def at(self, values: Array) -> Array:
+        """Return the observed statistic for each row of the scalars' values."""
+        return np.fmin(np.max(self.standardised(values) ** 2, axis=-1), np.inf)
+
     def observed(self, points: Array) -> Array:
-        distances = (self.values(points) - self.estimate) / self.errors
-        return np.fmin(np.max(distances**2, axis=1), np.inf)
+        return self.at(self.values(points))
 
     def distances(self, point: Array) -> tuple[Array, Array]:
-        """Return each scalar's signed distance in standard errors, and their Jacobian."""
+        """Return the scalars `standardised` at a point, and their Jacobian."""
         frame = self.fit.wald_frame
         jacobian = (frame.inverse @ self._slopes(point[None], frame.basis[None])[0]).T
-        return (self.values(point)[0] - self.estimate) / self.errors, jacobian / self.errors[
-            :, None
-        ]
+        return self.standardised(self.values(point)[0]), jacobian / self.errors[:, None]
 
     def with_gradient(self, points: Array) -> tuple[Array, Array]:
         points, context = np.atleast_2d(points), self.fit.problem.context
-        distances = (self.values(points) - self.estimate) / self.errors
+        values = self.values(points)
+        distances = self.standardised(values)
         gradients = [
             2.0 * row[at] / self.errors[at] * self.foci[at](point, context)[0, 1:]
             for point, row, at in zip(points, distances, np.abs(distances).argmax(1), strict=True)
         ]
-        return np.fmin(np.max(distances**2, axis=1), np.inf), np.array(gradients)
+        return self.at(values), np.array(gradients)
 
     @cached_property
     def _shrinkage(self) -> Array:

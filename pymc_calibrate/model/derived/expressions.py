@@ -49,6 +49,9 @@ def read_quantities(source: Source, quantities: Any) -> list[Expression]:
         *(*source.potentials, *source.data.values()),
     ]
     taken = {str(item.name) for item in variables}
+    # Bambi's intercept means what its posterior shows, but within the model's own variables.
+    known = {item: item for item in variables}
+    known |= {rv: source.as_reported(rv) for rv in source.shifts}
     found = []
     for name, value in quantities.items():
         if not isinstance(name, str) or not name.strip() or name.startswith("~"):
@@ -62,10 +65,6 @@ def read_quantities(source: Source, quantities: Any) -> list[Expression]:
             )
         given = _symbolic(name, value)
         _check_ownership(source, name, given)
-        # Bambi's intercept means what its posterior shows, but within the model's own variables.
-        known = {item: item for item in variables} | {
-            rv: source.as_reported(rv) for rv in source.shifts
-        }
         found.append(Expression(name, given, rebuilt(in_twins(source, given), known)))
     return found
 
@@ -76,7 +75,8 @@ def _symbolic(name: str, value: Any) -> Variable:
         kind = np.dtype(given.type.dtype).kind
     except (TypeError, ValueError, NotImplementedError, AttributeError, KeyError):
         kind = ""
-    if kind not in ("f", "i", "u", "b") or hasattr(value, "dims") > isinstance(value, Variable):
+    draws = hasattr(value, "dims") and not isinstance(value, Variable)  # As of a posterior.
+    if draws or kind not in ("f", "i", "u", "b"):
         raise CalibrationError(
             f"The quantity '{name}' is a {type(value).__name__}, and no expression in the model's "
             "variables. Write it as you would a pm.Deterministic, such as model['b'] - model['a']."

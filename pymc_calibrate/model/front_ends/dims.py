@@ -189,11 +189,7 @@ def source_of(model: pm.Model) -> Source:
 
 def in_twins(source: Source, graph: Any) -> Any:
     """Return an expression in the user's variables as one in the source's."""
-    views = {
-        item: twin.transpose(source.orders[twin]) if twin in source.orders else twin
-        for item, twin in source.twins.items()
-    }
-    return _lowered(graph, views)
+    return _lowered(graph, {item: source.as_reported(twin) for item, twin in source.twins.items()})
 
 
 def from_twins(source: Source, graph: Any) -> Any:

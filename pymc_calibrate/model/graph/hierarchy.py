@@ -7,6 +7,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.labels import may_name
 from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
 from pymc_calibrate.model.graph.coordinates import RunningSums, ScalesAndAngles
 from pymc_calibrate.model.graph.effects import is_cholesky, is_ordered, parents, random_effects
@@ -21,7 +22,7 @@ def asking_about(source: Source, labels: Iterable[object], graphs: Sequence[Vari
     named = [
         item
         for item in source.free + source.deterministics
-        if any(text == item.name or text.startswith(f"{item.name}[") for text in texts)
+        if any(may_name(text, item.name) for text in texts)
     ]
     return replace(
         source, asked=frozenset(value_ancestors([*named, *graphs])).intersection(source.free)
@@ -138,8 +139,7 @@ def latent_names(source: Source) -> list[str]:
 def explain_latent(source: Source, name: str) -> None:
     """Refuse a variable, or one of its elements, that changes with the random effects."""
     for variable in [*source.latent, *source.deterministics]:
-        named = name == variable.name or name.startswith(f"{variable.name}[")
-        if named and (effects := parents([variable], source.latent)):
+        if may_name(name, variable.name) and (effects := parents([variable], source.latent)):
             cause = (
                 "is" if variable in effects else f"depends on {listing(e.name for e in effects)},"
             )

@@ -7,6 +7,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.labels import may_name
 from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
 from pymc_calibrate.model.graph.censoring import REWRITE
 from pymc_calibrate.model.graph.hierarchy import latent_advice, missing_predictors
@@ -65,7 +66,7 @@ def check_structure(source: Source, prior_potentials: Sequence[str], simulated: 
 def explain_left_out(source: Source, name: str) -> None:
     """Refuse a prediction, a Deterministic of one, or an element of either."""
     for variable in source.predictions + source.predicted:
-        if name == variable.name or name.startswith(f"{variable.name}["):
+        if may_name(name, variable.name):
             causes = [rv.name for rv in source.predictions if rv in set(ancestors([variable]))]
             cause = (
                 "" if variable in source.predictions else f" depends on {listing(causes)}, which"
