@@ -1,5 +1,6 @@
 """`calibrate` and `compile_model`."""
 
+import json
 from collections.abc import Mapping, Sequence
 from time import perf_counter
 from typing import Any
@@ -21,7 +22,7 @@ from pymc_calibrate.model.graph.observations import as_numbers
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.groups import FORMAT_VERSION
-from pymc_calibrate.run.analysis import Analysis, as_compiled
+from pymc_calibrate.run.analysis import Analysis, as_compiled, holds_to_options
 from pymc_calibrate.run.contours import (
     Contours,
     JointContours,
@@ -37,6 +38,7 @@ from pymc_calibrate.run.wait import remedies
 
 
 @entry_point()
+@holds_to_options
 def compile_model(
     model: Any = None,
     *,
@@ -80,6 +82,7 @@ def compile_model(
 
 
 @entry_point()
+@holds_to_options
 def calibrate(
     model: Any = None,
     data: Any = None,
@@ -162,7 +165,8 @@ def calibrate(
         The ``"observed"`` or the ``"expected"`` Hessian, in the Wald statistics.
     latent
         Free variables that are random effects: simulated with the data, and integrated out of
-        the fit. ``"auto"`` finds them, and leaves what the call asks about as parameters.
+        the fit. ``"auto"`` finds them. Of several factors, one that the call asks about stays a
+        parameter.
     censoring
         ``"independent"`` says that censoring times vary by row and are independent of the
         outcome, as with drop-out. Their law is then estimated, so the guarantee is approximate.
@@ -255,7 +259,8 @@ def calibrate(
             **analysis.program.attrs,
             **({"prior_weight": float(part.fit.problem.context[0])} if part.kind.faint else {}),
             "stepped": int(any(outcome.contour.coarse for outcome in outcomes)),
-            "partial": int(not all(outcome.finished for outcome in outcomes)),
+            "partial": int(bool(stopped := part.unfinished)),
+            **({"unfinished": json.dumps(stopped)} if stopped and part.kind.marginal else {}),
             "n_refits": sum(o.n_refits for o in [*outcomes, *([used.outcome] if used else [])]),
             "calibration_time": perf_counter() - began,
             "fingerprint": fingerprint,
@@ -266,7 +271,8 @@ def calibrate(
     if interrupted:
         warn(
             "The calibration was interrupted. The result is partial: it holds the points that "
-            "were finished, and its groups have the attribute partial=1."
+            "were finished, in groups with the attribute partial=1. A contour that an earlier call "
+            "had finished stays as it was."
         )
     named = {f"calibrated_{part.kind.name}": group for part, group in groups.items()}
     return analysis.deliver(named, extend_inferencedata, fit)
@@ -283,16 +289,9 @@ def _targets(
     analysis: Analysis, kinds: Sequence[type[Statistic]], grid: Any, selection: dict[str, Any]
 ) -> tuple[list[Scalar], Array | None, dict[str, Array] | None]:
     """Return the chosen scalars, the joint grid and the marginal grid."""
-    marginal, focused = any(kind.marginal for kind in kinds), any(kind.focused for kind in kinds)
+    marginal = any(kind.marginal for kind in kinds)
     selected = [name for name, value in selection.items() if value is not None]
-    scalars = analysis.catalogue.select(**selection) if focused or selected else []
-    if selected and not focused:
-        warn(
-            f"{listing(selected)} chooses scalars for the marginal statistics and max_wald only, "
-            "and is ignored: a joint region covers every parameter. Use statistic='marginal_pdr' "
-            "for single ones."
-        )
-        scalars = []
+    scalars = analysis.catalogue.chosen_for(kinds, **selection)
     if grid is None:
         return scalars, None, None
     if isinstance(grid, Mapping) != marginal and (not marginal or all(k.marginal for k in kinds)):

@@ -25,19 +25,27 @@ from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
 from pymc_calibrate.results.groups import FORMAT_VERSION
-from pymc_calibrate.run.analysis import Analysis, as_compiled
-from pymc_calibrate.run.checkpoint import MODEL, Checkpoint
+from pymc_calibrate.run.analysis import Analysis, as_compiled, holds_to_options
 from pymc_calibrate.run.contours import check_smooth, foci_of, varying
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
 from pymc_calibrate.run.execution import session
-from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, count_of, statistics_of
+from pymc_calibrate.run.options import (
+    DEFAULT_METHOD,
+    MOST_REPLICATIONS,
+    Options,
+    RandomSeed,
+    count_of,
+    statistics_of,
+)
 from pymc_calibrate.run.process import entry_point, one_blas_thread
 from pymc_calibrate.run.released import owns_records
-from pymc_calibrate.run.truths import draw_truths
+from pymc_calibrate.run.studies.checkpoint import MODEL, Checkpoint
+from pymc_calibrate.run.studies.truths import draw_truths
 from pymc_calibrate.run.wait import remedies
 
 
 @entry_point()
+@holds_to_options
 def check_coverage(
     model: Any = None,
     data: Any = None,
@@ -104,7 +112,10 @@ def check_coverage(
     >>> pm_calibrate.coverage_summary(idata, ci_prob=0.95)  # doctest: +SKIP
     """
     began = perf_counter()
-    kinds, count = statistics_of(statistic), count_of("replications", replications)
+    kinds, count = (
+        statistics_of(statistic),
+        count_of("replications", replications, most=MOST_REPLICATIONS),
+    )
     saved = Checkpoint(checkpoint)
     if random_seed is None and saved.settings is not None:
         random_seed = int(saved.settings["random_seed"])
@@ -135,7 +146,7 @@ def check_coverage(
             "Jacobian. Pass jacobian=True, or leave the posterior out."
         )
     analysis = Analysis.of(compiled, data, idata, quantities)
-    scalars = analysis.catalogue.select(var_names, filter_vars, coords)
+    scalars = analysis.catalogue.chosen_for(kinds, var_names, filter_vars, coords)
     truths = draw_truths(analysis, truth, count, options.seed)
     program = analysis.program
 
@@ -235,10 +246,9 @@ def _trial_fit(
             failure = error
         else:
             refuse_simulator(check_score(fit), analysis.program)
-            if not faint:
-                warn_of_hierarchy(analysis.program.source)
+            warn_of_hierarchy(analysis.program.source, faint)
             return fit
-    raise no_mode_error(failure, analysis.program, analysis.values, faint)
+    raise no_mode_error(failure, analysis.program, analysis.values, faint, other=False)
 
 
 def _targets(

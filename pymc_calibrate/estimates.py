@@ -20,7 +20,7 @@ from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames
 from pymc_calibrate.model.simulation.simulator import UserSimulator
-from pymc_calibrate.run.analysis import Analysis, as_compiled
+from pymc_calibrate.run.analysis import Analysis, as_compiled, holds_to_options
 from pymc_calibrate.run.contours import varying
 from pymc_calibrate.run.diagnostics import (
     log_shares,
@@ -84,6 +84,7 @@ class Estimate:
 
 
 @entry_point()
+@holds_to_options
 def pvalue(
     model: Any,
     data: Any,
@@ -145,7 +146,7 @@ def pvalue(
     compiled = as_compiled(
         model,
         var_names,
-        point,
+        point=point,
         quantities=quantities,
         jacobian=jacobian,
         information=information,
@@ -156,7 +157,7 @@ def pvalue(
     )
     analysis = Analysis.of(compiled, data, idata, quantities)
     at = analysis.read_point(point, "point")
-    scalars = analysis.catalogue.select(var_names, filter_vars, coords)
+    scalars = analysis.catalogue.chosen_for([kind], var_names, filter_vars, coords)
     with one_blas_thread, np.errstate(all="ignore"):
         fit = analysis.fit([kind])
         if not np.isfinite(fit.problem.log_density(at)).all():
@@ -164,9 +165,7 @@ def pvalue(
                 f"The model gives the observed data no density at this point ({listing(point)}). "
                 "Choose one at which every distribution's parameters are valid."
             )
-        chosen = analysis.catalogue.quantities(
-            scalars if kind.focused else [], fit, not kind.marginal
-        )
+        chosen = analysis.catalogue.quantities(scalars, fit, not kind.marginal)
         foci = tested_foci(varying(chosen), fit, block=kind.marginal)
         refuse_vanishing(kind(fit, foci), analysis.running_off(fit))
         job = PointJob(kind(fit, foci), at, options.draws, stream(options.seed, "pvalue"))
@@ -178,6 +177,7 @@ def pvalue(
 
 
 @entry_point()
+@holds_to_options
 def possibility(
     model: Any,
     data: Any,
@@ -321,7 +321,7 @@ def _estimate(
     if anchors is None:  # The run was stopped, and one number has no finished part.
         raise KeyboardInterrupt
     best: Anchor = max(anchors, key=lambda anchor: anchor.level)
-    warn_of_anchors({name: [best]}, added)
+    warn_of_anchors({name: [best]}, added, statistic.fit)
     log_shares({name: [best]})
     threshold, draws = anchors[0].threshold, analysis.draws
     return Estimate(

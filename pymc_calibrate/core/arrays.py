@@ -5,3 +5,4 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Seeds = NDArray[np.uint64]
+Mask = NDArray[np.bool_]

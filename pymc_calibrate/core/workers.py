@@ -33,6 +33,11 @@ class Workers:
         """The number of cores that the calling thread may use now."""
         return max(1, self.cores // max(1, len(self._busy)))
 
+    def check(self) -> None:
+        """Leave a long loop if the run has been stopped."""
+        if self.stop.is_set():
+            raise Cancelled
+
     def remote(self, function: Callable[..., Any]) -> Callable[..., Any] | None:
         """Return a function that makes the same call in another process, if there are any."""
         return None
@@ -53,8 +58,7 @@ class Workers:
 
         def drain() -> None:
             for task in waiting:
-                if self.stop.is_set():
-                    raise Cancelled
+                self.check()
                 task()
 
         def assist() -> None:

@@ -57,6 +57,7 @@ class CompiledModel:
         prior_potentials: Sequence[str] | str | None = None,
         _asked: Iterable[object] = (),
         _quantities: Any = None,
+        _held: Sequence[object] = (),
     ) -> None:
         if not isinstance(jacobian, bool | np.bool_):
             raise CalibrationError(f"jacobian must be True or False, not {jacobian!r}.")
@@ -80,7 +81,7 @@ class CompiledModel:
         self._model = resolved(bambi.backend.model if bambi else model)
         source = source_of(self._model)
         graphs = [expression.graph for expression in read_quantities(source, _quantities)]
-        self._source = asking_about(source, _asked, graphs)
+        self._source = asking_about(source, [*_asked, *_held], graphs)
         self._frame = None if bambi is None else OwnFrame(bambi)
         if bambi is not None:
             self._source = replace(self._source, shifts=intercept_shifts(bambi))
@@ -90,7 +91,7 @@ class CompiledModel:
         self._whole = self._source
         self._auto = self.latent == ("auto",) and "auto" not in map(str, self._source.free)
         if self._auto:
-            self.latent = _names("latent", automatic(self._source))
+            self.latent = _names("latent", automatic(self._source, bool(_held)))
             _log.info("latent='auto' finds %s.", listing(self.latent) or "no random effects")
         if missing := missing_predictors(self._source):
             _log.info("Integrating out the missing values %s.", listing(rv.name for rv in missing))

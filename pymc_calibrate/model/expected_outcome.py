@@ -5,7 +5,7 @@ from typing import Any
 from pymc_calibrate.errors import CalibrationError
 from pymc_calibrate.model.backend.graphs import rebuilt
 from pymc_calibrate.model.compiled import CompiledModel, resolved
-from pymc_calibrate.model.derived.means import mean_of
+from pymc_calibrate.model.derived.means import centre_of, mean_of
 from pymc_calibrate.model.derived.outcome import mean_at, note_typical, outcome_named
 from pymc_calibrate.model.front_ends.bambi import find_bambi
 from pymc_calibrate.model.front_ends.bambi_rows import BambiRows
@@ -29,7 +29,7 @@ def outcome_of(model: Any, new_data: Any, var_name: Any) -> Any:
     )
     if bambi:
         mean = mean_of(outcome_named(source, var_name)[1], per_trial=True)
-        rows = BambiRows(bambi, mean, new_data)
+        rows = BambiRows(bambi, mean, new_data, centre_of)
         note_typical(rows.effects, rows.in_vain)
         return rebuilt(mean, {rv: rv for rv in source.free} | rows.parameters())
     latent = [rv for rv in compiled._source.latent if rv in source.free] if compiled else []

@@ -213,4 +213,9 @@ def _recorded_density(
     others = (pm.Slice, pm.Metropolis, pm.DEMetropolis, pm.DEMetropolisZ, pm.BinaryMetropolis)
     marks = {mark for step in others for mark in step.stats_dtypes_shapes}
     marks -= {*pm.NUTS.stats_dtypes_shapes, *pm.HamiltonianMC.stats_dtypes_shapes, "tune"}
-    return None if marks & set(stats) else stats[name].transpose(*dims).values.ravel()
+    if marks & set(stats):
+        return None
+    recorded = stats[name]
+    if "accepted" in stats:  # HamiltonianMC records it at each proposal, also a rejected one.
+        recorded = recorded.where(stats["accepted"].astype(bool))
+    return recorded.transpose(*dims).values.ravel()

@@ -53,7 +53,7 @@ def check_draws(program: Program, values: Values, fit: Fit, draws: Draws) -> Non
 
 def _matches_record(program: Program, values: Values, fit: Fit, draws: Draws) -> bool | None:
     """Tell whether the recorded log density is this model's. None means that it cannot be known."""
-    if draws.log_density is None:
+    if draws.log_density is None or np.isfinite(draws.log_density).mean() < 0.2:
         return None
     whole = program.owner._whole
     unknown = whole.free + whole.imputed + whole.predictions

@@ -1,6 +1,6 @@
 """The stored groups, format version 1. `docs/format.md` describes them."""
 
-import logging
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,16 +16,6 @@ from pymc_calibrate.results.container import get_group, require_result
 
 FORMAT_VERSION = 1
 METHODS = ("calibrated", "posterior", "asymptotic")
-
-_log = logging.getLogger("pymc.calibrate")
-_VARIES = {
-    "random_seed",
-    "n_refits",
-    "calibration_time",
-    "created_at",
-    "partial",
-    "bound_threshold",
-}
 
 
 @dataclass(frozen=True)
@@ -64,7 +54,8 @@ def joint_group(
 ) -> xr.Dataset:
     """Build a joint statistic's group."""
     variables: dict[str, Any] = {name: ("threshold", column) for name, column in columns.items()}
-    variables |= {name: (("threshold", "parameter"), rows) for name, rows in per_parameter.items()}
+    dims = "threshold", "parameter", "gap"
+    variables |= {name: (dims[: rows.ndim], rows) for name, rows in per_parameter.items()}
     return xr.Dataset(variables, {"threshold": thresholds}).merge(_parameters(parameters))
 
 
@@ -108,53 +99,9 @@ def rows_of(group: xr.Dataset) -> dict[Parameter, dict[str, NDArray[Any]]]:
     }
 
 
-def merged(old: xr.Dataset | None, new: xr.Dataset) -> xr.Dataset:
-    """Add a marginal call's scalars to an earlier group, if the two belong together."""
-    if old is None:
-        return new
-    if "point" not in new.dims:
-        held: Any = old["parameter"].values if "threshold" in old.dims else []
-        if lost := [name for name in held if name not in new["parameter"]]:
-            _log.info(
-                "The group calibrated_%s, which held %s, was replaced. For intervals that hold "
-                "together, ask for them in one call.",
-                *(new.attrs["statistic"], listing(lost)),
-            )
-        return new
-    changed = [
-        name
-        for name, value in new.attrs.items()
-        if name not in _VARIES and not name.endswith("version") and old.attrs.get(name) != value
-    ]
-    changed += ["posterior draws"] * (("posterior" in old) != ("posterior" in new))
-    if changed or old.attrs.get("format_version") != FORMAT_VERSION:
-        reasons = ["model or data" if name == "fingerprint" else name for name in changed]
-        warn(
-            f"The group calibrated_{new.attrs['statistic']}, which held "
-            f"{listing(old['parameter'].values)}, was replaced: this call differs from the earlier "
-            f"one in {listing(reasons or ['format_version'])}."
-        )
-        return new
-    before, after = _still_meant(rows_of(old), parameters_of(new)), rows_of(new)
-    by_label = {p.scalar.label: (p, row) for rows in (before, after) for p, row in rows.items()}
-    group = marginal_group(dict(by_label.values())).assign_attrs(new.attrs)
-    if len(by_label) > len(after):
-        for name in ("n_refits", "calibration_time"):
-            group.attrs[name] += old.attrs[name]
-        group.attrs["partial"] = int(old.attrs["partial"] or new.attrs["partial"])
-    return group
-
-
-def _still_meant(rows: dict[Parameter, Any], new: Sequence[Parameter]) -> dict[Parameter, Any]:
-    """Drop every element of a name that now stands for another expression."""
-    meant = {parameter.scalar.variable: parameter.definition for parameter in new}
-    stale = [p for p in rows if meant.get(p.scalar.variable, p.definition) != p.definition]
-    if stale:
-        warn(
-            f"{listing(p.scalar.variable for p in stale)} now names another expression, so its "
-            "earlier intervals in this group were replaced. To keep both, use two names."
-        )
-    return {parameter: row for parameter, row in rows.items() if parameter not in stale}
+def names_in(group: xr.Dataset, attribute: str) -> list[str]:
+    """Read an optional attribute that lists names."""
+    return list(json.loads(group.attrs.get(attribute, "[]")))
 
 
 def check_version(group: xr.Dataset, name: str) -> None:
@@ -173,20 +120,35 @@ def chosen_group(
     filter_vars: str | None,
     coords: Mapping[str, Any] | None,
 ) -> tuple[str, xr.Dataset]:
-    """Return the chosen scalars of a statistic's group, by default the first that has them."""
+    """Return the chosen scalars of a statistic's group, by default the first that has them.
+
+    A group in which a name has an earlier meaning comes last.
+    """
     result = require_result(result)
     if statistic is not None and (not isinstance(statistic, str) or statistic not in STATISTICS):
         raise CalibrationError(
             f"statistic must be one of {listing(STATISTICS)}, not {statistic!r}."
         )
-    var_names, refusals = None if var_names is None else as_list(var_names), []
+    var_names, refusals, dated = None if var_names is None else as_list(var_names), [], []
     for name in STATISTICS if statistic is None else (statistic,):
         if (group := get_group(result, f"calibrated_{name}")) is not None:
             check_version(group, f"calibrated_{name}")
             try:
-                return name, _select(group, var_names, filter_vars, coords)
+                group = _select(group, var_names, filter_vars, coords)
             except CalibrationError as error:
                 refusals.append(error)
+                continue
+            variables = {parameter.scalar.variable for parameter in parameters_of(group)}
+            if not (names := sorted(variables.intersection(names_in(group, "superseded")))):
+                return name, group
+            dated.append((name, group, names))
+    for name, group, names in dated:
+        warn(
+            f"{listing(names)} now names another expression than it did for calibrated_{name}, "
+            "whose values are those of the earlier one. Calibrate it again with this statistic, "
+            "or choose the later group with statistic=."
+        )
+        return name, group
     if refusals:
         raise refusals[0]
     wanted = "calibrated group" if statistic is None else f"group calibrated_{statistic}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -82,14 +83,59 @@ class Branch:
         return float(ndtr(np.interp(place, np.arange(levels.size), _probit(levels))))
 
     def mcse(self, level: float) -> float:
-        """Return the end's Monte Carlo error, from how far two such errors would move it."""
+        """Return the end's Monte Carlo error, from how far two such errors would move it.
+
+        A failed refit may or may not have counted, so half of what those move it is the least.
+        """
         levels, errors = self.columns["calibrated"], self.columns["mcse"]
         inner, middle, outer = (
             self.value(place) if np.isfinite(place) else np.nan
             for place in (self.crossing(levels + sign * errors, level) for sign in (-2, 0, 2))
         )
         shifts = np.abs([inner - middle, outer - middle]) / 2.0
-        return float(shifts[np.isfinite(shifts)].mean()) if np.isfinite(shifts).any() else np.nan
+        error = float(shifts[np.isfinite(shifts)].mean()) if np.isfinite(shifts).any() else np.nan
+        failed = np.nan_to_num(self.columns.get("failed", 0.0))
+        if not (np.any(failed) and np.isfinite(middle)):
+            return error
+        inside = self._fall(levels - failed, level)
+        return float(np.fmax(error, abs(middle - self.value(inside)) / 2.0))
+
+    def _fall(self, levels: Array, level: float) -> float:
+        """Return `crossing`, or where that is unknown the last point above the level."""
+        place = self.crossing(levels, level)
+        return place if np.isfinite(place) else float(np.flatnonzero(levels > level).max(initial=0))
+
+    def gaps(self, level: float) -> list[tuple[float, float]]:
+        """Return the stretches that lie between two pieces of the calibrated set."""
+        levels, found = self.columns["calibrated"], []
+        for inner, outer in pairwise(np.flatnonzero(levels > level).tolist()):
+            if outer > inner + 1:
+                ends = []
+                for above, step in ((inner, 1), (outer, -1)):
+                    first, second = _probit(levels[[above, above + step]])
+                    smooth = not self.stepped and 0.0 < first - second <= 1.5 and level >= 1e-4
+                    share = (first - _probit(level)) / (first - second) if smooth else 1.0
+                    ends.append(self.value(above + step * share))
+                found.append((min(ends), max(ends)))
+        return found
+
+
+def pieces(group: xr.Dataset, level: float) -> dict[str, list[tuple[float, float]]]:
+    """Return the pieces of each calibrated set that has several, by the scalar's label."""
+    found = {}
+    for index, (parameter, *sides) in enumerate(branches(group)):
+        places = [side.place("calibrated", level) for side in sides]
+        gaps = [gap for side in sides for gap in side.gaps(level)]
+        if "gap" in group.dims and np.isfinite(places[0]):  # The outer region's gaps are narrower.
+            at = int(np.ceil(places[0])), index
+            gaps = list(
+                zip(group["gap_lower"].values[at], group["gap_upper"].values[at], strict=True)
+            )
+        if gaps := sorted(gap for gap in gaps if gap[0] < gap[1]):
+            low, high = (side.value(place) for side, place in zip(sides, places, strict=True))
+            ends = [low, *(float(end) for gap in gaps for end in gap), high]
+            found[parameter.scalar.label] = list(zip(ends[::2], ends[1::2], strict=True))
+    return found
 
 
 def branches(
@@ -99,7 +145,7 @@ def branches(
 
     With `of_posterior` they part at the posterior contour's peak, where that lies elsewhere.
     """
-    names = [name for name in (*METHODS, "mcse", "levels_off") if name in group]
+    names = [name for name in (*METHODS, "mcse", "failed", "levels_off") if name in group]
     stepped = bool(group.attrs.get("stepped", 0))
     if "threshold" in group.dims:
         columns = {name: group[name].values for name in names}

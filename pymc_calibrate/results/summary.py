@@ -14,9 +14,10 @@ from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import VarNames
 from pymc_calibrate.results.container import default_ci_prob
 from pymc_calibrate.results.groups import METHODS, chosen_group
-from pymc_calibrate.results.intervals import branches
+from pymc_calibrate.results.intervals import branches, pieces
 
 _log = logging.getLogger("pymc.calibrate")
+_MOST_NAMED = 4
 _COLUMNS = [
     *("map", "lower", "upper", "lower_mcse", "upper_mcse", "posterior_lower", "posterior_upper"),
     *("posterior_coverage", "asymptotic_lower", "asymptotic_upper"),
@@ -71,6 +72,55 @@ def warn_if_partial(group: xr.Dataset) -> None:
         warn("This run was interrupted, so the result is partial. Run it again in full.")
 
 
+def warn_of_pieces(group: xr.Dataset, ci_prob: float) -> list[str]:
+    """Name the pieces of each set that is no interval, and return those scalars' labels."""
+    found = pieces(group, round(1.0 - ci_prob, 12))
+    texts = [
+        f"'{label}' is " + " and ".join(f"{low:.4g} to {high:.4g}" for low, high in parts)
+        for label, parts in list(found.items())[:_MOST_NAMED]
+    ]
+    if found:
+        rest = f" So do those of {listing(list(found)[_MOST_NAMED:])}." * (len(found) > _MOST_NAMED)
+        warn(
+            f"The {100 * ci_prob:g}% set has several pieces: {'; '.join(texts)}.{rest} The "
+            "interval given is the least that holds them all. Report that or the pieces, but never "
+            "one piece's end as a limit."
+        )
+    return list(found)
+
+
+def _warn_of_open_ends(
+    group: xr.Dataset, opened: pd.DataFrame, table: pd.DataFrame, percent: str
+) -> None:
+    """Say which ends no further computing would close."""
+    rows = opened.any(axis=1)
+    if "threshold" in group.dims and rows.any():
+        warn(
+            f"The {percent} interval of {listing(opened.index[rows])} does not close, because the "
+            "region that holds all the scalars at once is open. The data may still limit each "
+            "alone, which statistic='marginal_fab' shows."
+        )
+        return
+    ends = table.loc[opened.index, ["lower", "upper"]]
+    one = (opened["lower"] != opened["upper"]) & np.isfinite(ends).any(axis=1)
+    if one.any():
+        warn(
+            f"The {percent} interval of {listing(opened.index[one])} does not close, because the "
+            "likelihood levels off: the data set no limit on that side. Report the finite end as "
+            "a one-sided limit."
+        )
+    if (both := opened["lower"] & opened["upper"]).any():
+        warn(
+            f"The {percent} interval of {listing(opened.index[both])} does not close, because the "
+            "likelihood levels off on both sides. No value is ruled out."
+        )
+    if (others := rows & ~one & ~both).any():
+        warn(
+            f"The {percent} posterior or chi-square interval of {listing(opened.index[others])} "
+            "does not close, because the likelihood levels off."
+        )
+
+
 def warn_of_gaps(
     group: xr.Dataset, table: pd.DataFrame, opened: pd.DataFrame, ci_prob: float
 ) -> None:
@@ -82,12 +132,13 @@ def warn_of_gaps(
         for method, (end, branch) in product(METHODS, zip(("lower", "upper"), sides, strict=True)):
             if branch.levels_off(method):
                 unknown.loc[parameter.scalar.label, column_of(method, end)] = False
-    if len(labels := table.index[(opened & ~unknown).any(axis=1)]):
-        warn(
-            f"The {percent} interval of {listing(labels)} does not close, because the likelihood "
-            "levels off: the data set no limit on that side. Report any finite end as a one-sided "
-            "limit."
-        )
+    if "threshold" in group.dims:  # Within a region that closes, an infinite extent is an answer.
+        _, side, _ = next(branches(group))
+        for method, end in product(METHODS, ("lower", "upper")):
+            if np.isfinite(side.place(method, round(1.0 - ci_prob, 12))):
+                unknown[column_of(method, end)] = False
+    split = warn_of_pieces(group, ci_prob)
+    _warn_of_open_ends(group, (opened & ~unknown).drop(index=split), table, percent)
     if len(labels := table.index[unknown.any(axis=1)]):
         methods = [
             m
@@ -115,6 +166,21 @@ def warn_of_gaps(
         )
 
 
+def _rounded(row: pd.Series) -> pd.Series:
+    """Keep two digits of the smaller Monte Carlo error, or else three of the interval's scale."""
+    errors = row[["lower_mcse", "upper_mcse"]]
+    sizes = [
+        errors[errors > 0].min(),
+        (row["upper"] - row["lower"]) / 10,
+        abs(row["map"]) / 10,
+        1.0,
+    ]
+    size = next(size for size in sizes if 0 < size < np.inf)
+    rounded = row.round(1 - int(np.floor(np.log10(size))))
+    rounded["posterior_coverage"] = np.round(row["posterior_coverage"], 3)
+    return rounded
+
+
 def summary(
     idata: Any,
     statistic: str | None = None,
@@ -123,7 +189,7 @@ def summary(
     var_names: VarNames = None,
     filter_vars: str | None = None,
     coords: Mapping[str, Any] | None = None,
-    round_to: int | None = None,
+    round_to: int | str | None = None,
 ) -> pd.DataFrame:
     """Tabulate calibrated, posterior and chi-square intervals at any level.
 
@@ -140,7 +206,8 @@ def summary(
     var_names, filter_vars, coords
         The scalars to list, as in ArviZ. Labels such as ``"beta[1]"`` may stand among the names.
     round_to
-        Decimals to round to. By default nothing is rounded.
+        Decimals to round to, or ``"auto"`` for the first two digits of each row's Monte Carlo
+        error. By default nothing is rounded.
 
     Returns
     -------
@@ -149,7 +216,8 @@ def summary(
         and ``upper_mcse`` their Monte Carlo errors. ``posterior_coverage`` is the level that
         calibration can vouch for in the posterior's interval. For ``"max_wald"`` and the joint
         statistics the intervals hold simultaneously. An end that does not close is infinity or the
-        variable's own bound, with a warning unless the data allow that bound.
+        variable's own bound, with a warning unless the data allow that bound. A set with several
+        pieces is given as the least interval that holds them, and a warning names them.
 
     Examples
     --------
@@ -157,12 +225,17 @@ def summary(
     """
     name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
     ci_prob = checked_ci_prob(ci_prob)
-    if round_to not in (None, "none") and not isinstance(round_to, Integral):
-        raise CalibrationError(f"round_to must be a number of decimals or None, not {round_to!r}.")
+    named = isinstance(round_to, str) and round_to.lower() in ("none", "auto")
+    if not (round_to is None or named or isinstance(round_to, Integral)):
+        raise CalibrationError(
+            f"round_to must be a number of decimals, 'auto' or None, not {round_to!r}."
+        )
     table, opened = interval_table(group, ci_prob)
     warn_of_gaps(group, table, opened, ci_prob)
     if statistic is None:
         _log.info("Summarising the group calibrated_%s at %g%%.", name, 100 * ci_prob)
+    if str(round_to).lower() == "auto":
+        table = table.apply(_rounded, axis=1)
     table.columns.name = f"{name}, {100 * ci_prob:g}%"
     table.attrs = {"statistic": name, "ci_prob": ci_prob}
     return table.round(int(round_to)) if isinstance(round_to, Integral) else table

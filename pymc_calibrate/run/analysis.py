@@ -1,22 +1,24 @@
 """From the user's model and data to a checked fit: everything that precedes the long run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.checks.score import check_score
-from pymc_calibrate.core.fitting.faint import find_faint_mode
-from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.fitting.faint import find_faint_mode, has_mode
+from pymc_calibrate.core.fitting.fit import Fit, Mode
 from pymc_calibrate.core.fitting.mode import NoModeError, find_mode, scattered
 from pymc_calibrate.core.problem import Focus, Problem
+from pymc_calibrate.core.statistics import PDR, STATISTICS, MarginalFAB
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import as_list
+from pymc_calibrate.model.bounds import rejected_bounds
 from pymc_calibrate.model.compiled import CompiledModel
 from pymc_calibrate.model.graph.hierarchy import explain_latent
 from pymc_calibrate.model.graph.observations import as_table, axis_orders, read_values
@@ -26,45 +28,59 @@ from pymc_calibrate.model.prior import prior_outline
 from pymc_calibrate.model.program import Program
 from pymc_calibrate.model.stale import check_draws
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
-from pymc_calibrate.results.groups import merged
+from pymc_calibrate.results.groups import FORMAT_VERSION, parameters_of
+from pymc_calibrate.results.merging import merged, with_meanings
 from pymc_calibrate.run.catalogue import Catalogue
 from pymc_calibrate.run.diagnostics import (
     no_mode_error,
     refuse_simulator,
     warn_of_disguise,
     warn_of_hierarchy,
+    warn_of_prior_bounds,
 )
 from pymc_calibrate.run.process import collecting_seldom
 from pymc_calibrate.run.released import owns_group
 
-_COMPILE_DEFAULTS = {
-    "jacobian": True,
-    "information": "observed",
-    "latent": None,
-    "censoring": None,
-    "simulator": None,
-    "prior_potentials": None,
-}
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+_COMPILE_OPTIONS = "jacobian", "information", "latent", "censoring", "simulator", "prior_potentials"
 
 
-def as_compiled(model: Any, *asked: Any, quantities: Any = None, **options: Any) -> CompiledModel:
-    """Return the model as a `CompiledModel`, refusing options that one was not compiled with.
+def as_compiled(
+    model: Any, *asked: Any, quantities: Any = None, point: Any = None, **options: Any
+) -> CompiledModel:
+    """Return the model as a `CompiledModel`, compiling it with these options if it is none.
 
-    `asked` are the call's arguments that may name variables: lists, or mappings by name.
+    `asked` are the call's arguments that may name variables: lists, or mappings by name. The
+    variables that a `point` gives values to are parameters.
     """
     if not isinstance(model, CompiledModel):
         lists = (item if isinstance(item, Mapping) else as_list(item) for item in asked)
         names = [name for item in lists for name in item]
-        return CompiledModel(model, **options, _asked=names, _quantities=quantities)
-    for name, value in options.items():
-        default = _COMPILE_DEFAULTS[name]
-        given = value is not None if default is None else value != default
-        if given and not model._has_option(name, value):
-            raise CalibrationError(
-                f"{name}={value!r} differs from what the model was compiled with "
-                f"({getattr(model, name)!r}). Pass it to compile_model."
-            )
+        held = list(point) if isinstance(point, Mapping) else []
+        return CompiledModel(model, **options, _asked=names, _quantities=quantities, _held=held)
     return model
+
+
+def holds_to_options(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Make an entry point refuse the options that a `CompiledModel` was not compiled with.
+
+    Only here can an option that was given be told from its default.
+    """
+
+    @wraps(function)
+    def checked(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        model = arguments[0] if arguments else options.get("model")
+        for name in _COMPILE_OPTIONS if isinstance(model, CompiledModel) else ():
+            assert isinstance(model, CompiledModel)
+            if (value := options.get(name)) is not None and not model._has_option(name, value):
+                raise CalibrationError(
+                    f"{name}={value!r} differs from what the model was compiled with "
+                    f"({getattr(model, name)!r}). Pass it to compile_model."
+                )
+        return function(*arguments, **options)
+
+    return checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,25 +166,47 @@ class Analysis:
         try:
             fit, rivals = (find_faint_mode if faint else find_mode)(problem, np.array(starts), rng)
         except NoModeError as error:
-            raise no_mode_error(error, program, self.values, faint) from None
+            other = has_mode(self.problem([PDR if faint else MarginalFAB]), np.array(starts))
+            raise no_mode_error(error, program, self.values, faint, other) from None
+        fit, rivals = self._without_copies(fit, rivals)
         if draws is not None:
             check_draws(program, self.values, replace(fit, problem=problem), draws)
         refuse_simulator(check_score(fit), program)
-        if not faint:
-            warn_of_hierarchy(program.source)
+        warn_of_hierarchy(program.source, faint)
+        warn_of_prior_bounds(rejected_bounds(program, self.values, fit))
         if program.owner.simulator is None:
             warn_of_disguise(program, self.values, fit)
         if rivals:
-            offsets = np.abs(rivals[0][0] - fit.point) / np.linalg.norm(fit.frame.basis, axis=0)
+            offsets = np.abs(rivals[0].frame.origin - fit.point)
+            offsets /= np.linalg.norm(fit.frame.basis, axis=0)
             names = program.flat.owners(np.flatnonzero(offsets > offsets.max() / 3))
             warn(
                 f"The {'likelihood' if faint else 'posterior'} has several modes: "
                 f"{len(rivals) + 1} were found, which differ in "
                 f"{listing(names)}, and the second is lower by "
-                f"{fit.log_density - rivals[0][1]:.2f} in log density. The regions describe the "
-                "highest mode alone. If the labels of components can switch, order them."
+                f"{fit.log_density - rivals[0].log_density:.2f} in log density. The regions take "
+                "in those that the data allow, so they may have several pieces, and no search is "
+                "sure to find every mode. If signs or the labels of components can switch, fix "
+                "their order."
             )
         return fit
+
+    def _without_copies(self, fit: Fit, rivals: list[Mode]) -> tuple[Fit, list[Mode]]:
+        """Drop the modes that repeat another on the variables' own scales, as an angle's do."""
+        if not fit.others:
+            return fit, rivals
+        points = np.array([fit.point, *(mode.frame.origin for mode in fit.others)])
+        scalars = self.catalogue.select(self.program.free_names)
+        own = self.catalogue.values(scalars, points, fit.problem.context)
+        moved = self.catalogue.values(scalars, fit.point + fit.frame.basis, fit.problem.context)
+        slack = 0.01 * np.linalg.norm(moved - own[0], axis=0)
+        others = tuple(
+            mode
+            for at, mode in enumerate(fit.others, 1)
+            if not (np.abs(own[:at] - own[at]) <= slack).all(axis=1).any()
+        )
+        fit = replace(fit, others=others, restarts=fit.restarts if others else None)
+        return fit, [mode for mode in rivals if any(mode is other for other in others)]
 
     def running_off(self, fit: Fit) -> list[str]:
         """Name the variables whose mode is on the edge of their space, or at infinity."""
@@ -233,7 +271,14 @@ class Analysis:
             observed = self._observed_data() if observed is None else observed.copy(deep=True)
             return new_result({**groups, "observed_data": observed})
         # All are merged first, so that a warning raised as an error leaves the result whole.
+        scalars = [p for group in groups.values() if "map" in group for p in parameters_of(group)]
         groups = {name: self._merged(name, group, fit) for name, group in groups.items()}
+        for name in (f"calibrated_{statistic}" for statistic in STATISTICS):
+            group = groups.get(name, get_group(result, name))
+            if group is None or group.attrs.get("format_version") != FORMAT_VERSION:
+                continue
+            if (marked := with_meanings(group, name, scalars)) is not group:
+                groups[name] = marked
         for name, group in groups.items():
             result[name] = group
         return result

@@ -1,14 +1,17 @@
 """The scalars that a call can ask about: the model's own, and those of `quantities=`."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, as_list, may_name, select_coords, select_names
 from pymc_calibrate.model.derived.expressions import (
     check_expression,
@@ -22,6 +25,17 @@ from pymc_calibrate.model.graph.quantities import Quantity, Reported
 from pymc_calibrate.model.graph.refusals import explain_left_out
 from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.program import Program
+
+MOST_SCALARS = 50_000
+
+
+def _check_count(sizes: Mapping[str, int]) -> None:
+    if (total := sum(sizes.values())) > MOST_SCALARS:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise CalibrationError(
+            f"The call asks about {total:,} scalars, of which '{largest}' has {sizes[largest]:,}, "
+            f"and the limit is {MOST_SCALARS:,}. Choose fewer: 50 points draw a smooth band."
+        )
 
 
 class Catalogue:
@@ -40,6 +54,7 @@ class Catalogue:
             check_expression(program.source, expression)
         self.added = {item.name: program.added(item) for item in self._expressions}
         self.names = [*program.names, *self.added]
+        _check_count({name: prod(item.shape) for name, item in self.added.items()})
         for name, reported in self.added.items():
             if not reported.scalars:
                 raise CalibrationError(f"The quantity '{name}' is empty. Give it some values.")
@@ -102,12 +117,36 @@ class Catalogue:
         picked = {singles[name].variable if name in singles else name for name in names}
         if picked.isdisjoint(self.added) and not all(str(name)[:1] == "~" for name in listed):
             names += [name for name in self.added if f"~{name}" not in texts]
+        whole = [name for name in names if name not in singles]
+        _check_count({} if coords else {name: prod(self.reported(name).shape) for name in whole})
         chosen = [
             scalar
             for name in names
             for scalar in ([singles[name]] if name in singles else self.reported(name).scalars)
         ]
-        return select_coords([s for s in dict.fromkeys(chosen) if s not in excluded], coords)
+        chosen = select_coords([s for s in dict.fromkeys(chosen) if s not in excluded], coords)
+        _check_count(Counter(scalar.variable for scalar in chosen))
+        return chosen
+
+    def chosen_for(
+        self,
+        kinds: Sequence[type[Statistic]],
+        var_names: VarNames,
+        filter_vars: str | None,
+        coords: Mapping[str, Any] | None,
+    ) -> list[Scalar]:
+        """Return the scalars of these statistics. Joint ones have none, and say so if given any."""
+        selection = {"var_names": var_names, "filter_vars": filter_vars, "coords": coords}
+        selected = [name for name, value in selection.items() if value is not None]
+        focused = any(kind.focused for kind in kinds)
+        scalars = self.select(var_names, filter_vars, coords) if focused or selected else []
+        if selected and not focused:
+            warn(
+                f"{listing(selected)} chooses scalars for the marginal statistics and max_wald "
+                "only, and is ignored: a joint region covers every parameter. Use "
+                "statistic='marginal_pdr' for single ones."
+            )
+        return scalars if focused else []
 
     def _explain(self, text: str) -> None:
         """Refuse a variable that the model has, but that is no function of the parameters."""

@@ -1,7 +1,7 @@
 """One statistic's part in `calibrate`: its jobs, and the group made of their outcomes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,24 +11,19 @@ import xarray as xr
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Anchor, Plan
 from pymc_calibrate.core.calibration.paths import ScalarPath
+from pymc_calibrate.core.calibration.pieces import PiecePath
 from pymc_calibrate.core.calibration.table import Table, reach, tabulate, worst_cases
 from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.fitting.profile import ProfileCurve
 from pymc_calibrate.core.jobs.contours import ContourJob, Line, stream
 from pymc_calibrate.core.problem import Focus
-from pymc_calibrate.core.statistics.base import (
-    JointStatistic,
-    MarginalStatistic,
-    Statistic,
-    ThresholdStatistic,
-)
-from pymc_calibrate.core.statistics.max_wald import MaxWald
-from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
+from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar
 from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.results.groups import Parameter, joint_group, marginal_group
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.diagnostics import log_shares, refuse_vanishing, warn_of_anchors
+from pymc_calibrate.run.extents import extents
 from pymc_calibrate.run.widths import warn_of_widths
 
 
@@ -88,13 +83,30 @@ class _Side:
     given: dict[float, float] | None
     job: ContourJob | None = None
 
-    def tabulate(self) -> tuple[Table, Any, Any] | None:
+    @property
+    def anchors(self) -> list[Anchor]:
+        """The searched points of all its pieces."""
+        contours = [self.job.outcome.contour, *self.job.outcome.pieces.values()] if self.job else []
+        return [anchor for contour in contours for anchor in contour.anchors.values()]
+
+    @property
+    def misses_a_piece(self) -> bool:
+        """Whether the user's points stop short of a dip in the likelihood."""
+        dips = self.job.outcome.survey.dips if self.job and self.given else ()
+        return any(dip.start > max(self.given or ()) for dip in dips)
+
+    def tabulate(self) -> Iterator[tuple[Table, Any, Any]]:
+        """Yield the contour's table with its statistic and its path, and then each piece's."""
         if self.job is None or not self.job.outcome.contour.anchors:
-            return None
-        statistic, path = self.line.build()
-        contour, explicit = self.job.outcome.contour, self.given is not None
-        table = tabulate(contour, statistic, path, self.job.plan, self.posterior, explicit)
-        return table, statistic, path
+            return
+        (statistic, path), outcome = self.line.build(), self.job.outcome
+        shared, explicit = (self.job.plan, self.posterior), self.given is not None
+        ridges = outcome.survey.ridges if explicit else ()
+        yield tabulate(outcome.contour, statistic, path, *shared, explicit, ridges), statistic, path
+        for dip, contour in outcome.pieces.items():
+            assert isinstance(path, ScalarPath)
+            piece = PiecePath(path, dip)
+            yield tabulate(contour, statistic, piece, *shared, False), statistic, piece
 
 
 class Contours(ABC):
@@ -122,6 +134,12 @@ class Contours(ABC):
         """Guess the jobs' cost before their bound is known."""
         return sum(ContourJob.cost(plan, side.given) for side in self.sides)
 
+    @property
+    def unfinished(self) -> list[str]:
+        """The names of the contours that an interrupted run did not finish."""
+        stopped = (side for side in self.sides if not (side.job and side.job.outcome.finished))
+        return sorted({side.name for side in stopped})
+
     @abstractmethod
     def group(self) -> xr.Dataset | None:
         """Return the finished points, or None if there are none."""
@@ -132,12 +150,17 @@ class Contours(ABC):
         judged: dict[str, list[ContourJob]] = {}
         for side in self.sides:
             if side.job is not None:
-                anchors.setdefault(side.name, []).extend(side.job.outcome.contour.anchors.values())
+                anchors.setdefault(side.name, []).extend(side.anchors)
                 if side.given is None and not group.attrs["partial"]:
                     for label in [side.name] if self.kind.marginal else group["parameter"].values:
                         judged.setdefault(str(label), []).append(side.job)
-        warn_of_anchors(anchors, group.attrs["added_prob"])
+        warn_of_anchors(anchors, group.attrs["added_prob"], self.fit)
         log_shares(anchors)
+        if short := [side.name for side in self.sides if side.misses_a_piece]:
+            warn(
+                f"The likelihood of {listing(short)} rises again beyond the grid, so the set may "
+                "have a piece that these points do not show. Leave out grid to find it."
+            )
         warn_of_widths(group, judged, self.analysis.program)
 
     def _parameter(self, quantity: Quantity) -> Parameter:
@@ -172,7 +195,7 @@ class JointContours(Contours):
 
     def group(self) -> xr.Dataset | None:
         [side] = self.sides
-        if (tabulated := side.tabulate()) is None or side.job is None:
+        if (tabulated := next(side.tabulate(), None)) is None or side.job is None:
             return None
         table, statistic, _ = tabulated
         thresholds = table.thresholds
@@ -186,35 +209,13 @@ class JointContours(Contours):
             own[found] = self.analysis.catalogue.values(
                 scalars, worst[found], self.analysis.context
             )
-        extents = np.array([_extent(statistic, item, table.positions) for item in self.quantities])
+        found_extents = extents(statistic, self.quantities, table.positions)
         return joint_group(
             [self._parameter(quantity) for quantity in self.quantities],
             thresholds,
             table.columns,
-            {"lower": extents[:, 0].T, "upper": extents[:, 1].T, "worst_case": own},
+            {**found_extents, "worst_case": own},
         )
-
-
-def _extent(statistic: ThresholdStatistic, quantity: Quantity, roots: Array) -> Array:
-    """Return the lowest and the highest value of a scalar within each region."""
-    ends = np.repeat(np.array(quantity.support)[:, None], roots.size, axis=1)
-    signs = (-1, 1) if quantity.increasing else (1, -1)
-    if isinstance(statistic, MaxWald) and quantity.focus is not None:
-        at = statistic.foci.index(quantity.focus)
-        steps = statistic.errors[at] * np.outer(signs, roots)
-        return quantity.to_own(statistic.estimate[at] + steps)
-    if not isinstance(statistic, JointStatistic):
-        return ends
-    profile = None if quantity.focus is None else statistic.profile((quantity.focus,))
-    if profile is None or not profile.errors[0] > 0:
-        return ends
-    for row, sign in enumerate(signs):
-        curve = ProfileCurve(profile, sign)
-        distances = curve.distance(roots)
-        closed = np.isfinite(distances)
-        if closed.any():
-            ends[row, closed] = quantity.to_own(curve.value(distances[closed]))
-    return ends
 
 
 def _sample(statistic: MarginalStatistic, draws: Array) -> Array:
@@ -277,12 +278,11 @@ class MarginalContours(Contours):
         for quantity in self.quantities:
             parts = []
             for side in self.sides:
-                if side.name == quantity.label and (tabulated := side.tabulate()) is not None:
-                    table, _, path = tabulated
-                    assert isinstance(path, ScalarPath)
+                for table, _, path in side.tabulate() if side.name == quantity.label else ():
                     if side.given is None:
-                        values = np.array(quantity.to_own(path.curve.value(table.positions)))
-                        if np.isfinite(quantity.estimate):
+                        values = quantity.to_own(path.values(table.positions))
+                        values = np.clip(values, *quantity.support)
+                        if np.isfinite(quantity.estimate) and isinstance(path, ScalarPath):
                             values[0] = quantity.estimate
                     else:
                         values = np.array([side.given[position] for position in table.positions])

@@ -1,7 +1,7 @@
 """Puts what the numerical code found into words that name variables and remedies."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from pymc_calibrate.core.fitting.mode import NoModeError
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.model.bounds import RejectedBound
 from pymc_calibrate.model.graph.censoring import REWRITE
-from pymc_calibrate.model.graph.hierarchy import latent_advice
+from pymc_calibrate.model.graph.hierarchy import group_effects, latent_advice
 from pymc_calibrate.model.graph.leaks import survival_as_counts
 from pymc_calibrate.model.graph.source import Source, Values
 from pymc_calibrate.model.program import Program
@@ -25,11 +26,6 @@ LEVEL = 0.05
 COSTLY = LEVEL / 3.0
 """A share of that level whose loss shows plainly in an interval's width."""
 
-FAILURE_REMEDY = (
-    "Refits fail at kinks, in funnels, on numbers too large to fit and where a quantity is "
-    "undefined, as a log is below zero. Smooth, proper priors with fixed scales help. With a "
-    "shrinkage prior, such as a lasso or a horseshoe, use statistic='marginal_fab'."
-)
 
 _log = logging.getLogger("pymc.calibrate")
 
@@ -48,10 +44,27 @@ def _impossible_terms(program: Program, values: Values) -> list[str]:
     ]
 
 
+def failure_remedy(fit: Fit) -> str:
+    """Say what makes refits fail, and what helps."""
+    causes = (
+        "Refits fail at kinks, in funnels, on numbers too large to fit and where a quantity is "
+        "undefined, as a log is below zero."
+    )
+    if fit.is_faint:  # Its priors play no part.
+        return f"{causes} A smoother or simpler likelihood or quantity helps."
+    return (
+        f"{causes} Smooth, proper priors with fixed scales help. With a shrinkage prior, such as a "
+        "lasso or a horseshoe, use statistic='marginal_fab'."
+    )
+
+
 def no_mode_error(
-    error: NoModeError, program: Program, values: Values, faint: bool
+    error: NoModeError, program: Program, values: Values, faint: bool, other: bool
 ) -> CalibrationError:
-    """Explain why the observed data have no regular mode, under a faint prior or their own."""
+    """Explain why the observed data have no regular mode, under a faint prior or their own.
+
+    `other` says whether they have one under the other of the two.
+    """
     names = listing(program.flat.owners(error.coordinates) or program.free_names)
     if error.defect == "invalid":
         if impossible := _impossible_terms(program, values):
@@ -71,39 +84,66 @@ def no_mode_error(
         )
     advice = latent_advice(program.source)
     hierarchy = f" {advice}" if advice else ""
-    if faint:
-        return CalibrationError(
-            f"marginal_fab fits the likelihood, which has no smooth maximum in {names}. It has "
-            f"{program.flat.parameters.size} parameters for {program.flat.outcomes.size} "
-            f"observations.{hierarchy} Where parameters are too many to fit without their prior, "
-            "use statistic='marginal_pdr', with smooth priors."
-        )
     if program.source.latent and not program.owner.jacobian:
         hierarchy += " With jacobian=True a group scale's mode stays above zero."
-    messages = {
-        "runaway": f"The posterior has no finite mode: its density keeps rising as {names} runs "
-        f"away, as with a scale that collapses.{hierarchy} "
-        "A proper prior that rules out the limit also gives it a mode. With a shrinkage prior, "
-        "such as a horseshoe, use statistic='marginal_fab', which needs none.",
-        "unidentified": f"The parameters {names} are not identified: the Hessian is singular at "
-        f"the best point found from several starts.{hierarchy} Remove the redundant parameter, "
-        "or give it a proper prior.",
-        "rough": f"The posterior has no smooth mode in {names}: its highest point is a kink or "
-        f"lies on a bound, so there is no Hessian to refit with.{hierarchy} For a prior with a "
-        "kink, such as Laplace, use statistic='marginal_fab', which needs no posterior mode. "
-        "Otherwise use smooth densities (StudentT for Laplace) and bounds that do not depend on "
-        "the parameters.",
-    }
-    return CalibrationError(messages[error.defect])
+    density = "likelihood, which marginal_fab fits," if faint else "posterior"
+    sizes = program.flat.parameters.size, program.flat.outcomes.size
+    crowded = " It has {} parameters for {} observations.".format(*sizes) * (sizes[0] >= sizes[1])
+    cause, remedy = {
+        "runaway": (
+            f"The {density} has no finite mode: its density keeps rising as {names} runs away, as "
+            "with a scale that collapses.",
+            "A proper prior that rules out the limit gives the posterior a mode.",
+        ),
+        "unidentified": (
+            f"The parameters {names} are not identified: the Hessian is singular at the best "
+            "point found from several starts.",
+            "Remove the redundant parameter, or give it a proper prior.",
+        ),
+        "rough": (
+            f"The {density} has no smooth mode in {names}: its highest point is a kink or lies on "
+            "a bound, so there is no Hessian to refit with.",
+            "Use smooth densities and functions (StudentT for Laplace, softplus for a hinge), and "
+            "bounds that do not depend on the parameters.",
+        ),
+    }[error.defect]
+    if other:
+        remedy = (
+            "The posterior has a mode, so use statistic='marginal_pdr'."
+            if faint
+            else f"{remedy} The likelihood has a mode, so statistic='marginal_fab' also works."
+        )
+    elif faint and error.defect != "rough":  # No prior helps the likelihood to a mode.
+        remedy = "Simplify the model, or use statistic='marginal_pdr' with smooth, proper priors."
+    return CalibrationError(f"{cause}{crowded * faint}{hierarchy} {remedy}")
 
 
-def warn_of_hierarchy(source: Source) -> None:
+def warn_of_hierarchy(source: Source, faint: bool) -> None:
     """Say which argument a model that looks hierarchical lacks."""
-    if advice := latent_advice(source):
+    if advice := hierarchy_advice(source, faint):
+        shrinkage = (
+            " If they are coefficients under a shrinkage prior, use statistic='marginal_fab'."
+        )
         warn(
             "This model looks hierarchical, but its random effects are being calibrated as fixed "
-            f"parameters, so the intervals will be very wide. {advice} If they are coefficients "
-            "under a shrinkage prior, use statistic='marginal_fab' instead."
+            "parameters, so whatever differs between groups alone gets a very wide interval, or "
+            f"a p-value of 1. {advice}{'' if faint else shrinkage}"
+        )
+
+
+def hierarchy_advice(source: Source, faint: bool) -> str | None:
+    """Return `latent_advice`, unless the effects are shrunk coefficients under a faint prior."""
+    return None if faint and not group_effects(source) else latent_advice(source)
+
+
+def warn_of_prior_bounds(rejected: Iterable[RejectedBound]) -> None:
+    """Say that the truth seems to lie where the prior allows nothing."""
+    for label, bound, beyond, p_value in rejected:
+        warn(
+            f"The data reject the prior's bound on '{label}': the likelihood is higher at "
+            f"{beyond:.3g} than at the bound, {round(bound, 9) + 0.0:.3g} (p = {p_value:.1g}). The "
+            "guarantee holds only if the truth lies within the prior's support, so the intervals "
+            f"of other parameters may be wrong too. Give '{label}' a prior that allows such values."
         )
 
 
@@ -171,13 +211,13 @@ def bound_remedy(bound: Bound, draws: int) -> str:
     if bound.outside_prob <= bound.wanted:
         return "Pass a lower outside_prob."
     if bound.failed > bound.outside_prob / 2.0:
-        return f"{bound.failed:.1%} of the refits on the bound failed. {FAILURE_REMEDY}"
+        remedy = failure_remedy(bound.region.fit)
+        return f"{bound.failed:.1%} of the refits on the bound failed. {remedy}"
     if bound.outside_prob * draws < 10.0:
         return f"{draws} draws cannot show a smaller chance. Pass more draws."
     return (
-        "The likelihood ratio stays large in data simulated far from the estimate, as with nearly "
-        "as many parameters as rows. Simplify the model, or use search='plugin', without the "
-        "guarantee."
+        "The likelihood ratio stays large in data simulated far from the estimate. Simplify the "
+        "model, or use search='plugin', without the guarantee."
     )
 
 
@@ -192,7 +232,7 @@ def warn_of_bound(bound: Bound, draws: int) -> None:
         )
 
 
-def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float) -> None:
+def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float, fit: Fit) -> None:
     """Warn of searches that cannot be trusted, naming the contours that they belong to."""
 
     def moved(anchor: Anchor) -> bool:
@@ -207,6 +247,12 @@ def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float) -> No
         warn(
             f"The unbounded search for {listing(away)} ran away, to parameters that the data rule "
             "out. The supremum may be larger still, and says little. Use search='bounded'."
+        )
+    if lost := [n for n, found in anchors.items() if any(a.unreached and a.tally for a in found)]:
+        warn(
+            f"No fit was found at some values of {listing(lost)}, and nothing shows that the data "
+            "rule them out, so they count as possible. The interval stays valid, but may be too "
+            "wide. Ask for a smoother function of the parameters, if one would serve."
         )
     stuck = [name for name, found in anchors.items() if not all(a.converged for a in found)]
     if stuck := [name for name in stuck if name not in away]:
@@ -223,7 +269,7 @@ def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float) -> No
         warn(
             f"Up to {max(failing.values()):.2%} of the refits for {listing(failing)} failed, which "
             "raises the calibrated values by more than their Monte Carlo error. They stay valid, "
-            f"but conservative. {FAILURE_REMEDY}"
+            f"but conservative. {failure_remedy(fit)}"
         )
 
 

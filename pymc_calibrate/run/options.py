@@ -19,6 +19,8 @@ from pymc_calibrate.labels import as_list
 RandomSeed = int | np.integer | np.random.Generator | None
 
 DEFAULT_METHOD = SPRSA()
+MOST_DRAWS = 10_000_000  # Each searched point keeps all of its draws in memory.
+MOST_REPLICATIONS = 1_000_000
 _SEARCHES = ("bounded", "unbounded", "plugin")
 
 
@@ -40,10 +42,12 @@ def one_statistic(statistic: Any) -> type[Statistic]:
     return kind
 
 
-def count_of(name: str, value: Any, least: int = 1) -> int:
+def count_of(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
     """Return an argument that must be a whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise CalibrationError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise CalibrationError(f"{name} must be at most {most:,}, not {value:,}. Pass fewer.")
     return int(value)
 
 
@@ -102,6 +106,11 @@ class Options:
             raise CalibrationError(
                 f"method must be SPRSA(...) or SPRSA.published(...), not {method!r}."
             )
+        if isinstance(executor, type):
+            raise CalibrationError(
+                f"executor must be an instance, not the class {executor.__name__}. Write "
+                f"`with {executor.__name__}() as executor:` and pass that."
+            )
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise CalibrationError(
                 "executor must be a concurrent.futures.Executor or a Dask Client, not "
@@ -110,7 +119,7 @@ class Options:
         return cls(
             search=search,
             outside_prob=float(outside_prob),
-            draws=count_of("draws", draws),
+            draws=count_of("draws", draws, most=MOST_DRAWS),
             method=method,
             cores=cpu_count() if cores is None else count_of("cores", cores),
             seed=_seed(random_seed),

@@ -34,7 +34,7 @@ def owns_group(program: Program, values: Values, fit: Fit, group: xr.Dataset) ->
         reported = program.reported(scalar.variable)
         estimates = reported.values(fit.point[None], fit.problem.context)[0]
         ours = dict(zip(reported.scalars, estimates, strict=True)).get(scalar, np.nan)
-        if not np.isclose(ours, parameter.estimate, rtol=1e-4, atol=1e-3 * span or 1e-4):
+        if not np.isclose(ours, parameter.estimate, rtol=1e-4, atol=1e-3 * span):
             return False
     return True
 

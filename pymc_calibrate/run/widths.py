@@ -3,19 +3,30 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
+import numpy as np
 import xarray as xr
 
 from pymc_calibrate.core.calibration.calibrator import Anchor
 from pymc_calibrate.core.checks.pull import pulled_coordinates
+from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.jobs.contours import ContourJob
+from pymc_calibrate.core.problem import evaluate_foci
+from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import listing, warn
-from pymc_calibrate.model.graph.hierarchy import latent_advice
 from pymc_calibrate.model.program import Program
 from pymc_calibrate.results.groups import parameters_of
-from pymc_calibrate.results.summary import interval_table
-from pymc_calibrate.run.diagnostics import COSTLY, FAILURE_REMEDY, LEVEL, bound_remedy
+from pymc_calibrate.results.summary import interval_table, warn_of_pieces
+from pymc_calibrate.run.diagnostics import (
+    COSTLY,
+    LEVEL,
+    bound_remedy,
+    failure_remedy,
+    hierarchy_advice,
+)
 
 _WIDE = 2.0  # Times the chi-square width.
+_PROBES = 2.0 ** np.arange(-2, 13)  # In standard errors.
+_CHANGE = 0.1  # In twice the log likelihood.
 
 
 def warn_of_widths(
@@ -23,8 +34,9 @@ def warn_of_widths(
 ) -> None:
     """Warn of each useless 95% interval. `jobs` holds those behind each scalar to judge."""
     by_cause: dict[str, dict[str, str]] = {}
+    split = warn_of_pieces(group.sel(parameter=list(jobs)), 1.0 - LEVEL) if jobs else []
     for label, fault in _faults(group):
-        if label in jobs:
+        if label in jobs and label not in split:
             joint = "threshold" in group.dims and by_cause
             cause = next(iter(by_cause)) if joint else _cause(jobs[label], fault, program)
             by_cause.setdefault(cause, {})[label] = fault
@@ -62,6 +74,28 @@ def _at_the_end(job: ContourJob) -> list[Anchor]:
     return anchors[last : last + 2]
 
 
+def _informed_cause(statistic: Statistic) -> str | None:
+    """Explain a contour that is open both ways, unless the likelihood is level all along."""
+    fit, region = statistic.fit, Region(statistic.fit)
+    [estimate], [slopes] = evaluate_foci(statistic.foci, fit.point, fit.problem.context)
+    steps = np.linalg.norm(fit.frame.basis @ slopes) * np.append(-_PROBES, _PROBES)
+    found = [region.lowest(statistic.foci, np.array([estimate + s]), fit.point) for s in steps]
+    heights = np.array([least.height if least.sure else np.nan for least in found]).reshape(2, -1)
+    changed = np.abs(np.where(np.isfinite(heights), heights, 0.0)) > _CHANGE
+    if not changed.any():
+        return None
+    if statistic.faint or changed[:, _PROBES <= 16.0].any():
+        return (
+            "The likelihood changes with it, but levels off on both sides before any value is "
+            "ruled out, as for a ratio whose denominator may be zero. Only more data close it."
+            + (f" statistic='{statistic.sturdier}' may do better." if statistic.sturdier else "")
+        )
+    return (
+        "The likelihood is level around the MAP, where the prior holds the fit, but not further "
+        "off. Use a wider prior, or statistic='marginal_fab'."
+    )
+
+
 def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
     """Return the first cause that the measurements show, with its remedy."""
     plan, statistic = jobs[0].plan, jobs[0].line.build()[0]
@@ -72,26 +106,31 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
             f"The search's bound adds {plan.added:.2g} to every value. "
             f"{bound_remedy(plan.bound, plan.draws)}"
         )
-    if advice := latent_advice(program.source):
+    if advice := hierarchy_advice(program.source, statistic.faint):
         return f"Its random effects are being calibrated as fixed parameters. {advice}"
     if failed >= COSTLY:
         return (
             f"{failed:.0%} of the refits at its end failed, and each counts against it. "
-            f"{FAILURE_REMEDY}"
+            f"{failure_remedy(statistic.fit)}"
         )
     # The side toward a limit has no job, and is open.
-    flat = [job.outcome.contour.stays_open(plan.added, LEVEL) for job in jobs]
+    flat = [
+        any(part.stays_open(plan.added, LEVEL) for part in (job.contour, *job.pieces.values()))
+        for job in (job.outcome for job in jobs)
+    ]
     if statistic.focused and not statistic.marginal and any(flat):
         return (
-            "The data leave one of the scalars open, and all share its multiplier. Leave that one "
-            "out: statistic='marginal_pdr' shows which it is."
+            "The data allow one of the scalars to run off, and all share its multiplier. Leave "
+            "that one out: statistic='marginal_pdr' shows which it is, and gives its own interval."
         )
     if not statistic.marginal and any(flat):
         return (
             "The data leave some parameter open, and with it every joint region. Use "
             "statistic='marginal_pdr' for one scalar at a time."
         )
-    if statistic.marginal and all(flat):
+    if statistic.marginal and all(flat) and (len(flat) == 2 or fault == "its whole range"):
+        if (cause := _informed_cause(statistic)) is not None:
+            return cause
         return (
             "The data do not identify it, so only the prior closes the posterior's interval. Ask "
             "for what they do identify, such as a difference of two levels in quantities=."
@@ -112,10 +151,11 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
         return "Whether a prior or too few data cause that could not be measured. Try wider priors."
     if pulled:
         alone = "" if statistic.marginal else ", for one scalar at a time"
+        other = "" if statistic.faint else f", and so does statistic='marginal_fab'{alone}"
         return (
             f"The prior of {listing(program.flat.owners(pulled))} pulls the fit away from values "
             "that the data allow, and the calibration pays for the worst such bias. A wider prior "
-            f"shortens the interval, and so does statistic='marginal_fab'{alone}."
+            f"shortens the interval{other}."
         )
     remedy = "Report it: the chi-square interval is too short."
     if statistic.sturdier:

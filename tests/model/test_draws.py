@@ -84,6 +84,15 @@ def test_a_multitrace_of_a_compound_step_is_used():
     np.testing.assert_allclose(checked(model, trace).points[:, 0], trace["mu"])
 
 
+def test_hamiltonian_monte_carlo_draws_with_many_rejections_are_used():
+    with build() as model:
+        idata = pm.sample(step=pm.HamiltonianMC(target_accept=0.4), **SHORT)
+    assert idata["sample_stats"]["accepted"].mean() < 0.8
+    assert checked(model, idata).points.shape == (300, 2)
+    with pytest.raises(pc.CalibrationError, match="the sampler recorded"):
+        checked(build(2.0), idata)
+
+
 def test_a_dimension_may_be_called_sample():
     model, idata = sampled(dim="sample")
     assert checked(model, idata).points.shape == (300, 2)

@@ -72,6 +72,26 @@ def test_summary_says_which_group_it_took_and_follows_arviz_defaults():
     assert list(table.index) == ["beta[age]", "beta[dose]"]
 
 
+def test_rounding_by_the_monte_carlo_error():
+    stored = az.from_netcdf(FIXTURE)
+    whole, rounded = (pc.summary(stored, ci_prob=0.9, round_to=way) for way in (None, "auto"))
+    errors = whole[["lower_mcse", "upper_mcse"]].min(axis=1)
+    assert ((whole.lower - rounded.lower).abs() <= errors / 20).all()
+    assert (whole.lower != rounded.lower).all()
+
+
+def test_an_end_that_failed_refits_set_has_their_error():
+    found = group(az.from_netcdf(FIXTURE), "marginal_pdr")
+    lifted = found.assign(
+        calibrated=(found.calibrated + 0.05).clip(max=1), failed=found.failed + 0.05
+    )
+    clean, row = (
+        pc.summary(new_result({"calibrated_marginal_pdr": g}), ci_prob=0.9).iloc[0]
+        for g in (found, lifted)
+    )
+    assert row.upper_mcse == pytest.approx((row.upper - clean.upper) / 2, rel=0.05)
+
+
 def test_summary_refuses_what_it_cannot_read():
     with pytest.raises(pc.CalibrationError, match=r"calibrate\(model, idata, statistic='wald'\)"):
         pc.summary(regression_result(9), "wald")

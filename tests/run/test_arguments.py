@@ -1,7 +1,9 @@
 """Every form of `data`, and bad arguments refused before the long run."""
 
 import copy
+from concurrent.futures import ThreadPoolExecutor
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -165,6 +167,8 @@ def test_a_generator_seeds_the_run_and_the_recorded_seed_repeats_it():
         ({"random_seed": "one"}, "random_seed must be"),
         ({"method": "sprsa"}, "method must be SPRSA"),
         ({"executor": 4}, "executor must be"),
+        ({"executor": ThreadPoolExecutor}, "an instance, not the class ThreadPoolExecutor"),
+        ({"draws": 10**10}, "draws must be at most 10,000,000"),
         ({"jacobian": False}, "differs from what the model was compiled with"),
         ({"idata": {}}, "idata must be the result"),
         ({"grid": [-1]}, "none is negative"),
@@ -233,6 +237,26 @@ def test_a_result_from_other_data_is_refused_as_idata():
 def test_a_bad_point_is_refused(point, message):
     with pytest.raises(pc.CalibrationError, match=message):
         pc.pvalue(regression(), None, point)
+
+
+def test_an_option_that_contradicts_the_compiled_model_is_refused_though_it_is_the_default():
+    with pytest.raises(pc.CalibrationError, match="jacobian=True differs from what the model"):
+        pc.calibrate(pc.CompiledModel(regression_model(), jacobian=False), jacobian=True)
+
+
+def test_var_names_under_a_joint_statistic_is_never_ignored_in_silence():
+    point, options = {"beta": 0, "sigma": 1}, {"statistic": "pdr", "var_names": "sigma"}
+    with pytest.raises(pc.CalibrationWarning, match="'var_names' chooses scalars"):
+        pc.pvalue(regression(), None, point, **options)
+    with pytest.raises(pc.CalibrationWarning, match="'var_names' chooses scalars"):
+        pc.check_coverage(regression(), truth=point, **options)
+
+
+def test_labels_count_from_arvizs_index_origin():
+    with az.rc_context({"data.index_origin": 1}):
+        compiled = pc.CompiledModel(shrinkage(2)._model)
+        [scalar] = Analysis.of(compiled, None).catalogue.select("theta[2]")
+    assert scalar.position == (1,)
 
 
 def test_no_model_or_swapped_arguments_are_explained():

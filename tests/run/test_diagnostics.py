@@ -1,8 +1,11 @@
-"""When failed refits are worth a warning."""
+"""When failed refits are worth a warning, and what a refusal may blame."""
 
+import numpy as np
+import pymc as pm
 import pytest
+from support import fit_of, shrinkage
 
-from pymc_calibrate import CalibrationWarning
+from pymc_calibrate import CalibrationError, CalibrationWarning, calibrate
 from pymc_calibrate.core.calibration.calibrator import Anchor
 from pymc_calibrate.core.statistics.null import Tally
 from pymc_calibrate.run.diagnostics import warn_of_anchors
@@ -15,5 +18,16 @@ from pymc_calibrate.run.diagnostics import warn_of_anchors
 def test_failures_warn_if_leaving_them_out_would_move_the_value(
     exceedances, failures, warns, recwarn
 ):
-    warn_of_anchors({"x": [Anchor(1.0, Tally(exceedances, failures, 10_000))]}, 0.0)
+    anchors = {"x": [Anchor(1.0, Tally(exceedances, failures, 10_000))]}
+    warn_of_anchors(anchors, 0.0, fit_of(shrinkage(1)))
     assert [item.category for item in recwarn] == [CalibrationWarning] * warns
+
+
+@pytest.mark.parametrize("statistic", ["marginal_fab", "marginal_pdr"])
+def test_a_kink_in_the_likelihood_is_not_blamed_on_the_parameters_number(statistic, interpreted):
+    with pm.Model() as model:
+        pm.Laplace("y", pm.Normal("median", 0, 10), 1, observed=np.sin(np.arange(21)))
+    with pytest.raises(CalibrationError, match="no smooth mode in 'median'") as caught:
+        calibrate(model, None, statistic)
+    assert "observations" not in str(caught.value)
+    assert "statistic=" not in str(caught.value)  # The other one would fail too.

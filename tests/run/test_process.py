@@ -21,8 +21,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import pymc_calibrate as pc
 from pymc_calibrate.core.native import compiling, kernels
 from pymc_calibrate.model.backend.native import jit
-from pymc_calibrate.run import checkpoint, options
-from pymc_calibrate.run.checkpoint import Checkpoint
+from pymc_calibrate.run import options
+from pymc_calibrate.run.studies import checkpoint
+from pymc_calibrate.run.studies.checkpoint import Checkpoint
 
 
 def test_calls_on_three_threads_leave_the_process_alone_and_equal_serial_ones():

@@ -37,6 +37,18 @@ def test_unnamed_random_effects_are_named():
         pc.calibrate(schools_model(False), None, "marginal_pdr", var_names="mu", **QUICK)
 
 
+@pytest.mark.slow
+def test_a_tight_prior_on_a_plateau_is_not_taken_for_a_lack_of_data():
+    with pm.Model() as model:
+        rate = pm.Normal("rate", 12, 0.2)
+        pm.Normal("y", pm.math.sigmoid(rate), 0.1, observed=[0.55, 0.4, 0.62, 0.47])
+    with pytest.warns(pc.CalibrationWarning) as caught:
+        pc.calibrate(model, None, "marginal_pdr", **QUICK)
+    assert not [item for item in caught if "do not identify" in str(item.message)]
+    row = pc.summary(pc.calibrate(model, None, "marginal_fab", **QUICK), ci_prob=0.9).iloc[0]
+    assert -1 < row.lower < 0 < row.upper < 1
+
+
 def test_a_useless_bound_is_announced_before_the_long_run(monkeypatch):
     monkeypatch.setattr(ContourJob, "run", lambda *_: pytest.fail("The long run came first."))
     options = {"statistic": "marginal_pdr", "var_names": "beta[age]", **QUIET}

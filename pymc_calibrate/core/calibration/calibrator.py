@@ -12,8 +12,8 @@ from pymc_calibrate.core.calibration import discrete
 from pymc_calibrate.core.calibration.faces import Faces
 from pymc_calibrate.core.calibration.starts import AXES, guesses
 from pymc_calibrate.core.fitting.fit import Frame, local_height
-from pymc_calibrate.core.fitting.region import Region
-from pymc_calibrate.core.fitting.walls import typical_limit
+from pymc_calibrate.core.fitting.region import Least, Region
+from pymc_calibrate.core.fitting.walls import highest_limit, typical_limit
 from pymc_calibrate.core.problem import are_curved, evaluate_foci, new_seeds
 from pymc_calibrate.core.search import sensitivity
 from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Manifold, Plane, Slice
@@ -61,6 +61,7 @@ class Anchor:
     `roots` are the sorted roots of the fresh draws of T at `worst`, infinite for failed refits.
     `others` are the ends of other starts. An anchor whose manifold is empty has no `worst`.
     A neighbour that `challenges` a finished anchor replaces it only from a higher peak.
+    One that is `unreached` has no fit on its slice, and has the level 1 unless that is empty.
     """
 
     threshold: float
@@ -72,6 +73,7 @@ class Anchor:
     ran_away: bool = False
     challenges: "Anchor | None" = None
     shares: Shares = _NO_SHARES
+    unreached: bool = False
 
     @property
     def level(self) -> float:
@@ -181,6 +183,7 @@ class Calibrator:
         starts = self.fit.point + np.sqrt(threshold) * self._guesses
         if statistic.region:
             starts = np.vstack([self.region.open_ends(threshold)[:AXES], starts])
+        starts = np.vstack([starts, *(mode.frame.origin for mode in self.fit.others)])
         if bound is not None:
             height = local_height(self.region.walled(None), frame)
             placed = [
@@ -189,18 +192,29 @@ class Calibrator:
             inside = [x for x in placed if x is not None and height(x)[0] <= bound.limit]
             if inside:
                 manifold = Bounded(manifold, height, bound.limit, inside[0])
-            elif not bound.is_open:  # An open bound meets every level set, which is searched whole.
-                return Anchor(threshold)
+            elif not (bound.is_open or self._likely_beyond(threshold)):
+                return Anchor(threshold)  # Otherwise the level set is searched whole.
             starts = np.vstack([*self.far_points[:3], starts])
         return self._search(threshold, manifold, starts, neighbour, self.fit.point)
+
+    def _likely_beyond(self, threshold: float) -> bool:
+        """Tell whether a point of the bound is known to lie outside the threshold's region."""
+        assert self.plan.bound is not None
+        if not self.far_points:  # The bound's own edge was not found.
+            return True
+        points = np.vstack([*self.far_points, *(mode.frame.origin for mode in self.fit.others)])
+        likely = self.region.ratio(points)[0] <= self.plan.bound.limit
+        return bool((likely & (self.statistic.observed(points) > threshold)).any())
 
     def _on_faces(self, statistic: MaxWald, threshold: float, neighbour: Anchor | None) -> Anchor:
         """Search the boundary of a box of scalars, with the other parameters free."""
         fit, bound = self.fit, self.plan.bound
         radius = np.sqrt(bound.limit if bound else typical_limit(fit.problem.size))
-        faces, root = Faces(statistic, self.region), np.sqrt(threshold)
+        faces, root = Faces(statistic, self.region, self.sampler.workers), np.sqrt(threshold)
         tips = np.reshape(self.far_points[:3], (-1, fit.problem.size)) - fit.point
         starts = faces.starts(root, np.vstack([tips, radius * self._guesses]))
+        limit = bound.limit if bound else highest_limit(fit.problem.size)
+        starts = np.vstack([*faces.far_parts(root, limit), starts])
         manifold: Manifold = faces.box(threshold, self._frame, radius)
         if bound is not None:
             likeliest, sure = faces.inside(root, bound.limit)
@@ -221,21 +235,26 @@ class Calibrator:
         threshold, solved = statistic.at(values), statistic.profile(values)
         if threshold < 1e-14 or statistic.vanishes:
             return Anchor(0.0, worst=self.fit.point)
-        if bound is not None:
+        parts: list[Least] = []
+        if bound or solved is None or self.region.scatter.may_branch(statistic.foci):
             start = self.fit.point if solved is None else solved[1]
-            least, likeliest, sure = self.region.lowest(statistic.foci, values, start)
-            if least > bound.limit:
-                if sure or solved is None:
-                    return Anchor(threshold)
-                bound = None  # The slice may yet meet the bound, so all of it is searched.
+            parts = self.region.parts(statistic.foci, values, start)
+            least, likeliest, sure = parts[0]
+        limit = bound.limit if bound else highest_limit(self.fit.problem.size)
+        if bound is not None and least > limit:
+            if sure or (solved is None and self._left_behind(statistic, values, limit)):
+                return Anchor(threshold)
+            bound = None  # The slice may yet meet the bound, so all of it is searched.
         if solved is None:
-            raise UnreachableError(values)
+            raise UnreachableError(values, sure and least == np.inf)
         lowest, centre = solved
         if statistic.is_level(values):  # Every draw's T ties with the observed one, in effect.
-            roots = np.full(self.plan.draws, 2.0 * np.sqrt(threshold) + 1.0)
-            return Anchor(threshold, Tally(roots.size, 0, roots.size), centre, roots)
-        if self.plan.plugin or len(values) == centre.size:
+            return self.accepted(threshold, centre)
+        elsewhere = [part.point for part in parts if len(parts) > 1 and part.height <= limit]
+        if self.plan.plugin:
             return self._report(threshold, centre)
+        if len(values) == centre.size:
+            return self._report(threshold, self._best_of([centre, *elsewhere], threshold))
 
         def constraints(local: Array) -> tuple[Array, Array]:
             at, jacobian = evaluate_foci(statistic.foci, frame.to_point(local), context)
@@ -262,9 +281,32 @@ class Calibrator:
             frame.to_point(inside + manifold.project(inside, frame.to_local(tip)))
             for tip in self.far_points[:3]
         ]
-        starts = np.vstack([centre, *tips, frame.to_point(inside) + radius * tangents])
+        starts = np.vstack([centre, *elsewhere, *tips, frame.to_point(inside) + radius * tangents])
         anchor = self._search(threshold, manifold, starts, neighbour, frame.to_point(inside))
         return self._judged(anchor, lowest, manifold.dimension)
+
+    def accepted(self, threshold: float, point: Array) -> Anchor:
+        """Return an anchor with the level 1."""
+        roots = np.full(self.plan.draws, 2.0 * np.sqrt(threshold) + 1.0)
+        return Anchor(threshold, Tally(roots.size, 0, roots.size), point, roots)
+
+    def _left_behind(self, statistic: MarginalStatistic, values: Array, limit: float) -> bool:
+        """Tell whether the way to a slice had surely left the bound before the climbs failed."""
+        least = self.region.lowest(statistic.foci, *statistic.profile.last_toward(values))
+        return least.sure and least.height > limit
+
+    def _best_of(self, points: list[Array], threshold: float) -> Array:
+        """Choose among isolated points, on draws that are not reported."""
+        local = self.fit.frame.to_local(np.array(points))
+        apart = [
+            point
+            for at, point in enumerate(points)
+            if (np.linalg.norm(local[:at] - local[at], axis=1) > 0.01).all()
+        ]
+        if len(apart) == 1:
+            return points[0]
+        seeds, cutoff = new_seeds(self._rng, self.plan.draws), self.statistic.cutoff(threshold)
+        return max(apart, key=lambda at: Tally.of(self._quick(at, seeds), cutoff).exceedances)
 
     def _judged(self, anchor: Anchor, lowest: float, dimension: int) -> Anchor:
         """Mark an unbounded search that ended far above the least density ratio of its set."""
@@ -343,7 +385,11 @@ class Calibrator:
 
 
 class UnreachableError(Exception):
-    """No mode was found on a slice, so it is empty or has none."""
+    """No mode was found on a slice. It is `impossible` if the scalars do not take its values."""
+
+    def __init__(self, values: Array, impossible: bool = False) -> None:
+        super().__init__(values, impossible)
+        self.impossible = impossible
 
 
 def _sorted_roots(statistics: Array) -> Array:

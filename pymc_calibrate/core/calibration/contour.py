@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.calibration.calibrator import Anchor, Calibrator
-from pymc_calibrate.core.calibration.paths import Path
+from pymc_calibrate.core.calibration.calibrator import Anchor, Calibrator, UnreachableError
+from pymc_calibrate.core.calibration.paths import Path, Stretch
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.null import Tally
 
@@ -53,7 +53,7 @@ class Contour:
         last = self.anchors[self.positions[-1]]
         return last.level - last.failed + added > level
 
-    def add(self, calibrator: Calibrator, path: Path, position: float) -> Anchor:
+    def add(self, calibrator: Calibrator, path: Stretch, position: float) -> Anchor:
         """Search at a position, starting from the nearest anchor's solution."""
         self.coarse = calibrator.coarse
         nearest = sorted(self.searched, key=lambda other: abs(other - position))
@@ -61,14 +61,21 @@ class Contour:
         beyond = [at for at in nearest if (at > position) != (nearest[0] > position)]
         if near is not None and beyond:
             near = replace(near, others=(self.anchors[beyond[0]].worst, *near.others))  # type: ignore[arg-type]
-        self.anchors[position] = anchor = path.calibrate(calibrator, position, near)
+        try:
+            self.anchors[position] = anchor = path.calibrate(calibrator, position, near)
+        except UnreachableError as error:
+            threshold = min(float(path.roots(np.array([position]))[0] ** 2), _HIGHEST_ROOT**2)
+            anchor = calibrator.accepted(threshold, calibrator.fit.point)
+            anchor = Anchor(np.inf) if error.impossible else anchor
+            self.anchors[position] = replace(anchor, unreached=True)
+            return self.anchors[position]
         plan, free = calibrator.plan, calibrator.fit.problem.size - len(calibrator.statistic.held)
         raced = free and plan.method.adaptive and not plan.plugin and not self.coarse
         if raced and anchor.roots is not None:
             self._pass_on(calibrator, path, position)
         return anchor
 
-    def _pass_on(self, calibrator: Calibrator, path: Path, position: float) -> None:
+    def _pass_on(self, calibrator: Calibrator, path: Stretch, position: float) -> None:
         """Offer a new solution to the anchors on each side, which may sit on a lower peak."""
         searched = self.searched
         at = searched.index(position)
@@ -77,7 +84,7 @@ class Contour:
                 rival, own = self.anchors[source], self.anchors[target]
                 assert rival.roots is not None
                 promised = _tally(rival.roots, calibrator.statistic, own.threshold).value
-                if promised < own.level + 2.0 * own.mcse:
+                if own.unreached or promised < own.level + 2.0 * own.mcse:
                     break
                 found = path.calibrate(calibrator, target, replace(rival, challenges=own))
                 if found.worst is own.worst:
@@ -103,7 +110,7 @@ class Contour:
         assert second is not None
         weight = (position - low) / (high - low) if high > low else 0.0
         start, stop = np.sqrt([self.anchors[low].threshold, self.anchors[high].threshold])
-        if stop > start and 0.0 < weight < 1.0:
+        if stop != start and 0.0 < weight < 1.0:
             weight = float(np.clip((np.sqrt(threshold) - start) / (stop - start), 0.0, 1.0))
         if weight in (0.0, 1.0):
             return second if weight else first
@@ -135,6 +142,11 @@ def _quantile(roots: Array, level: float) -> float:
     return 1.0001 * float(finite[rank]) if finite.size else 1.0
 
 
+def least_level(calibrator: Calibrator, floor: float) -> float:
+    """Raise a floor to a level that the draws can show."""
+    return max(floor, 2.0 / (calibrator.plan.draws + 1))
+
+
 def walk(
     contour: Contour,
     calibrator: Calibrator,
@@ -148,7 +160,7 @@ def walk(
     The walk also passes the root `reach`, so that it spans the contours drawn beside it. It returns
     whether the likelihood levels off on the way.
     """
-    floor = max(floor, 2.0 / (calibrator.plan.draws + 1))
+    floor = least_level(calibrator, floor)
     edge, end = path.limits(calibrator, reach)
     previous: tuple[float, Array] | None = None
     root, roots = 0.0, calibrator.pilot(min(calibrator.plan.draws, 1_000))
@@ -209,7 +221,7 @@ def _approach(
         inner, outer = (inner, middle) if empty else (middle, outer)
 
 
-def refine(contour: Contour, calibrator: Calibrator, path: Path) -> None:
+def refine(contour: Contour, calibrator: Calibrator, path: Stretch) -> None:
     """Add anchors wherever interpolation could be wrong by more than the Monte Carlo error."""
     if not contour.searched:
         return
@@ -244,7 +256,7 @@ def _steps(contour: Contour) -> list[float]:
     return ((searched[:-1] + searched[1:])[falls] / 2.0).tolist()
 
 
-def _doubts(contour: Contour, calibrator: Calibrator, path: Path) -> list[tuple[float, float]]:
+def _doubts(contour: Contour, calibrator: Calibrator, path: Stretch) -> list[tuple[float, float]]:
     """Return each gap's likely interpolation error, in units of what is allowed, and its middle."""
     searched = contour.searched
 

@@ -12,6 +12,7 @@ from pymc_calibrate.core.fitting.region import Least, Region, follow
 from pymc_calibrate.core.search.box import Box, step_into
 from pymc_calibrate.core.search.manifolds import Bounded, Manifold
 from pymc_calibrate.core.statistics.max_wald import MaxWald
+from pymc_calibrate.core.workers import Workers
 
 _FAR = 100.0  # From so many half-widths away, the box's nearest point is nearly always a corner.
 
@@ -19,8 +20,8 @@ _FAR = 100.0  # From so many half-widths away, the box's nearest point is nearly
 class Faces:
     """The faces at each root of the statistic. The upper ends' are numbered before the lower."""
 
-    def __init__(self, statistic: MaxWald, region: Region) -> None:
-        self._statistic, self._region = statistic, region
+    def __init__(self, statistic: MaxWald, region: Region, workers: Workers) -> None:
+        self._statistic, self._region, self._workers = statistic, region, workers
         normals = np.vstack([statistic.normals, -statistic.normals])
         self._steps = normals @ statistic.fit.wald_frame.basis
 
@@ -75,14 +76,30 @@ class Faces:
 
     def lowest(self, face: int, root: float) -> Least:
         """Return the least B on the slice that holds a face."""
+        self._workers.check()
         statistic = self._statistic
         lower, at = divmod(face, len(statistic.foci))
         value = statistic.estimate[at] + (-root if lower else root) * statistic.errors[at]
         start = statistic.fit.point + root * self._steps[face]
         from_start = partial(self._region.lowest, (statistic.foci[at],), np.array([value]))
         found = from_start(start)
-        # The first-order guess may lie where the scalar is undefined.
-        return found if found.height < np.inf else from_start(statistic.fit.point)
+        # The first-order guess may lie where the density is undefined.
+        return found if found.height < np.inf or found.sure else from_start(statistic.fit.point)
+
+    def branching(self) -> list[int]:
+        """Return the scalars whose slices may have parts that no first-order guess leads to."""
+        found = []
+        for at, focus in enumerate(self._statistic.foci):
+            self._workers.check()
+            found += [at] * self._region.scatter.may_branch((focus,))
+        return found
+
+    def far_parts(self, root: float, limit: float) -> list[Array]:
+        """Return the likeliest points within the limit on the faces of the `branching` scalars."""
+        count = len(self._statistic.foci)
+        found = [self.lowest(face, root) for at in self.branching() for face in (at, at + count)]
+        found.sort(key=lambda least: least.height)
+        return [least.point for least in found[:AXES] if least.height <= limit]
 
     def inside(self, root: float, limit: float) -> tuple[Array | None, bool]:
         """Return a point of the bound on some face's slice, and whether to trust that none is."""
@@ -91,7 +108,7 @@ class Faces:
             least = self.lowest(face, root)
             if least.height <= limit:
                 return least.point, True
-            sure = sure and (least.sure or least.height == np.inf)
+            sure = sure and least.sure
         return None, sure
 
     def last_root(self, limit: float) -> tuple[float, bool]:

@@ -9,19 +9,33 @@ from scipy.optimize import brentq
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Anchor, Calibrator
 from pymc_calibrate.core.calibration.faces import Faces
+from pymc_calibrate.core.calibration.survey import (
+    Survey,
+    likelihood_heights,
+    places_to_look,
+    survey,
+)
 from pymc_calibrate.core.fitting.region import follow
 from pymc_calibrate.core.fitting.walls import highest_limit, typical_limit
 from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
 from pymc_calibrate.core.statistics.max_wald import MaxWald
 
 _INSIDE = 1.0 - 1e-3
+_OUTPOSTS = 0.9, 0.97, 0.99, 0.997, 1.0  # Quantiles among the scattered points.
 
 
-class Path(Protocol):
+class Stretch(Protocol):
     """Relates positions to the observed statistic, and calibrates at them."""
 
     def roots(self, positions: Array) -> Array:
         """Return the root of the observed statistic at each position."""
+
+    def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
+        """Search at one position."""
+
+
+class Path(Stretch, Protocol):
+    """A stretch that starts at the peak, and can be walked outward."""
 
     def position(self, root: float) -> float:
         """Return where that root is first reached, or the last position if it never is."""
@@ -32,9 +46,6 @@ class Path(Protocol):
         Either may be infinite. The contour is constant beyond the second, which is put past the
         root `reach` if the path gets there.
         """
-
-    def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
-        """Search at one position."""
 
 
 class ThresholdPath:
@@ -52,7 +63,7 @@ class ThresholdPath:
             return np.inf, np.inf
         if isinstance(statistic, MaxWald):
             limit = bound.limit if bound else highest_limit(statistic.fit.problem.size)
-            root, settles = Faces(statistic, calibrator.region).last_root(limit)
+            root, settles = _faces(statistic, calibrator).last_root(limit)
             if settles:
                 return np.inf, max(root, 1.001 * reach)
             return _INSIDE * root if bound else np.inf, np.inf
@@ -63,21 +74,63 @@ class ThresholdPath:
         # Well past the first wall, a point behind it fits as well as any.
         return np.inf, 2.0 * max(float(roots.min(initial=np.inf)), reach)
 
+    def outposts(self, calibrator: Calibrator) -> list[float]:
+        """Return the roots at which a part of the bound may lie apart from the rest, ascending."""
+        statistic, region = calibrator.statistic, calibrator.region
+        modes = [mode.frame.origin for mode in statistic.fit.others]
+        roots = [np.sqrt(statistic.observed(mode)[0]) for mode in modes]
+        if isinstance(statistic, MaxWald) and _faces(statistic, calibrator).branching():
+            strewn = np.sqrt(statistic.observed(region.scatter.points))
+            roots += np.quantile(strewn[np.isfinite(strewn)], _OUTPOSTS).tolist()
+        return sorted(float(root) for root in roots if 0 < root < np.inf)
+
     def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
         return calibrator.at_threshold(position**2, near)
+
+
+def _faces(statistic: MaxWald, calibrator: Calibrator) -> Faces:
+    return Faces(statistic, calibrator.region, calibrator.sampler.workers)
 
 
 class ScalarPath:
     """One side of one scalar. The position is the distance from the peak in standard errors.
 
-    Where the likelihood levels off, the path still goes as far as the position `span`.
+    Where the likelihood levels off, the path still goes as far as the position `span`. It
+    ends at the likelihood's first ridge, once a `survey` has found one.
     """
 
     def __init__(self, statistic: Statistic, sign: int, span: float | None = None) -> None:
         assert isinstance(statistic, MarginalStatistic)
-        self.curve = statistic.curve(sign)
+        self.statistic, self.curve = statistic, statistic.curve(sign)
         self._span = span
         self._slope = statistic.root_slope
+        self._survey: Survey | None = None
+
+    def survey(self, calibrator: Calibrator) -> Survey:
+        """Return the likelihood's ridges on this side, and its dips within the search's bound."""
+        if self._survey is None:
+            region, bound, profile = calibrator.region, calibrator.plan.bound, self.curve.profile
+            limit = bound.limit if bound else highest_limit(region.fit.problem.size)
+            origin, step = float(self.curve.value(0.0)), self.curve.sign * profile.errors[0]
+            side = region, profile.foci[0], origin, step
+            self._survey = survey(likelihood_heights(*side), places_to_look(*side, limit), limit)
+        return self._survey
+
+    @property
+    def _ridge(self) -> float:
+        return self._survey.ridges[0] if self._survey and self._survey.ridges else np.inf
+
+    def distances(self, positions: Array) -> Array:
+        """Return how far from the peak these positions lie, in standard errors."""
+        return positions
+
+    def positions(self, distances: Array) -> Array:
+        """Invert `distances`."""
+        return distances
+
+    def values(self, positions: Array) -> Array:
+        """Return the scalar at these positions."""
+        return self.curve.value(positions)
 
     def roots(self, positions: Array) -> Array:
         if self._slope is None:
@@ -89,6 +142,7 @@ class ScalarPath:
             position = float(self.curve.distance(root)[0])
         else:
             position = root / self._slope
+        position = min(position, self._ridge)
         # Tabulating the profile this far shows whether the scalar can take such a value at all.
         if np.isfinite(position) and np.isfinite(self.curve.root(np.array([position]))[0]):
             return position
@@ -104,21 +158,25 @@ class ScalarPath:
         unit = np.linalg.norm(region.frame.basis @ focus(fit.point, fit.problem.context)[0, 1:])
 
         doubts: list[float] = []
+        self.survey(calibrator)
 
         @cache
         def height(position: float) -> float:
             if not np.isfinite(self.curve.root(np.array([position]))[0]):
-                position = _INSIDE * curve.last  # The scalar goes no further.
+                position = _INSIDE * curve.last  # The profile goes no further.
             values = np.atleast_1d(curve.value(position))
             solved = curve.profile(values)
-            if solved is None:
-                return np.inf
-            least = region.lowest((focus,), values, solved[1])
+            least = region.lowest((focus,), values, fit.point if solved is None else solved[1])
             if least.height > limit and not least.sure:
                 doubts.append(position)
             return least.height
 
-        inside, outside = follow(height, np.sqrt(limit) * unit / error, limit, wall)
+        first = np.sqrt(limit) * unit / error
+        inside, outside = follow(height, first, limit, min(wall, self._ridge))
+        if outside == np.inf and inside > curve.last and curve.range_end < np.inf:
+            return _INSIDE * curve.last, np.inf
+        if outside == np.inf and self._ridge < np.inf:
+            return np.inf, self._ridge
         if outside == np.inf and self._span is not None:
             return np.inf, max(inside, self._span)
         if outside == np.inf:

@@ -1,14 +1,17 @@
 """A contour's reported points: where they lie, and the three methods' values there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Plan
 from pymc_calibrate.core.calibration.contour import LAST_LEVEL, Contour
-from pymc_calibrate.core.calibration.paths import Path, ScalarPath
+from pymc_calibrate.core.calibration.paths import ScalarPath, Stretch
+from pymc_calibrate.core.calibration.pieces import PiecePath
 from pymc_calibrate.core.fitting.fit import local_height
 from pymc_calibrate.core.search.manifolds import LevelSet
 from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic, ThresholdStatistic
@@ -62,11 +65,11 @@ def reach(statistic: Statistic, posterior: Array | None) -> float:
     return float(np.sqrt(last))
 
 
-def _positions(contour: Contour, statistic: Statistic, path: Path, count: int) -> Array:
+def _positions(contour: Contour, statistic: Statistic, path: Stretch, count: int) -> Array:
     """Spread points so that each contour is well resolved wherever it falls."""
     anchors = np.array(contour.positions)
     if contour.coarse or not anchors.size:
-        return np.concatenate([[0.0], anchors])
+        return np.union1d([0.0], anchors)
     fine = np.linspace(0.0, anchors[-1], 2_000)
     levels = [1.0, *(contour.anchors[at].level for at in anchors)]
     probits = [
@@ -90,24 +93,37 @@ def _shares(contour: Contour, positions: Array) -> dict[str, Array]:
     }
 
 
+def _envelope(levels: Array, pieces: NDArray[np.intp]) -> Array:
+    """Fill each piece's dips, which are noise or teeth. The piece numbered 0 starts at the peak."""
+    out = np.empty_like(levels)
+    for piece in np.unique(pieces):
+        own = levels[pieces == piece]
+        outward = np.maximum.accumulate(own) if piece else np.inf
+        out[pieces == piece] = np.minimum(np.maximum.accumulate(own[::-1])[::-1], outward)
+    return out
+
+
 def tabulate(
     contour: Contour,
     statistic: Statistic,
-    path: Path,
+    path: Stretch,
     plan: Plan,
     posterior: Array | None,
     explicit: bool,
+    ridges: Sequence[float] = (),
 ) -> Table:
     """Evaluate a contour at its anchors and, unless the user chose those, between them.
 
-    `posterior` has the statistic at each draw, or the draws' positions if it is not `centred`.
+    `posterior` has the statistic at each draw, or the draws' distances if it is not `centred`.
+    Beyond each of the `ridges`, the contour may rise again.
     """
     count = 40 if statistic.marginal else 100
     positions = (
         np.array(contour.positions) if explicit else _positions(contour, statistic, path, count)
     )
-    if posterior is not None and not (statistic.centred or explicit):
-        own = np.quantile(posterior, ndtr(np.linspace(-2.6, 2.6, 21)))
+    scalar = path if isinstance(path, ScalarPath | PiecePath) else None
+    if posterior is not None and scalar and not (statistic.centred or explicit):
+        own = scalar.positions(np.quantile(posterior, ndtr(np.linspace(-2.6, 2.6, 21))))
         positions = np.union1d(positions, own[(own > 0) & (own < positions[-1])])
     thresholds = np.array([contour.anchors[at].threshold for at in positions if explicit])
     if not explicit:
@@ -123,13 +139,16 @@ def tabulate(
             rows.append((min(1.0, tally.value + plan.added), tally.mcse, tally.failed))
     raw, mcse, failed = np.reshape(rows, (-1, 3)).T
     asymptotic = statistic.large_sample(thresholds)
-    if isinstance(statistic, MarginalStatistic) and isinstance(path, ScalarPath):
-        for row, values in enumerate(path.curve.value(positions)[:, None]):
+    distances = scalar.distances(positions) if scalar else positions
+    if isinstance(statistic, MarginalStatistic) and scalar:
+        for row, values in enumerate(scalar.values(positions)[:, None]):
             asymptotic[row] = statistic.asymptotic(values, thresholds[row])
             if statistic.is_level(values):
                 raw[row], mcse[row] = 1.0, 0.0
     columns = {
-        "calibrated": np.maximum.accumulate(raw[::-1])[::-1],
+        "calibrated": _envelope(
+            raw, np.searchsorted(ridges, distances) + isinstance(path, PiecePath)
+        ),
         "calibrated_raw": raw,
         "mcse": mcse,
         "asymptotic": asymptotic,
@@ -142,7 +161,7 @@ def tabulate(
         columns["posterior"] = (
             survival(posterior, thresholds)
             if statistic.centred
-            else equal_tails(posterior, positions)
+            else equal_tails(posterior, distances)
         )
     return Table(positions, thresholds, columns)
 

@@ -6,19 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.fitting.fit import Fit, Frame, Mode, climb
 from pymc_calibrate.core.fitting.mode import NoModeError, find_mode
+from pymc_calibrate.core.fitting.rescue import AT_MODE
 from pymc_calibrate.core.problem import Problem
 
 _WEIGHTS = (1e-3, 1e-5, 1e-7, 1e-9)
 _PULL = 0.03  # In standard errors. It changes an interval's width by about 0.5% at most.
+_STAYS = 0.2  # In standard errors.
 _FLAT = 1e12
 
 
 def find_faint_mode(
     problem: Problem, starts: Array, rng: np.random.Generator
-) -> tuple[Fit, list[tuple[Array, float]]]:
-    """Like `find_mode`, under the first weight at which the prior does not move the fit."""
+) -> tuple[Fit, list[Mode]]:
+    """Like `find_mode`, under the first weight at which the prior does not move the fit.
+
+    The rivals are the likelihood's own. The fit's `others` include those that the prior makes where
+    the likelihood rises toward infinity, since they too may hold part of a region.
+    """
     for weight in _WEIGHTS:
         faint = replace(problem, context=np.append(weight, problem.context[1:]))
         try:
@@ -27,11 +33,36 @@ def find_faint_mode(
             if error.defect == "rough" and weight > _WEIGHTS[-1]:  # It may be the prior's kink.
                 continue
             raise
-        slopes = faint.log_likelihood(fit.point, faint.observed)[0, 1:]
-        if fit.beyond is not None or np.linalg.norm(fit.frame.basis @ slopes) < _PULL:
+        if fit.beyond is not None or _pull(faint, fit.frame) < _PULL:
             break
         starts = np.vstack([fit.point, starts])
-    return replace(fit, idle=problem.prior_outline.shapers if problem.prior_outline else ()), rivals
+    rivals = [mode for mode in rivals if _is_own(faint, mode.frame)]
+    idle = problem.prior_outline.shapers if problem.prior_outline else ()
+    return replace(fit, idle=idle, restarts=fit.restarts if rivals else None), rivals
+
+
+def has_mode(problem: Problem, starts: Array) -> bool:
+    """Tell whether there is a fit: the likelihood's if the problem has a prior's outline."""
+    try:
+        (find_faint_mode if problem.prior_outline else find_mode)(
+            problem, starts, np.random.default_rng(0)
+        )
+    except NoModeError:
+        return False
+    return True
+
+
+def _pull(problem: Problem, frame: Frame) -> float:
+    """Return by how many standard errors the prior has moved a mode."""
+    slopes = problem.log_likelihood(frame.origin, problem.observed)[0, 1:]
+    return float(np.linalg.norm(frame.basis @ slopes))
+
+
+def _is_own(problem: Problem, frame: Frame) -> bool:
+    """Tell whether a mode stays where it is under a prior that is much fainter still."""
+    context = np.append(problem.context[0] / 100.0, problem.context[1:])
+    _, [ending], [point] = climb(problem.density, problem.observed, context, frame)
+    return bool(ending == AT_MODE and np.linalg.norm(frame.to_local(point)) < _STAYS)
 
 
 def outline(log_prior: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +43,13 @@ class Frame:
         return (point - self.origin) @ self.inverse
 
 
+class Mode(NamedTuple):
+    """A local maximum, at the origin of a frame that its Hessian whitens."""
+
+    frame: Frame
+    log_density: float
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """The MAP of the observed data.
@@ -58,6 +66,10 @@ class Fit:
         it. `log_density` is then the limit, and `point` falls short of it by next to nothing.
     idle
         Coordinates that a search need not move, since the others give the same null distributions.
+    others
+        The lower modes that could hold part of a region.
+    restarts
+        If the density has several peaks, the points from the best of which a refit climbs again.
     """
 
     problem: Problem
@@ -66,11 +78,18 @@ class Fit:
     wald_frame: Frame
     beyond: Array | None = None
     idle: tuple[int, ...] = ()
+    others: tuple[Mode, ...] = ()
+    restarts: Array | None = None
 
     @property
     def point(self) -> Array:
         """The MAP."""
         return self.frame.origin
+
+    @property
+    def is_faint(self) -> bool:
+        """Whether it is the likelihood's fit, with next to no prior."""
+        return bool(self.problem.context[0] < 1.0)
 
     @cached_property
     def walls(self) -> Walls:

@@ -1,20 +1,22 @@
 """The search for the observed data's MAP, from several starts and on any scale."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.fitting.fit import Fit, Frame, climb, curvature, whiten
+from pymc_calibrate.core.fitting.fit import Fit, Frame, Mode, climb, curvature, whiten
 from pymc_calibrate.core.fitting.limits import drops, limit_fit, scales, steep_frame
+from pymc_calibrate.core.fitting.peaks import scan
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, NO_MODE
 from pymc_calibrate.core.problem import Problem
 
 Defect = Literal["invalid", "runaway", "unidentified", "rough"]
 
 _ROUNDS = 12
+_SCANS = 4
 _MOST_FAILURES = 4
 _LOPSIDED = 8.0  # A fall over one standard error at which the Hessian is no guide to scale.
 _RIVAL_GAP = 12.0  # Lower modes than this, in log density, hold no region that anyone reports.
@@ -42,10 +44,8 @@ def scattered(initial_point: Array, rng: np.random.Generator) -> Array:
     return np.vstack([initial_point, initial_point + rng.uniform(-1, 1, (2, initial_point.size))])
 
 
-def find_mode(
-    problem: Problem, starts: Array, rng: np.random.Generator
-) -> tuple[Fit, list[tuple[Array, float]]]:
-    """Return the highest mode, which may be a limit, and each rival mode with its log density."""
+def find_mode(problem: Problem, starts: Array, rng: np.random.Generator) -> tuple[Fit, list[Mode]]:
+    """Return the highest mode, which may be a limit, and its rivals."""
     usable = [start for start in starts if np.isfinite(problem.log_density(start)).all()]
     if not usable:
         row = problem.log_density(starts[0])[0]
@@ -68,26 +68,50 @@ def find_mode(
         # Modes often lie next door, or differ in sign.
         offsets = np.array([[1.0], [2.0], [4.0]]) * rng.standard_normal((3, problem.size))
         climb_from([*best.frame.to_point(offsets), -best.frame.origin])
+    mesh = _add_peaks(problem, climbs)
 
     climbs.sort(key=lambda found: -found.log_density)
-    modes = [found for found in climbs if found.regular]
+    modes: list[_Climb] = []
+    for found in climbs:
+        if found.regular and _known(found.frame.origin, modes) is None:
+            modes.append(found)
     if not modes or climbs[0].log_density > modes[0].log_density + 0.01:
         if (fit := limit_fit(problem, usable, climbs[0].log_density)) is None:
             raise _diagnose(problem, climbs[0], usable[0])
-        return fit, []
-    distinct: list[_Climb] = []
-    for found in modes:
-        if _known(found.frame.origin, distinct) is None:
-            distinct.append(found)
-    top, *others = distinct
-    rivals = [
-        (other.frame.origin, other.log_density)
-        for other in others
-        if other.log_density > top.log_density - _RIVAL_GAP
-    ]
-    lopsided = drops(problem, top.frame.origin, top.frame.basis).max() > _LOPSIDED
-    frame = (lopsided and steep_frame(problem, top.frame.origin)) or top.frame
-    return Fit(problem, top.log_density, frame, _wald_frame(problem, top.frame)), rivals
+    else:
+        top = modes.pop(0)
+        lopsided = drops(problem, top.frame.origin, top.frame.basis).max() > _LOPSIDED
+        frame = (lopsided and steep_frame(problem, top.frame.origin)) or top.frame
+        fit = Fit(problem, top.log_density, frame, _wald_frame(problem, top.frame))
+    others = tuple(
+        Mode(mode.frame, mode.log_density)
+        for mode in modes
+        if mode.log_density > fit.log_density - _RIVAL_GAP
+    )
+    if others:
+        restarts = np.vstack([fit.point, *(mode.frame.origin for mode in modes), mesh])
+        fit = replace(fit, others=others, restarts=restarts)
+    return fit, list(others)
+
+
+def _add_peaks(problem: Problem, climbs: list[_Climb]) -> Array:
+    """Climb from the peaks on the lines through the best point, until that stays the best.
+
+    Return the mesh of those lines. Only modes are kept: far away, many a density has a spike.
+    """
+    mesh, scanned = np.empty((0, problem.size)), -np.inf
+    for _ in range(_SCANS):
+        best = max(climbs, key=lambda found: found.log_density)
+        if best.unbounded or not best.log_density > scanned + 0.01:
+            break
+        (peaks, mesh), scanned, failures = scan(problem, best.frame), best.log_density, 0
+        for peak in peaks:
+            if failures >= _MOST_FAILURES:
+                break
+            found = _climb(problem, peak, climbs)
+            climbs += [found] * found.regular
+            failures += not found.regular
+    return mesh
 
 
 def _wald_frame(problem: Problem, frame: Frame) -> Frame:

@@ -1,18 +1,25 @@
 """The smallest joint statistic on a slice, followed outward from the MAP."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame, climb, curvature, whiten
+from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.native.kernels import Kernel
-from pymc_calibrate.core.problem import Focus, evaluate_foci
+from pymc_calibrate.core.problem import Focus, are_curved, evaluate_foci
 
 _FARTHEST = 1e4
 """Standard errors. A region that reaches further counts as open.
 
 At an edge, a function of the parameters may hardly move, so the square of this applies there.
 """
+
+_SAME = 1e-6  # Two minima that differ by less are one.
+_BEYOND = 1.002
+_JUMP = 1e-3  # A rise within so short a step is a jump, where one part of the slices ends.
 
 
 class Profile:
@@ -26,6 +33,7 @@ class Profile:
         self._peak = fit.log_density
         self._box: Array | None = fit.walls.starts
         self._solved = [(self.estimate, fit.point, self._frame.basis)]
+        self._minima: dict[bytes, tuple[float, Array] | None] = {}
 
     @property
     def _density(self) -> tuple[Kernel, Array, Array]:
@@ -35,31 +43,68 @@ class Profile:
     def _gradient(self, point: Array) -> Array:
         return self._frame.basis @ self.fit.pdr(point)[1][0]
 
+    @cached_property
+    def region(self) -> Region:
+        """The likelihood's geometry."""
+        return Region(self.fit)
+
     def __call__(self, values: Array) -> tuple[float, Array] | None:
-        """Return the minimum and where it lies, or None if the slice cannot be reached."""
-        values, box = np.atleast_1d(np.asarray(values, dtype=float)), self._box
-        # Continuation: step from the nearest solved slice, halving the step when it fails.
-        known, point, basis = min(self._solved, key=lambda row: self._distance(row[0], values))
+        """Return the minimum and where it lies, or None if none is found on the slice."""
+        values = np.atleast_1d(np.asarray(values, dtype=float))
+        if (key := values.tobytes()) not in self._minima:
+            self._minima[key] = self._lowest(values)
+        return self._minima[key]
+
+    def _lowest(self, values: Array) -> tuple[float, Array] | None:
+        found, starts = self._follow(values), []
+        if self.fit.others or are_curved(self.foci):
+            scatter = self.region.scatter
+            if found is None or scatter.may_branch(self.foci):
+                starts = scatter.starts(self.foci, values, None if found is None else found[1])
+        elif found is None:  # The way there may lead through infinity.
+            starts = [self._frame]
+        for start in starts:
+            other = self._solve(start, values)
+            if other is not None and (found is None or other[0] < found[0] - _SAME):
+                found = other
+                self._keep(values, other[1], start.basis)
+        return found
+
+    def last_toward(self, values: Array) -> tuple[Array, Array]:
+        """Return the solved slice that is nearest to these values, and where its minimum lies."""
+        return self._nearest(values)[:2]
+
+    def _nearest(self, values: Array) -> tuple[Array, Array, Array]:
+        # Of two at one place, the later is the lower.
+        return min(reversed(self._solved), key=lambda row: self._distance(row[0], values))
+
+    def _solve(self, start: Frame, values: Array) -> tuple[float, Array] | None:
+        [value], _, [found] = climb(*self._density, start, self.foci, values, self._box)
+        return None if np.isnan(value) else (max(0.0, 2.0 * (self._peak - value)), found)
+
+    def _keep(self, values: Array, point: Array, basis: Array) -> None:
+        if point.size <= 40:  # Beyond that a new Hessian costs more than it saves.
+            density, *data = self._density
+            start = Frame(point if self._box is None else np.clip(point, *self._box), basis)
+            basis = whiten(basis, curvature(density, start, *data), 1e-3)
+        self._solved.append((values, point, basis))
+
+    def _follow(self, values: Array) -> tuple[float, Array] | None:
+        """Step from the nearest solved slice, shortening the step when it fails."""
+        known, point, basis = self._nearest(values)
         reach = max(1.0, self._distance(known, self.estimate) / 2.0)
         for _ in range(80):
             share = min(1.0, reach / max(self._distance(known, values), 1e-300))
             targets = values if share == 1.0 else known + share * (values - known)
-            [value], _, [found] = climb(
-                *self._density, Frame(point, basis), self.foci, targets, box
-            )
-            if np.isnan(value):
+            if (found := self._solve(Frame(point, basis), targets)) is None:
                 reach = share * self._distance(known, values) / 4.0
                 if reach < 1e-6:
                     break
                 continue
-            if found.size <= 40:  # Beyond that a new Hessian costs more than it saves.
-                density, *data = self._density
-                start = Frame(found if box is None else np.clip(found, *box), basis)
-                basis = whiten(basis, curvature(density, start, *data), 1e-3)
-            known, point, reach = targets, found, 2.0 * reach
-            self._solved.append((known, point, basis))
+            self._keep(targets, found[1], basis)
             if share == 1.0:
-                return max(0.0, 2.0 * (self._peak - value)), point
+                return found
+            (known, point, basis), reach = self._solved[-1], 2.0 * reach
         return None
 
     def slope(self, point: Array) -> float:
@@ -87,6 +132,15 @@ class ProfileCurve:
     def last(self) -> float:
         """The largest distance tabulated so far."""
         return self._rows[-1][0]
+
+    @property
+    def range_end(self) -> float:
+        """A distance just beyond the scalar's range, if the curve has ended there, or infinity."""
+        profile, beyond = self.profile, _BEYOND * self.last
+        if not (self.ended and are_curved(profile.foci)):
+            return np.inf
+        values = np.atleast_1d(self.value(beyond))
+        return np.inf if profile.region.scatter.starts(profile.foci, values, None) else beyond
 
     def value(self, distance: Array | float) -> Array:
         """Return the scalar at these distances."""
@@ -121,11 +175,8 @@ class ProfileCurve:
         distance = last + self._step
         solved = self.profile(self.value(distance))
         rise = np.nan if solved is None else self.profile.slope(solved[1])
-        if (
-            solved is None
-            or not np.isfinite(rise)
-            or np.sqrt(solved[0]) > root + max(1.5, root / 2)
-        ):
+        steep = solved is not None and np.sqrt(solved[0]) > root + max(1.5, root / 2)
+        if solved is None or not np.isfinite(rise) or (steep and self._step > _JUMP):
             self._step /= 3.0
         else:
             new_root = max(np.sqrt(solved[0]), 1e-12)

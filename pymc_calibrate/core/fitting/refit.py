@@ -80,6 +80,7 @@ def _refit(
     free: bool,
     addresses: tuple[int, ...],
     points: Array,
+    restarts: Array,
     datasets: Array,
     context: Array,
     bases: Array,
@@ -120,7 +121,10 @@ def _refit(
         for stage in range(0 if on_slice else 1, 2 if free else 1):
             before, held = loss, 0 if stage else count
             _ask(asked, tolerance)
-            pulled = _pull_in(objective, held, mode, box, memory)
+            pulled = stage > 0 and len(restarts) > 0
+            if pulled:
+                copy(mode, restarts[row])
+            pulled = _pull_in(objective, held, mode, box, memory) or pulled
             if from_point and pulled:
                 before = loss_at(objective, held, point, gradient)
             first = loss_at(objective, held, mode, gradient)
@@ -178,6 +182,7 @@ def refit(
     targets: Array,
     box: Array,
     tolerance: float,
+    restarts: Array | None = None,
 ) -> Refits:
     """Refit each row's data set, and evaluate T(data set, point).
 
@@ -186,6 +191,7 @@ def refit(
     `basis` and `inverse` are one matrix each, or a stack with one for each row. Only a routine
     needs `inverse`. Each climb starts at its point, pulled in between the rows of `box`. Where
     scalars that are coordinates are held at `targets`, the point must start on that slice.
+    The free climb starts at its row of `restarts` instead, if there are any.
     """
     size, count = points.shape[1], max(len(points), len(datasets))
     out = Refits(np.empty(count), np.empty(count, np.int8), np.empty((count, size)))
@@ -198,6 +204,7 @@ def refit(
     bases = np.ascontiguousarray(basis).reshape(-1, size, size)
     inverses = bases if inverse is None else np.ascontiguousarray(inverse).reshape(bases.shape)
     addresses = handles + _routines(steps.routine, steps.on_slice and any(foci[:, 0]))
-    arrays = points, datasets, context, bases, inverses, foci, targets, box
+    restarts = np.empty((0, size)) if restarts is None else restarts
+    arrays = points, restarts, datasets, context, bases, inverses, foci, targets, box
     _refit(steps.on_slice, steps.free, addresses, *arrays, tolerance, *out, *work)
     return out

@@ -15,8 +15,9 @@ from scipy.optimize import minimize
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame, climb, curvature, local_height
 from pymc_calibrate.core.fitting.rescue import AT_EDGE
+from pymc_calibrate.core.fitting.scatter import Scatter
 from pymc_calibrate.core.fitting.walls import SETTLED, SIGNS, Walls, highest_limit, typical_limit
-from pymc_calibrate.core.problem import Focus, evaluate_foci
+from pymc_calibrate.core.problem import Focus, are_curved, evaluate_foci
 from pymc_calibrate.core.search.manifolds import LevelSet
 
 _TOLERANCE = 1e-3
@@ -82,21 +83,44 @@ class Region:
 
         return height
 
+    @cached_property
+    def scatter(self) -> Scatter:
+        """Points all over the regions."""
+        return Scatter(self.fit, self.frame)
+
     def lowest(self, foci: tuple[Focus, ...], values: Array, start: Array) -> Least:
-        """Return the least B that is found on a slice. It is infinite if that is not reached."""
+        """Return the least B that is found on any part of a slice."""
+        return self.parts(foci, values, start)[0]
+
+    def parts(self, foci: tuple[Focus, ...], values: Array, start: Array) -> list[Least]:
+        """Return the least B on each part of a slice that is found, lowest first.
+
+        It is infinite if none is reached, and that is sure only beyond the scalars' own range.
+        """
+        first = self._descend(foci, values, Frame(start, self.frame.basis))
+        if first.sure and not self.scatter.may_branch(foci):
+            return [first]
+        starts = self.scatter.starts(foci, values, first.point if first.sure else None)
+        if not starts and first.height == np.inf:
+            return [first._replace(sure=are_curved(foci))]
+        found = [first, *(self._descend(foci, values, frame) for frame in starts)]
+        # A climb that failed at the height of one that did not casts no doubt on it.
+        return sorted(found, key=lambda least: least.height - SETTLED * least.sure)
+
+    def _descend(self, foci: tuple[Focus, ...], values: Array, frame: Frame) -> Least:
+        """Return the least B near one start. It is infinite if the slice is not reached."""
         fit, problem = self.fit, self.fit.problem
         data = problem.density, problem.observed, problem.without_prior
-        point = start
         for _ in range(2):  # A climb's last step can leave a curved slice. The next starts on it.
-            frame = Frame(point, self.frame.basis)
             _, [ending], [point] = climb(*data, frame, foci, values, fit.walls.starts, _TOLERANCE)
             # Wherever the climb ended, that point shows how low B can be.
             at, jacobian = evaluate_foci(foci, point, problem.context)
             errors = np.linalg.norm(jacobian @ frame.basis.T, axis=1)
             if (np.abs(at - values) <= 1e-3 * errors).all():
-                return Least(float(self.ratio(point)[0][0]), point, ending <= AT_EDGE)
+                return Least(float(self.ratio(point)[0][0]), point, bool(ending <= AT_EDGE))
             if ending > AT_EDGE:
                 break
+            frame = Frame(point, frame.basis)
         return Least(np.inf, point, False)
 
     def likeliest(self, foci: tuple[Focus, ...], start: Array, low: Array, high: Array) -> Array:
@@ -136,13 +160,14 @@ class Region:
         return Frame(frame.origin, (axes * stretches) @ axes.T @ frame.basis)
 
     def profile(self, focus: Focus, step: float) -> Callable[[float], tuple[float, Array]]:
-        """Return `lowest` as a function of the steps by which a scalar has left its estimate."""
+        """Follow the least B from the MAP, by the steps by which a scalar has left its estimate."""
         estimate = focus(self.fit.point, self.fit.problem.context)[0, 0]
         solved = {0.0: self.fit.point}
 
         def at(steps: float) -> tuple[float, Array]:
             start = solved[min(solved, key=lambda known: abs(known - steps))]
-            height, point, _ = self.lowest((focus,), np.array([estimate + steps * step]), start)
+            values = np.array([estimate + steps * step])
+            height, point, _ = self._descend((focus,), values, Frame(start, self.frame.basis))
             if np.isfinite(height):
                 solved[steps] = point
             return height, point

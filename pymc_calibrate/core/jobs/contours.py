@@ -12,17 +12,20 @@ from hashlib import sha256
 import numpy as np
 from scipy.stats import chi2
 
-from pymc_calibrate.core.calibration.calibrator import Calibrator, Plan
+from pymc_calibrate.core.calibration.calibrator import Calibrator, Plan, UnreachableError
 from pymc_calibrate.core.calibration.contour import (
     LADDER,
     LAST_LEVEL,
     Contour,
     crossing,
+    least_level,
     refine,
     walk,
 )
 from pymc_calibrate.core.calibration.paths import Path, ScalarPath, ThresholdPath
+from pymc_calibrate.core.calibration.pieces import add_outposts, add_pieces
 from pymc_calibrate.core.calibration.starts import farthest_points
+from pymc_calibrate.core.calibration.survey import Dip, Survey
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.problem import Focus
 from pymc_calibrate.core.statistics.base import Statistic
@@ -39,12 +42,14 @@ def stream(seed: int, *names: object) -> np.random.Generator:
 
 @dataclass
 class Outcome:
-    """What a job has produced so far."""
+    """What a job has produced so far. A scalar's contour may have `pieces` in its survey's dips."""
 
     n_refits: int = 0
     finished: bool = False
     contour: Contour = field(default_factory=Contour)
     result: object = None
+    survey: Survey = field(default_factory=Survey)
+    pieces: dict[Dip, Contour] = field(default_factory=dict)
 
 
 class Job(ABC):
@@ -115,14 +120,23 @@ class ContourJob(Job):
             Calibrator(sampler(statistic), self.plan, self.rng),
             self.outcome.contour,
         )
+        if isinstance(path, ScalarPath):
+            self.outcome.survey = path.survey(calibrator)
         if self.positions is not None:
             for position in sorted(self.positions):
-                contour.add(calibrator, path, position)
+                if contour.add(calibrator, path, position).unreached:
+                    raise UnreachableError(np.array([position]))
             return
         added = self.plan.added
         floor = max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2)
-        contour.levels_off = walk(contour, calibrator, path, floor, self.reach)
+        floor = least_level(calibrator, floor)
+        ends = walk(contour, calibrator, path, floor, self.reach)
+        contour.levels_off = ends and not self.outcome.survey.ridges
+        if isinstance(path, ThresholdPath) and not contour.stays_open(added, LAST_LEVEL):
+            add_outposts(contour, calibrator, path, floor)
         refine(contour, calibrator, path)
+        if isinstance(path, ScalarPath):
+            add_pieces(self.outcome.pieces, calibrator, path, floor)
 
 
 def find_bound(calibrator: Calibrator, outside_prob: float) -> Bound:

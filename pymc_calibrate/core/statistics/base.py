@@ -11,6 +11,7 @@ from scipy.stats import chi2
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting import refit
 from pymc_calibrate.core.fitting.fit import EXACT, Fit, Frame, focus_table
+from pymc_calibrate.core.fitting.peaks import best_elsewhere, is_higher
 from pymc_calibrate.core.fitting.preconditioner import Uneven, aligned, own_bases, shared_basis
 from pymc_calibrate.core.fitting.profile import Profile, ProfileCurve
 from pymc_calibrate.core.fitting.refit import Refits
@@ -126,6 +127,21 @@ class Statistic(ABC):
         return out
 
     def _refit(self, points: Array, datasets: Array, preconditioner: Frame) -> Refits:
+        """Climb from each point. Among several peaks, seek the highest as the observed fit did."""
+        own, fit = self._climb(points, datasets, preconditioner), self.fit
+        if fit.restarts is None:
+            return own
+        restarts = best_elsewhere(fit, own.modes, datasets)
+        other = self._climb(points, datasets, preconditioner, restarts)
+        rows = is_higher(fit, other.modes, own.modes, datasets)
+        rows &= (other.endings <= AT_EDGE) & (own.endings <= AT_EDGE)
+        for kept, found in zip(own, other, strict=True):
+            kept[rows] = found[rows]  # type: ignore[index]
+        return own
+
+    def _climb(
+        self, points: Array, datasets: Array, preconditioner: Frame, restarts: Array | None = None
+    ) -> Refits:
         problem, walls = self.fit.problem, self.fit.walls
         expected = problem.expected_density
         tolerance = self.tied_tolerance if problem.discrete and not self.rough else self.tolerance
@@ -142,6 +158,7 @@ class Statistic(ABC):
             np.empty(len(self.held)),
             walls.starts,
             min(tolerance, refit.EDGE_TOLERANCE) if walls.has_edges else tolerance,
+            restarts,
         )
         raise_interrupt()
         if walls.has_edges:  # The quick climb cannot tell a plateau from a mode.

@@ -14,7 +14,6 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.profile import ProfileCurve
 from pymc_calibrate.core.fitting.refit import Refits
-from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.fitting.walls import SETTLED
 from pymc_calibrate.core.statistics.marginal_pdr import MarginalPDR
 
@@ -87,11 +86,7 @@ class MarginalFAB(MarginalPDR):
         """Return the observed ratio with no prior at all, or infinity off the scalars' range."""
         solved = self.profile(values)
         start = self.fit.point if solved is None else solved[1]
-        return max(self._region.lowest(self.foci, values, start).height, 0.0)
-
-    @cached_property
-    def _region(self) -> Region:
-        return Region(self.fit)
+        return max(self.profile.region.lowest(self.foci, values, start).height, 0.0)
 
     @cached_property
     def _on_ridge(self) -> bool:
@@ -147,6 +142,10 @@ class _TiltedCurve(ProfileCurve):
     @property
     def last(self) -> float:
         return self._outward.last - self._offset
+
+    @property
+    def range_end(self) -> float:
+        return self._outward.range_end - self._offset
 
     def value(self, distance: Array | float) -> Array:
         return super().value(np.asarray(distance) + self._offset)

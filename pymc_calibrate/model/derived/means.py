@@ -1,22 +1,35 @@
 """The mean of an observed variable given its parameters, and the centre of a random effect."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import support_point
 from pymc.distributions.moments import mean
 from pymc.exceptions import UndefinedMomentException
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_calibrate.errors import CalibrationError
-from pymc_calibrate.model.backend.graphs import family_of, name_of, rebuilt, value_ancestors
+from pymc_calibrate.model.backend.graphs import (
+    family_of,
+    inner_graph,
+    name_of,
+    rebuilt,
+    value_ancestors,
+)
 
 _TRIALS = ("BinomialRV", "BetaBinomialRV")
+_SYMMETRIC = (
+    *("NormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "LogisticRV", "UniformRV", "VonMisesRV"),
+    *("MvNormalRV", "MvStudentTRV", "MatrixNormalRV", "ZeroSumNormalRV", "CARRV", "ICARRV"),
+)
 
 
 def _rice(ratio: Any, scale: Any) -> Any:
@@ -119,7 +132,41 @@ def _above_zero(rv: Any) -> Any:
 
 
 def centre_of(rv: Any) -> TensorVariable:
-    """Return a random effect's centre. A log-normal one's is that of its non-centred form."""
-    if family_of(rv.owner.op) == "LogNormalRV":
-        return pt.full_like(rv, pt.exp(rv.owner.op.dist_params(rv.owner)[0]))
-    return support_point(rv)
+    """Return a random effect's centre: its point of symmetry, or else its mean.
+
+    A log-normal one's is that of its non-centred form.
+    """
+    op, family = rv.owner.op, family_of(rv.owner.op)
+    if _is_symmetric(op):
+        return support_point(rv)  # For other families that is only where a sampler may start.
+    if family == "LogNormalRV":
+        return pt.full_like(rv, pt.exp(op.dist_params(rv.owner)[0]))
+    if family == "TruncatedNormalRV":
+        return pt.full_like(rv, _truncated_normal(*op.dist_params(rv.owner)))
+    if family != "CensoredRV":
+        with suppress(CalibrationError):
+            return pt.full_like(rv, mean_of(rv))
+    raise CalibrationError(
+        f"The random effect '{rv.name}' has no formula for its centre here, so there is no typical "
+        "group. Write the mean with the effect at the value that you want, as an expression for "
+        "quantities=."
+    )
+
+
+def _is_symmetric(op: Any) -> bool:
+    """Tell whether a family is, or is a user's function of draws that are."""
+    if isinstance(op, CustomSymbolicDistRV):
+        inner = [node.op for node in toposort(inner_graph(op)[1])]
+        return all(_is_symmetric(item) for item in inner if hasattr(item, "ndim_supp"))
+    return family_of(op) in _SYMMETRIC
+
+
+def _truncated_normal(mu: Any, sigma: Any, lower: Any, upper: Any) -> Any:
+    low, high = (
+        (pt.switch(pt.isinf(end), mu + sign * 30.0 * sigma, end) - mu) / sigma
+        for sign, end in ((-1.0, lower), (1.0, upper))
+    )
+    turn = pt.switch(low > 0, 1.0, -1.0)  # So that the mass is a difference of two small tails.
+    mass = turn * (pt.erfc(turn * low / np.sqrt(2.0)) - pt.erfc(turn * high / np.sqrt(2.0)))
+    heights = pt.exp(-(low**2) / 2.0) - pt.exp(-(high**2) / 2.0)
+    return mu + sigma * np.sqrt(2.0 / np.pi) * heights / mass

@@ -1,7 +1,7 @@
 """An observed variable's mean for a typical group, at new values of the model's `pm.Data`."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -160,11 +160,12 @@ class _NewRows:
         try:
             at_new = probe(mean, self._given)
             alone = not self._by_row or all(
-                _agree(self._in_front(mean, first, second), expected)
+                _agree(found, expected)
                 for first, second, expected in (
                     (self._given, probe.values, at_new),
                     (probe.values, self._given, probe(mean)),
                 )
+                for found in self._beside(mean, first, second)
             )
         except IndexError as error:
             whole = [item.name for item in self._given if "int" in item.type.dtype]
@@ -178,16 +179,20 @@ class _NewRows:
             raise CalibrationError(
                 f"In this model a row's mean of '{self._name}' depends on the other rows of "
                 f"{listing(item.name for item in self._by_row)}, as when a predictor is centred "
-                "within the model, so new rows would change what the parameters mean. Centre with "
-                "fixed numbers, or write the mean as an expression for quantities=."
+                "or summed within the model, so new rows would change what the parameters mean. "
+                "Centre with fixed numbers, or write the mean as an expression for quantities=."
             )
         return rebuilt(mean, kept | {item: pt.constant(new) for item, new in self._given.items()})
 
-    def _in_front(self, mean: Any, first: Values, second: Values) -> Any:
-        """Return the mean at the first rows, with the second ones after them."""
-        both = {item: np.concatenate([first[item], second[item]]) for item in self._by_row}
-        others = {item: first[item] for item in self._given}
-        return np.atleast_1d(self._probe(mean, others | both))[: len(first[self._by_row[0]])]
+    def _beside(self, mean: Any, first: Values, second: Values) -> Iterator[Any]:
+        """Yield the mean at the first rows, with the second ones after them and then before."""
+        others, count = {item: first[item] for item in self._given}, len(first[self._by_row[0]])
+        for parts, rows in (
+            ((first, second), slice(count)),
+            ((second, first), slice(-count, None)),
+        ):
+            both = {item: np.concatenate([part[item] for part in parts]) for item in self._by_row}
+            yield np.atleast_1d(self._probe(mean, others | both))[rows]
 
     def _shared_by_rows(self) -> dict[Variable, Variable]:
         """Cut to one row each term that the new data leave alone, as the typical group's is."""

@@ -4,6 +4,7 @@ import copy
 import gc
 import sys
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def find_bambi(model: Any) -> Any:
         if not model.built:  # Any graph that it has is from before its priors or aliases changed.
             model = copy.copy(model)
             model.build()
-        return model
+        return _checked(model, bambi)
     # A backend.model has no link to its owner, which alone knows how predictors were centred.
     if isinstance(model, pm.Model) and "__obs__" in model.coords:
         for candidate in gc.get_objects():
@@ -34,8 +35,26 @@ def find_bambi(model: Any) -> Any:
                 getattr(candidate, "backend", None) if type(candidate) is bambi.Model else None
             )
             if getattr(backend, "model", None) is model:
-                return candidate
+                return _checked(candidate, bambi)
     return None
+
+
+def _checked(owner: Any, bambi: Any) -> Any:
+    """Refuse a release of Bambi that builds its models otherwise than these functions read them."""
+    try:
+        for built in owner.backend.distributional_components.values():
+            component = built.component
+            terms = [component.intercept_term, *component.common_terms.values()]
+            for term in filter(None, [*terms, *component.group_specific_terms.values()]):
+                owner.backend.model.named_vars[term.alias or term.name]
+            attrgetter("output", "design_matrix_without_intercept")(built)
+    except (AttributeError, KeyError) as error:
+        raise CalibrationError(
+            f"Bambi {bambi.__version__} builds its models in a way that this release of "
+            f"pymc-calibrate cannot read ({type(error).__name__}: {error}). Upgrade "
+            "pymc-calibrate, or run `pip install 'bambi<0.22'`, or write the model with pm.Model."
+        ) from None
+    return owner
 
 
 def intercept_shifts(owner: Any) -> dict[Any, Any]:

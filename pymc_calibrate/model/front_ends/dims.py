@@ -110,12 +110,15 @@ def _transform(rv: Any, transform: Any, dims: list[str]) -> Any:
     def bound(limit: Any) -> Any:
         values = limit.data.transpose([limit.dims.index(dim) for dim in dims if dim in limit.dims])
         others = tuple(axis for axis, dim in enumerate(dims) if dim not in limit.dims)
-        return None if np.isinf(values).all() else pt.constant(np.expand_dims(values, others))
+        return np.expand_dims(values, others)
 
     if transform is None or kind in _SAME_TRANSFORMS:
         return _SAME_TRANSFORMS.get(kind)
     if kind == "IntervalTransform":
-        bounds = bound(transform.lower), bound(transform.upper)
+        ends = bound(transform.lower), bound(transform.upper)
+        # With one bound PyMC takes every entry of it to be finite. With two it looks.
+        mixed = any(np.isinf(end).any() and np.isfinite(end).any() for end in ends)
+        bounds = tuple(pt.constant(e) if mixed or np.isfinite(e).any() else None for e in ends)
         return transforms.Interval(bounds_fn=lambda *_: bounds) if bounds != (None, None) else None
     if kind == "SimplexTransform" and transform.core_dim == dims[-1]:
         return transforms.simplex

@@ -115,7 +115,7 @@ def _is_scale(source: Source, scale: Any, factor: Any, product: Any, rv: Variabl
     if "Cholesky" in steps or all(is_cholesky(source, item) for item in inputs):
         return True
     transforms = {type(source.transforms.get(item)).__name__ for item in inputs}
-    positive = not transforms.isdisjoint(("LogTransform", "Interval"))
+    positive = not transforms.isdisjoint(("LogTransform", "LogOddsTransform", "Interval"))
     if origin in inputs or not origin.ndim:
         is_spread = positive or not steps.isdisjoint(("Exp", "Softplus"))
         few = prod(_shape(source, rv)) < _MANY

@@ -10,7 +10,13 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import may_name
 from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
 from pymc_calibrate.model.graph.coordinates import RunningSums, ScalesAndAngles
-from pymc_calibrate.model.graph.effects import is_cholesky, is_ordered, parents, random_effects
+from pymc_calibrate.model.graph.effects import (
+    is_cholesky,
+    is_ordered,
+    parents,
+    random_effects,
+    varies_by_group,
+)
 from pymc_calibrate.model.graph.source import Source, evaluate
 
 _KINKED = ("LaplaceRV", "AsymmetricLaplaceRV", "TriangularRV")
@@ -29,9 +35,25 @@ def asking_about(source: Source, labels: Iterable[object], graphs: Sequence[Vari
     )
 
 
-def automatic(source: Source) -> list[str]:
-    """Name the random effects, but for those that the call asks about."""
-    return [str(rv.name) for rv in random_effects(source) if rv not in source.asked]
+def group_effects(source: Source) -> list[Variable]:
+    """Return the random effects that vary by group or by row, and are no shrunk coefficients."""
+    inputs = [item for rv in source.observed for item in rv.owner.inputs]
+    return [
+        rv
+        for rv in random_effects(source)
+        if any(varies_by_group(source, rv, item) for item in inputs)
+    ]
+
+
+def automatic(source: Source, held: bool = False) -> list[str]:
+    """Name the random effects, but for those that the call asks about.
+
+    Unless their values are `held`, asking about a group does not leave all the groups fixed. They
+    stay latent, so that the question is refused.
+    """
+    effects, groups = random_effects(source), group_effects(source)
+    kept = groups if not held and source.asked.issuperset(groups) else []
+    return [str(rv.name) for rv in effects if rv in kept or rv not in source.asked]
 
 
 def missing_predictors(source: Source) -> list[TensorVariable]:

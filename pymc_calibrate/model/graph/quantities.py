@@ -212,9 +212,10 @@ class Reported:
             increasing = bool(values[-1] > values[0])
             values = values if increasing else values[::-1]
             if (values[1:] >= values[:-1]).all() and values[0] < estimate < values[-1]:
+                unit = np.ptp(to_own(near[[110, 130]])) or np.ptp(to_own(near[[0, -1]]))
                 # An end is a bound only if the values have settled on it.
                 low, high = (
-                    float(end) if np.isfinite(end) and abs(end - before) < 1e-9 else beyond
+                    float(end) if np.isfinite(end) and abs(end - before) < 1e-9 * unit else beyond
                     for end, before, beyond in ((*values[:2], -np.inf), (*values[:-3:-1], np.inf))
                 )
                 return Quantity(scalar, estimate, Focus(at), to_own, (low, high), increasing)
@@ -243,7 +244,8 @@ def _natural_bounds(values: Array, estimate: float) -> tuple[float, float]:
     """
     values = values[np.isfinite(values)]
     for low, high in ((0.0, 1.0), (-1.0, 1.0), (0.0, np.inf)):
-        inside = (values > low - 1e-9).all() and (values < high + 1e-9).all()
+        rounding = 1e-9 * (abs(estimate) if low == 0 else 1.0)
+        inside = (values > low - rounding).all() and (values < high + 1e-9).all()
         if not (values.size and inside and low < estimate < high):
             continue
         gaps = (values.min() - low) / (estimate - low), 0.0 if high > 1 else high - values.max()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import arviz as az
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
@@ -184,10 +185,15 @@ class Source:
         """Return a variable's dimensions with their coordinates, as ArviZ names them."""
         dims = (*self.dims.get(name, ()), *[None] * len(shape))
         axes: dict[str, Sequence[Any]] = {}
+        first = az.rcParams["data.index_origin"]
         for axis, (dim, length) in enumerate(zip(dims, shape, strict=False)):
             coords = self.coords.get(dim) if dim else None
             label = dim if dim and dim not in axes else f"{name}_dim_{axis}"
-            axes[label] = coords if coords is not None and len(coords) == length else range(length)
+            axes[label] = (
+                coords
+                if coords is not None and len(coords) == length
+                else range(first, first + length)
+            )
         return axes
 
 

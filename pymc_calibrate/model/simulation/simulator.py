@@ -28,6 +28,7 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import family_of, inner_graph, rebuilt, value_ancestors
 from pymc_calibrate.model.backend.native import GraphKernel, Shipped, interpret, jit
 from pymc_calibrate.model.graph.censoring import with_bounds
+from pymc_calibrate.model.graph.effects import is_ordered
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, Shape, join
 from pymc_calibrate.model.graph.observations import as_numbers
 from pymc_calibrate.model.graph.source import Values
@@ -217,7 +218,7 @@ def prior_sampler(flat: FlatModel, values: Values) -> Callable[[np.random.Genera
     """Return a function that draws `{name: value}` from the prior."""
     source = flat.source
     improper = [rv.name for rv in source.free if family_of(rv.owner.op) in ("FlatRV", "HalfFlatRV")]
-    ordered = [rv.name for rv in source.free if "Ordered" in repr(source.transforms.get(rv))]
+    ordered = [rv.name for rv in source.free if is_ordered(source, rv)]
     if undrawable := improper + ordered + [potential.name for potential in source.potentials]:
         raise CalibrationError(
             f"truth='prior' cannot draw {listing(undrawable)}: flat priors, ordered transforms and "

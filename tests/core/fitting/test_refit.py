@@ -171,7 +171,7 @@ def test_a_saddle_is_left_and_both_modes_are_reported():
 
     fit, rivals = fit_of(double_well, 2, np.zeros(1), np.array([[0, 0], [0.3, 1], [-0.3, 1.0]]))
     assert abs(fit.point[0]) == pytest.approx(1)
-    np.testing.assert_allclose(rivals[0][0], -fit.point, atol=1e-5)
+    np.testing.assert_allclose(rivals[0].frame.origin, -fit.point, atol=1e-5)
 
 
 @pytest.mark.parametrize(

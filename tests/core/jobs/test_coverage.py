@@ -73,6 +73,7 @@ def test_each_form_of_truth_and_changing_predictors_share_one_compilation():
     np.testing.assert_allclose(found.truth.sel(parameter="sigma"), 0.5)
 
     idata = regression_result(60)
+    del options["var_names"]
     drawn = coverage(regression(), idata, truth="posterior", **options).truth.values[:, -1]
     assert np.isclose(drawn[:, None], idata["posterior"]["sigma"].values[0]).any(axis=1).all()
     prior = coverage(shrinkage(1), {"tau": 3.0}, truth="prior", replications=60, draws=5)
@@ -188,3 +189,12 @@ def test_a_family_without_a_formula_is_refused():
         pc.CalibrationError, match=r"information of 'y' is not available.*'observed'"
     ):
         pc.compile_model(model, information="expected")
+
+
+def test_an_ordered_positive_prior_cannot_be_drawn(interpreted):
+    with pm.Model() as model:
+        order = pm.distributions.transforms.ordered
+        levels = pm.LogNormal("w", shape=2, transform=order, initval=[1, 2])
+        pm.Normal("y", levels, observed=[1.0, 2.0])
+    with pytest.raises(pc.CalibrationError, match="cannot draw 'w'"):
+        pc.check_coverage(model, truth="prior")

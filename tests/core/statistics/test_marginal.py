@@ -174,7 +174,8 @@ def test_a_contrast_gets_the_interval_of_the_rewritten_model(statistic):
 
 def test_a_ratio_gets_fiellers_p_values():
     values = np.array([0.2, 0.5, 1.3, 2.0])
-    result = pc.calibrate(regression(), None, "marginal_pdr", grid={"ratio": values}, **QUIET)
+    with pytest.warns(pc.CalibrationWarning, match="rises again beyond the grid"):
+        result = pc.calibrate(regression(), None, "marginal_pdr", grid={"ratio": values}, **QUIET)
     beta, covariance, _, freedom = least_squares()
     weights = np.column_stack([-values, np.ones(4), np.zeros(4)])
     t = weights @ beta / np.sqrt(np.sum(weights @ covariance * weights, axis=1))

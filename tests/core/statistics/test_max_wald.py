@@ -242,7 +242,7 @@ def test_a_ridge_leaves_its_contrasts_closed_and_its_levels_open():
     )
     exact = stats.studentized_range.isf(0.05, 3, np.inf) / np.sqrt(6)
     assert (np.abs(table["upper"] - table["map"] - exact) < 4 * table["upper_mcse"]).all()
-    with pytest.warns(pc.CalibrationWarning, match="leave one of the scalars open"):
+    with pytest.warns(pc.CalibrationWarning, match="allow one of the scalars to run off"):
         pc.calibrate(compiled, None, "max_wald", var_names="effects", **QUICK)
 
 

@@ -15,6 +15,7 @@ from scipy import stats
 from support import (
     QUICK,
     QUIET,
+    fit_of,
     group,
     least_squares,
     regression,
@@ -233,8 +234,23 @@ def test_what_changes_with_the_data_set_is_refused(name, message):
         pc.calibrate(model, None, "marginal_pdr", quantities=quantities, latent=["effects"])
 
 
-def test_auto_keeps_what_a_quantity_reads_as_parameters():
+def test_auto_integrates_the_effects_out_whatever_a_quantity_reads():
     model = hierarchy()
-    for name, latent in (("mu", ("effects",)), ("effects", ())):
+    for name in ("mu", "effects"):
         compiled = pc.CompiledModel(model, latent="auto", _quantities={"q": 2 * model[name]})
-        assert compiled.latent == latent
+        assert compiled.latent == ("effects",)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e9])
+def test_a_quantitys_support_does_not_depend_on_its_unit(unit, interpreted):
+    beta, sigma = variables()
+    quantities = {"gap": unit * (beta[1] - 3 * beta[2]), "spread": unit * sigma}
+    analysis = Analysis.of(regression(), None, None, quantities)
+    found = analysis.catalogue.quantities(analysis.catalogue.select(None), fit_of(regression()))
+    assert [quantity.support for quantity in found] == [(-np.inf, np.inf), (0, np.inf)]
+
+
+def test_too_many_scalars_are_refused_at_once():
+    band = variables()[1] * np.linspace(1, 2, 100_000)
+    with pytest.raises(pc.CalibrationError, match="'band' has 100,000, and the limit is 50,000"):
+        pc.calibrate(regression(), None, "max_wald", quantities={"band": band})

@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.traversal import ancestors
+from scipy import stats
 from scipy.special import expit
 from support import QUICK, as_result, slow
 
@@ -119,6 +120,35 @@ def test_random_effects_are_at_their_centre(form):
         np.testing.assert_allclose(at(model, mean, a=0.3, b=2, s=5), np.exp(0.3 + 2 * NEW))
 
 
+def with_effect(effect):
+    with pm.Model() as model:
+        level = effect(pm.Normal("a", 50, 10), pm.HalfNormal("s"))[GROUP]
+        pm.Normal("y", level + pm.Normal("b") * pm.Data("dose", DOSE), observed=50 + Y)
+    return model
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(0, None), (0, 500), (51, None), (None, 30)])
+def test_a_truncated_effects_centre_is_its_mean(lower, upper):
+    model = with_effect(
+        lambda a, s: pm.TruncatedNormal("u", a, s, lower=lower, upper=upper, shape=4)
+    )
+    ends = (np.array([-np.inf if lower is None else lower, upper or np.inf]) - 50) / 2
+    found = at(model, pc.expected_outcome(model, {"dose": [0.0]}), a=50, s=2, b=1)
+    np.testing.assert_allclose(found, stats.truncnorm.mean(*ends, 50, 2))
+
+
+def test_an_effect_with_no_known_centre_is_refused():
+    def logp(value, a, s):
+        return pm.logp(pm.Normal.dist(a, s), value)
+
+    def random(a, s, rng=None, size=None):
+        return rng.normal(a, s, size)
+
+    model = with_effect(lambda a, s: pm.CustomDist("u", a, s, logp=logp, random=random, shape=4))
+    with pytest.raises(pc.CalibrationError, match="'u' has no formula for its centre"):
+        pc.expected_outcome(model, {"dose": NEW})
+
+
 def test_correlated_effects_are_at_their_centre_and_rows_that_differ_in_vain_are_warned_of():
     with pm.Model() as model:
         chol = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.HalfNormal.dist())[0]
@@ -189,6 +219,8 @@ def indexed(a, b, dose, _):
         (lambda a, b, x, _: a * AGE + b * x, {"dose": DOSE}, "fixed at the model's 12 rows"),
         (lambda a, b, x, _: a + b * (x - x.mean()), {"dose": [1.5]}, "depends on the other rows"),
         (lambda a, b, x, _: a + b * x / x.max(), {"dose": NEW}, "depends on the other rows"),
+        (lambda a, b, x, _: a + b * (x - x[0]), {"dose": NEW}, "depends on the other rows"),
+        (lambda a, b, x, _: a + b * x.cumsum(), {"dose": NEW}, "depends on the other rows"),
         (indexed, {"dose": 1, "arm": [0, 4]}, "level of 'arm' that the model has not seen"),
         (indexed, {"dose": 1, "arm": [0, -1]}, "'arm' give the index -1"),
         (indexed, {"dose": 1, "arm": [0.5]}, "'arm' takes whole numbers"),
@@ -344,6 +376,35 @@ def test_bambis_own_predictions_draw_by_draw(form):
         theirs = theirs["posterior"][model.family.likelihood.parent].values[0]
         ours = [at(built, mean, **{k: v[row] for k, v in draws.items()}) for row in range(5)]
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+def test_bambis_group_terms_keep_their_mean():
+    prior = bmb.Prior(
+        "Normal", mu=bmb.Prior("Normal", mu=50, sigma=10), sigma=bmb.Prior("HalfNormal", sigma=1)
+    )
+    priors = {"1|site": prior, "dose|site": prior}
+    model = bmb.Model("y ~ 0 + age + (dose|site)", FRAME, priors=priors, noncentered=False)
+    model.build()
+    point = {"age": 1, "1|site_mu": 50, "dose|site_mu": 2}
+    found = at(model.backend.model, pc.expected_outcome(model, ROWS), **point)
+    np.testing.assert_allclose(found, ROWS.age + 50 + 2 * ROWS.dose)
+
+
+@pytest.mark.parametrize(
+    "term", ["C(rank)", "C(arm, levels=order)", "B(arm, 'a')", "S(arm)", "T(arm, 'c')"]
+)
+def test_new_rows_need_not_have_every_level(term):
+    frame = FRAME.assign(rank=pd.Categorical(FRAME.arm, list("cba"), ordered=True))
+    model = bmb.Model(f"y ~ {term}", frame, extra_namespace={"order": list("cba")})
+    model.build()
+    built = model.backend.model
+    point = {name: 1.0 + value.cumsum().reshape(value.shape) for name, value in sizes(built)}
+    one, every = (at(built, pc.expected_outcome(model, r), **point) for r in (frame[1:2], None))
+    np.testing.assert_allclose(one, every[1])
+
+
+def sizes(model):
+    return [(rv.name, np.ones(rv.shape.eval(mode="FAST_COMPILE"))) for rv in model.free_RVs]
 
 
 def test_bambis_intercept_is_the_posteriors_in_every_expression():

@@ -122,3 +122,12 @@ def test_aliases_name_the_terms(interpreted):
     )
     np.testing.assert_array_equal(outcome(compiled, FRAME.assign(y=-Y)), -Y)
     assert "u_offset" not in repr(pc.CompiledModel(model, latent=["u"]))
+
+
+def test_a_release_with_other_internals_is_refused_with_a_way_round():
+    model = bmb.Model("y ~ age", FRAME)
+    model.build()
+    for built in model.backend.components.values():
+        vars(built).pop("output", None)
+    with pytest.raises(pc.CalibrationError, match=r"cannot read.*pip install 'bambi<0\.22'"):
+        pc.calibrate(model)

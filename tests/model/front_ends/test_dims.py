@@ -85,6 +85,16 @@ def censored(dims):
 
 
 @form()
+def partly_bounded(dims):
+    lower = np.array([0.0, -np.inf])
+    if dims:
+        beta = pmd.TruncatedNormal("beta", 0, 5, lower=named(lower, "term")).values
+    else:
+        beta = pm.TruncatedNormal("beta", 0, 5, lower=lower, upper=[np.inf] * 2, dims="term")
+    return pm.Normal("y", X @ beta, 1, observed=Y)
+
+
+@form()
 def mixed(dims):
     if dims:
         shares = pmd.Dirichlet("shares", named(np.ones(4), "site"), core_dims="site").values

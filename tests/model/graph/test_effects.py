@@ -109,6 +109,7 @@ FORMS = {
     "lone scalar, non-centred": (lambda: lone_scalar(False), "sites extra"),
     "nested": (nested, "regions towns"),
     "beta": (lambda: pm.Beta("p", pm.HalfNormal("a"), pm.HalfNormal("b"), shape=24)[PERSON], "p"),
+    "a scale with a Beta prior": (lambda: pm.Beta("tau", 2, 2) * people(), "people"),
     "regression": (lambda: pm.Normal("a") + X @ pm.Normal("b", shape=12), ""),
     "regression by sums": (lambda: (X * pm.Normal("b", shape=12)).sum(1) + items(), ""),
     "levels and slopes": (lambda: people() + X[:, :3] @ pm.Normal("b", shape=3), ""),
@@ -153,9 +154,14 @@ def test_the_choice_is_logged_and_stored_and_gives_the_same_numbers(caplog):
 
 
 @pytest.mark.parametrize("asked", ["means", "u[2]", ["mu", "u"]])
-def test_what_a_call_asks_about_stays_a_parameter_and_is_explained(asked, interpreted):
-    with pytest.raises((pc.CalibrationError, pc.CalibrationWarning), match="call asks about 'u'"):
+def test_asking_about_a_group_does_not_switch_the_integration_off(asked, interpreted):
+    with pytest.raises(pc.CalibrationError, match="drawn afresh"):
         pc.calibrate(dyestuff_model(False), None, "marginal_pdr", var_names=asked, latent="auto")
+
+
+def test_a_forgotten_latent_is_warned_of_under_a_faint_prior_too(interpreted):
+    with pytest.raises(pc.CalibrationWarning, match=r"looks hierarchical.*latent=\['u'\]"):
+        pc.possibility(dyestuff_model(False), None, {"mu": 1500}, "marginal_fab")
 
 
 def test_a_suggestion_leaves_out_what_the_call_asks_about(interpreted):

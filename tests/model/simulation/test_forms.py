@@ -41,7 +41,10 @@ def check(name):
         warnings.simplefilter("ignore")
         reference = FORMS[name]()
     analysis = Analysis.of(pc.CompiledModel(model, jacobian=False), None)
-    fit = analysis.fit([PDR])
+    with warnings.catch_warnings():
+        if name == "von_mises":  # Its intercept is known up to whole turns.
+            warnings.filterwarnings("ignore", "The posterior has several modes")
+        fit = analysis.fit([PDR])
     program, problem = analysis.program, fit.problem
 
     own = [
