@@ -32,6 +32,13 @@ def ld50():
     return {"a": -0.75, "b": 0.15}, -a / b, 5.0, ["marginal_fab"]
 
 
+def ld50_parameter():
+    """The same with the LD50 as a parameter, whose likelihood returns through infinity."""
+    dose, b = pm.Normal("dose", 0, 10), pm.Normal("b", 0, 10)
+    pm.Binomial("y", 20, logit_p=b * (np.arange(-2.0, 3.0) - dose), observed=[5, 6, 7, 8, 9])
+    return {"dose": 5.0, "b": 0.15}, 1.0 * dose, 5.0, ["marginal_fab"]
+
+
 def frequency():
     """A wave in noise as strong as itself, seen at 14 irregular times."""
     w = pm.Uniform("w", 0.2, 4)
@@ -40,7 +47,7 @@ def frequency():
 
 
 CELLS = {f"ratio-{size:g}": partial(ratio, size) for size in (0.2, 1.0, 3.0)}
-CELLS |= {"ld50": ld50, "frequency": frequency}
+CELLS |= {"ld50": ld50, "ld50-parameter": ld50_parameter, "frequency": frequency}
 
 
 def replicate(compiled, y, value, statistics, **options):

@@ -34,6 +34,16 @@ def references(reference: Any, parameters: Sequence[Parameter]) -> list[float]:
     return [float(value) for value in values]
 
 
+def _in_view(row: Mapping[str, Any]) -> Any:
+    """Return a contour's values, less the level ends of two rays, which would dwarf the rest."""
+    values, heights = row["value"], row["asymptotic"]
+    ends = row["levels_off"][[0, -1]] if "levels_off" in row else [False]
+    if not all(ends) or heights.min() > heights[[0, -1]].min() / 2.0:
+        return values
+    first, last = (np.flatnonzero(np.abs(heights / heights[at] - 1.0) > 0.15) for at in (0, -1))
+    return values[max(first[0] - 1, 0) : last[-1] + 2]
+
+
 def plot_contour(
     idata: Any,
     statistic: str | None = None,
@@ -146,7 +156,7 @@ def plot_contour(
         return line
 
     ranges = [
-        padded([*row["value"], estimate, mark])
+        padded([*_in_view(row), estimate, mark])
         for row, estimate, mark in zip(rows, estimates, marks, strict=True)
     ]
     guides = {

@@ -38,7 +38,7 @@ def find_faint_mode(
         starts = np.vstack([fit.point, starts])
     rivals = [mode for mode in rivals if _is_own(faint, mode.frame)]
     idle = problem.prior_outline.shapers if problem.prior_outline else ()
-    return replace(fit, idle=idle, restarts=fit.restarts if rivals else None), rivals
+    return replace(fit, idle=idle), rivals
 
 
 def has_mode(problem: Problem, starts: Array) -> bool:

@@ -20,7 +20,7 @@ _TIE = 1e-2  # In log density, above the error of a refit.
 
 
 class Scan(NamedTuple):
-    """The highest `peaks` along the lines that have several, and a `mesh` of points among them."""
+    """The highest `peaks` along the lines that have others, and a `mesh` of points among them."""
 
     peaks: Array
     mesh: Array
@@ -28,10 +28,13 @@ class Scan(NamedTuple):
 
 def scan(problem: Problem, frame: Frame) -> Scan:
     """Move each coordinate alone from the frame's origin, as far as the prior allows."""
-    origin = frame.origin
+    origin, height = frame.origin, problem.log_density(frame.origin)[0, 0]
     peaks, meshes = [np.empty((0, origin.size))], [np.empty((0, origin.size))]
     for move in np.diag(1.0 / np.linalg.norm(frame.inverse, axis=1)):
-        if _peaks_of(problem, origin + np.outer(_GLANCE, move)).size < 2:
+        glance = origin + np.outer(_GLANCE, move)
+        glance = glance[_peaks_of(problem, glance)]
+        peaks.append(glance[problem.log_density(glance)[:, 0] > height + _PROMINENCE])
+        if len(glance) < 2:
             continue
         ends = [sign * _reach(problem, origin, sign * move) for sign in (-1.0, 1.0)]
         low, high = np.arcsinh(np.divide(ends, _EVEN))

@@ -17,6 +17,7 @@ _SPREAD = 1.5  # So many points then reach nearly five standard errors.
 _OVERTAKEN = 2.0  # In standard errors. A mild bend reorders only points that are nearer than this.
 _NEAREST, _MOST_STARTS, _MOST_MODES = 64, 3, 2
 _STEPS = 80
+_LINE = np.linspace(-4.0, 4.0, 801)  # In standard errors. It shows poles too narrow for the points.
 _SAME_SHEET, _NEARER = 0.5, 0.05  # In standard errors, across the slice.
 
 
@@ -27,6 +28,7 @@ class Scatter:
         self._fit, self._frame, self._context = fit, frame, fit.problem.context
         self._values: dict[object, Array] = {}
         self._folds: dict[Focus, bool] = {}
+        self._lines: dict[Focus, tuple[Array, Array]] = {}
 
     @cached_property
     def points(self) -> Array:
@@ -48,6 +50,23 @@ class Scatter:
             )
         return self._values[key][:, focus.index if focus.together else 0]
 
+    def _line(self, focus: Focus) -> tuple[Array, Array]:
+        """Return points on the line through the MAP along a scalar's slope, and its values."""
+        if focus not in self._lines:
+            slope = self._frame.basis @ focus(self._fit.point, self._context)[0, 1:]
+            points = self._frame.to_point(np.outer(_LINE, slope / np.linalg.norm(slope)))
+            self._lines[focus] = points, focus(points, self._context)[:, 0].copy()
+        return self._lines[focus]
+
+    def _crossings(self, focus: Focus, value: float, known: Array | None) -> list[Array]:
+        """Return where that line meets a value, or a pole, nearer than a known point lies."""
+        points, values = self._line(focus)
+        rows = np.flatnonzero((values[:-1] - value) * (values[1:] - value) < 0)
+        rows += np.abs(values[rows + 1] - value) < np.abs(values[rows] - value)
+        reach = np.inf if known is None else np.linalg.norm(self._frame.to_local(known)) - _NEARER
+        rows = rows[np.argsort(np.abs(_LINE[rows]), kind="stable")][:_MOST_STARTS]
+        return list(points[rows[np.abs(_LINE[rows]) < reach]])
+
     def folds(self, focus: Focus) -> bool:
         """Tell whether a scalar orders the points otherwise than its slope at the MAP does."""
         if focus.kernel is None:
@@ -60,6 +79,9 @@ class Scatter:
             behind = np.searchsorted(along, along - _OVERTAKEN)
             highest = np.append(-np.inf, np.fmax.accumulate(values))[behind]
             self._folds[focus] = bool((values < highest).any())
+            if not (self._folds[focus] or focus.together):  # A band has too many for a line each.
+                values = self._line(focus)[1]
+                self._folds[focus] = bool((np.diff(values) < -1e-9 * np.abs(values[1:])).any())
         return self._folds[focus]
 
     def may_branch(self, foci: tuple[Focus, ...]) -> bool:
@@ -75,7 +97,10 @@ class Scatter:
         if not are_curved(foci):
             return modes
         if known is None or any(map(self.folds, foci)):
-            modes += [Frame(at, self._frame.basis) for at in self._sheets(foci, values, known)]
+            found = self._sheets(foci, values, known)
+            if len(foci) == 1:
+                found += self._crossings(foci[0], values[0], known)
+            modes += [Frame(at, self._frame.basis) for at in found]
         points = np.reshape([frame.origin for frame in modes], (-1, self._fit.point.size))
         moved = zip(modes, *self._onto(foci, values, points), strict=True) if modes else ()
         return [Frame(point, frame.basis) for frame, point, arrived in moved if arrived]

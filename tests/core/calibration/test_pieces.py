@@ -89,12 +89,12 @@ def test_the_pieces_are_stored_and_drawn(tmp_path):
     ratio_result("marginal_fab")[0].to_netcdf(tmp_path / "result.nc")
     loaded = az.from_netcdf(tmp_path / "result.nc")
     stored = group(loaded, "marginal_fab").isel(parameter=0)
-    exact = fieller(stored.value.values)
-    assert (np.abs(stored.calibrated.values - 0.005 - exact) < tolerance(exact, DRAWS)).all()
-    with pytest.warns(pc.CalibrationWarning, match="several pieces"):
-        axes = pc.plot_contour(loaded, ci_prob=0.95).viz["figure"].item().axes[0]
+    exact = np.minimum(fieller(stored.value.values) + 0.005, 1)
+    assert (np.abs(stored.calibrated.values - exact) < tolerance(exact, DRAWS)).all()
+    axes = pc.plot_contour(loaded, ci_prob=0.95).viz["figure"].item().axes[0]
     drawn = np.vstack([line.get_xydata() for line in axes.lines])
     assert drawn[drawn[:, 0] < -10, 1].max() > 0.2
+    assert -200 < axes.get_xlim()[0] < -10
 
 
 @pytest.mark.slow
@@ -141,6 +141,21 @@ def test_a_number_needed_to_treat_is_as_possible_as_its_risk_difference():
     assert first.value == pytest.approx(second.value, abs=4 * np.hypot(first.mcse, second.mcse))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("direct", [True, False])
+def test_an_ld50_has_two_rays_as_a_parameter_and_as_a_ratio(direct):
+    with pm.Model() as model:
+        first, slope = pm.Normal("first", 0, 10), pm.Normal("slope", 0, 10)
+        dose = first if direct else -first / slope
+        logit = slope * np.arange(-2, 3) + (-slope * first if direct else first)
+        pm.Binomial("y", 20, logit_p=logit, observed=[5, 6, 7, 8, 9])
+    with pytest.warns(pc.CalibrationWarning, match="several pieces"):
+        result = pc.calibrate(model, None, "marginal_fab", quantities={"q": 1 * dose}, **OPTIONS)
+    [(start, low), (high, stop)] = pieces(group(result, "marginal_fab"), 0.05)["q"]
+    assert (start, stop) == (-np.inf, np.inf)
+    assert -12 < low < 0 < high < 1  # The likelihood ratio is 3.6 at -10, and 2.2 at infinity.
+
+
 def random_function(rng):
     """Return the shape of `wild`, data, a value that it takes, and that value's p-value."""
     angle, y = rng.uniform(0, 2 * np.pi), rng.normal(size=2)
@@ -160,7 +175,7 @@ def random_function(rng):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_calibrate.CalibrationWarning")
-@pytest.mark.parametrize("seed", [*range(8), *map(slow, range(8, 60))])
+@pytest.mark.parametrize("seed", [*range(8), *map(slow, range(8, 200))])
 def test_no_value_is_less_possible_than_its_likelihood_ratio_says(seed):
     data, value, exact = random_function(np.random.default_rng(seed))
     statistic = ("marginal_fab", "marginal_pdr")[seed % 2]
@@ -169,8 +184,8 @@ def test_no_value_is_less_possible_than_its_likelihood_ratio_says(seed):
 
 
 def test_a_value_that_the_scalar_never_takes_is_ruled_out():
-    data = {"c": [1, 0, 0, 0, 0, 1, 1], "y": [0.3, 0]}  # A sine
-    found = pc.possibility(means(), data, {"wild": (1.5, None)}, "marginal_pdr", **QUICK)
+    data = {"c": [1, 0, 0, 0, 0, 3, 1], "y": [0.3, 0]}  # Three times a sine
+    found = pc.possibility(means(), data, {"wild": (3.5, None)}, "marginal_pdr", **QUICK)
     assert found.value == 0.005
 
 
