@@ -52,10 +52,13 @@ CELLS |= {"ld50": ld50, "ld50-parameter": ld50_parameter, "frequency": frequency
 
 def replicate(compiled, y, value, statistics, **options):
     """Tell whether each 95% interval holds the truth, whether one of its pieces does, and more."""
-    record = {}
+    record = {"refused": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pm_calibrate.CalibrationWarning)
-        result = pm_calibrate.calibrate(compiled, {"y": y}, statistics, **options)
+        try:
+            result = pm_calibrate.calibrate(compiled, {"y": y}, statistics, **options)
+        except pm_calibrate.CalibrationError:  # Counts can put a slope's estimate at exactly zero.
+            return {"refused": True}
         for statistic in statistics:
             row = pm_calibrate.summary(result, statistic, ci_prob=0.95).iloc[0]
             parts = pieces(get_group(result, f"calibrated_{statistic}"), 0.05).get("q", [])
@@ -81,7 +84,7 @@ def run(name, flags):
         return replicate(compiled, samples[index], value, statistics, **own)
 
     records = repeated(one, f"{name}-{flags.seed}", flags)
-    print(name, records.mean().round(3).to_string(), sep="\n", flush=True)
+    print(name, records.astype(float).mean().round(3).to_string(), sep="\n", flush=True)
 
 
 def main(arguments=None):

@@ -54,11 +54,19 @@ def check_smooth(quantities: Sequence[Quantity], fit: Fit) -> None:
     for quantity in quantities:
         assert quantity.focus is not None
         row = quantity.focus(fit.point, fit.problem.context)[0]
-        if not np.isfinite(row).all() or not row[1:].any():
+        if not np.isfinite(row).all() or not row[1:].any() or _on_a_pole(quantity.focus, row, fit):
             raise CalibrationError(
                 f"'{quantity.label}' has no finite, non-zero gradient at the MAP, so no interval "
-                "can be built around it. Choose a smooth function of the parameters."
+                "can be built around it. Choose a smooth function of the parameters, such as the "
+                "reciprocal of a ratio whose denominator is estimated as zero."
             )
+
+
+def _on_a_pole(focus: Focus, row: Array, fit: Fit) -> bool:
+    """Tell whether a scalar's slope at the MAP is infinite but for rounding."""
+    slope = fit.frame.basis @ row[1:]
+    beside = fit.frame.to_point(1e-4 * slope / np.linalg.norm(slope))
+    return bool(np.abs(focus(beside, fit.problem.context)[0, 1:]).max() < np.abs(row[1:]).max() / 4)
 
 
 def working_values(quantity: Quantity, values: Array) -> Array:
@@ -100,6 +108,8 @@ class _Side:
         if self.job is None or not self.job.outcome.contour.anchors:
             return
         (statistic, path), outcome = self.line.build(), self.job.outcome
+        if isinstance(path, ScalarPath):
+            path.adopt(outcome.survey)
         shared, explicit = (self.job.plan, self.posterior), self.given is not None
         ridges = outcome.survey.ridges if explicit else ()
         yield tabulate(outcome.contour, statistic, path, *shared, explicit, ridges), statistic, path

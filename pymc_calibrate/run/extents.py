@@ -33,8 +33,7 @@ def extents(
                 continue
             edges = shadow(profile, roots)
             working = np.concatenate(edges)
-            first, last = quantity.support[order]
-            own = np.where(working > 0, last, first)
+            own = np.array(quantity.support)[order][(working > 0).astype(int)]
             if (closed := np.isfinite(working)).any():
                 own[closed] = np.clip(quantity.to_own(working[closed]), *quantity.support)
             for row, part in enumerate(np.split(own, np.cumsum(list(map(len, edges)))[:-1])):

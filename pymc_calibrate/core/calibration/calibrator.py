@@ -286,8 +286,9 @@ class Calibrator:
         return self._judged(anchor, lowest, manifold.dimension)
 
     def accepted(self, threshold: float, point: Array) -> Anchor:
-        """Return an anchor with the level 1."""
-        roots = np.full(self.plan.draws, 2.0 * np.sqrt(threshold) + 1.0)
+        """Return an anchor with the level 1, whose roots lower no level between it and another."""
+        shares = (np.arange(self.plan.draws) + 0.5) / self.plan.draws
+        roots = 2.0 * np.sqrt(threshold) + 1.0 + np.sqrt(chi2.ppf(shares, 1))
         return Anchor(threshold, Tally(roots.size, 0, roots.size), point, roots)
 
     def _left_behind(self, statistic: MarginalStatistic, values: Array, limit: float) -> bool:

@@ -14,6 +14,7 @@ from pymc_calibrate.core.calibration.survey import (
     likelihood_heights,
     places_to_look,
     survey,
+    traced,
 )
 from pymc_calibrate.core.fitting.region import follow
 from pymc_calibrate.core.fitting.walls import highest_limit, typical_limit
@@ -21,6 +22,7 @@ from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
 from pymc_calibrate.core.statistics.max_wald import MaxWald
 
 _INSIDE = 1.0 - 1e-3
+_NODES = 9
 _OUTPOSTS = 0.9, 0.97, 0.99, 0.997, 1.0  # Quantiles among the scattered points.
 
 
@@ -105,6 +107,7 @@ class ScalarPath:
         self._span = span
         self._slope = statistic.root_slope
         self._survey: Survey | None = None
+        self._traced: tuple[Array, Array] | None = None
 
     def survey(self, calibrator: Calibrator) -> Survey:
         """Return the likelihood's ridges on this side, and its dips within the search's bound."""
@@ -113,8 +116,24 @@ class ScalarPath:
             limit = bound.limit if bound else highest_limit(region.fit.problem.size)
             origin, step = float(self.curve.value(0.0)), self.curve.sign * profile.errors[0]
             side = region, profile.foci[0], origin, step
-            self._survey = survey(likelihood_heights(*side), places_to_look(*side, limit), limit)
+            self.adopt(survey(likelihood_heights(*side), places_to_look(*side, limit), limit))
+        assert self._survey is not None
         return self._survey
+
+    def adopt(self, found: Survey) -> None:
+        """Take a survey of this side. The way to a ridge is traced, since a step could pass it."""
+        self._survey = found
+        if found.ridges and self._slope is None:
+            self._traced = self.trace(np.linspace(0.0, self._ridge, _NODES))
+
+    def trace(self, distances: Array) -> tuple[Array, Array]:
+        """Return these distances and more between, with the statistic's root at each.
+
+        Where no fit is found the root is filled in, for the search there to settle.
+        """
+        nodes, roots = traced(lambda at: self.statistic.at(self.values(np.array([at]))), distances)
+        known = np.isfinite(roots)
+        return nodes, np.interp(nodes, nodes[known], roots[known]) if known.any() else 0 * nodes + 1
 
     @property
     def _ridge(self) -> float:
@@ -133,11 +152,15 @@ class ScalarPath:
         return self.curve.value(positions)
 
     def roots(self, positions: Array) -> Array:
+        if self._traced is not None:
+            return np.interp(positions, *self._traced)
         if self._slope is None:
             return self.curve.root(positions)
         return self._slope * positions
 
     def position(self, root: float) -> float:
+        if self._traced is not None:
+            return float(np.interp(root, np.maximum.accumulate(self._traced[1]), self._traced[0]))
         if self._slope is None:
             position = float(self.curve.distance(root)[0])
         else:
@@ -162,7 +185,7 @@ class ScalarPath:
 
         @cache
         def height(position: float) -> float:
-            if not np.isfinite(self.curve.root(np.array([position]))[0]):
+            if not (self._traced or np.isfinite(curve.root(np.array([position]))[0])):
                 position = _INSIDE * curve.last  # The profile goes no further.
             values = np.atleast_1d(curve.value(position))
             solved = curve.profile(values)
@@ -173,10 +196,10 @@ class ScalarPath:
 
         first = np.sqrt(limit) * unit / error
         inside, outside = follow(height, first, limit, min(wall, self._ridge))
-        if outside == np.inf and inside > curve.last and curve.range_end < np.inf:
-            return _INSIDE * curve.last, np.inf
         if outside == np.inf and self._ridge < np.inf:
             return np.inf, self._ridge
+        if outside == np.inf and inside > curve.last and curve.range_end < np.inf:
+            return _INSIDE * curve.last, np.inf
         if outside == np.inf and self._span is not None:
             return np.inf, max(inside, self._span)
         if outside == np.inf:

@@ -1,7 +1,6 @@
 """The parts of a contour that lie beyond a ridge, which a walk from the peak would never meet."""
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.calibrator import Anchor, Calibrator
@@ -10,35 +9,38 @@ from pymc_calibrate.core.calibration.paths import ScalarPath, ThresholdPath
 from pymc_calibrate.core.calibration.survey import Dip
 
 _NODES = 41
+_FLANKS = 1.2, 2.0  # Roots at which a dip's sides are searched. Its floor says little about them.
 _STRIDE, _MOST_STRIDES = 1.15, 12
 
 
 class PiecePath:
-    """One dip of a scalar's profile. Positions run from 0 to 1, evenly in the log distance."""
+    """One dip of a scalar's profile. Positions run from 0 to 1, faster where it is steep."""
 
     def __init__(self, side: ScalarPath, dip: Dip) -> None:
         self.side, self.dip = side, dip
-        nodes = np.union1d(np.linspace(0.0, 1.0, _NODES), self.positions(np.array(dip.marks)))
-        roots = np.sqrt([side.statistic.at(values) for values in self.values(nodes)[:, None]])
-        known = np.isfinite(roots)
-        # Where no fit is found the root is filled in, for the search there to settle.
-        roots = np.interp(nodes, nodes[known], roots[known]) if known.any() else 0.0 * nodes + 1.0
-        self._roots = PchipInterpolator(nodes, roots)
+        distances = np.union1d(np.geomspace(dip.start, dip.stop, _NODES), dip.marks)
+        self._distances, self._roots = side.trace(distances)
+        self._nodes = np.linspace(0.0, 1.0, self._roots.size)
 
     def distances(self, positions: Array) -> Array:
         """Return how far from the peak these positions lie, in standard errors."""
-        return self.dip.start * (self.dip.stop / self.dip.start) ** positions
+        return np.interp(positions, self._nodes, self._distances)
 
     def positions(self, distances: Array) -> Array:
         """Invert `distances`."""
-        return np.log(distances / self.dip.start) / np.log(self.dip.stop / self.dip.start)
+        return np.interp(distances, self._distances, self._nodes)
 
     def values(self, positions: Array) -> Array:
         """Return the scalar at these positions."""
         return self.side.values(self.distances(positions))
 
     def roots(self, positions: Array) -> Array:
-        return self._roots(positions)
+        return np.interp(positions, self._nodes, self._roots)
+
+    def flanks(self) -> list[float]:
+        """Return the positions at which the root passes each of `_FLANKS`, first and last."""
+        found = [np.flatnonzero(self._roots < root) for root in _FLANKS]
+        return [float(self._nodes[rows[end]]) for rows in found if rows.size for end in (0, -1)]
 
     def calibrate(self, calibrator: Calibrator, position: float, near: Anchor | None) -> Anchor:
         return calibrator.at_values(self.values(np.array([position])), near)
@@ -55,7 +57,7 @@ def add_pieces(
             contour.add(calibrator, path, position)
         if max(anchor.level for anchor in contour.anchors.values()) > floor:
             pieces[dip] = contour
-            for position in sorted({0.0, 1.0} - set(contour.anchors)):
+            for position in sorted({0.0, 1.0, *path.flanks()} - set(contour.anchors)):
                 contour.add(calibrator, path, position)
             refine(contour, calibrator, path)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.calibration.survey import places_to_look, survey
+from pymc_calibrate.core.calibration.survey import places_to_look, survey, traced
 from pymc_calibrate.core.fitting.profile import Profile, ProfileCurve
 
 _NODES = 61
@@ -30,7 +30,7 @@ def _side(curve: ProfileCurve, roots: Array) -> list[Array]:
     stretches = [[(0.0, end)] for end in first]
     for dip in survey(height, places, limit).dips:
         nodes = np.union1d(np.geomspace(dip.start, dip.stop, _NODES), dip.marks)
-        heights = np.sqrt([height(node) for node in nodes])
+        nodes, heights = traced(height, nodes)
         known = ~np.isnan(heights)
         for own, root in zip(stretches, roots, strict=True):
             if (found := _within(nodes[known], heights[known], root, dip.is_open)) is None:

@@ -21,7 +21,8 @@ Height = Callable[[float], float]
 _FIRST, _GROWTH, _FARTHEST = 0.1, 1.4, 1e6
 _QUANTILES = 1.0 - np.append(np.linspace(0.1, 0.9, 9), [0.05, 0.02, 0.01, 0.005, 0.0])
 _PROMINENCE = 0.1
-_BISECTIONS = 10
+_BISECTIONS, _LEAST_BISECTIONS = 40, 10
+_RISE, _MOST_NODES = 0.2, 400  # The first is between two nodes, in the root.
 
 
 class Dip(NamedTuple):
@@ -92,9 +93,11 @@ def survey(height: Height, places: Array, limit: float) -> Survey:
     tops = (find_peaks(np.append(0.0, heights), prominence=_PROMINENCE)[0] - 1).tolist()
 
     def edge(inside: float, outside: float) -> tuple[float, float]:
-        for _ in range(_BISECTIONS):
-            middle = float(np.sqrt(inside * outside))
-            inside, outside = (inside, middle) if height(middle) > limit else (middle, outside)
+        for count in range(1, _BISECTIONS):
+            found = height(middle := float(np.sqrt(inside * outside)))
+            inside, outside = (inside, middle) if found > limit else (middle, outside)
+            if count >= _LEAST_BISECTIONS and not abs(found - limit) > 1.0:
+                break
         return inside, outside
 
     dips = []
@@ -112,6 +115,20 @@ def survey(height: Height, places: Array, limit: float) -> Survey:
             last, stop = edge(last, stop)
             dips.append(Dip(start, stop, (first, lowest, last), False))
     return Survey(tuple(places[tops].tolist()), tuple(dips))
+
+
+def traced(height: Height, nodes: Array) -> tuple[Array, Array]:
+    """Return nodes between which a profile's root can be interpolated, and the roots there."""
+    roots = np.sqrt([height(float(node)) for node in nodes])
+    for _ in range(_BISECTIONS):
+        [steep] = np.nonzero(np.abs(np.diff(np.where(roots < np.inf, roots, np.nan))) > _RISE)
+        middles = (nodes[steep] + nodes[steep + 1]) / 2.0
+        if not steep.size or nodes.size + steep.size > _MOST_NODES:
+            break
+        roots = np.append(roots, np.sqrt([height(float(node)) for node in middles]))
+        nodes, order = np.unique(np.append(nodes, middles), return_index=True)
+        roots = roots[order]
+    return nodes, roots
 
 
 def _outward(height: Height, last: float, limit: float) -> tuple[float, float]:

@@ -135,14 +135,14 @@ class Scatter:
         local = frame.to_local(points) + np.einsum("pf,pfi->pi", ways.clip(-1.0, 1.0), normals)
         depths = np.linalg.norm(np.einsum("pi,pfi->pf", local, normals), axis=1)
 
-        def alike(other: int) -> Array:
+        def alike(other: int) -> Mask:
             close = (np.abs((local - local[other]) @ normals[other].T) < _SAME_SHEET).all(axis=1)
             # Beside a turning point two sheets face each other, and the likelier one counts.
             facing = (np.sum(normals * normals[other], axis=2) < 0).any(axis=1)
             return close & ~(facing & (known is None or depths < depths[other] - _NEARER))
 
         left = np.isfinite(local).all(axis=1) & (known is None or ~alike(-1))
-        chosen = []
+        chosen: list[int] = []
         while left.any() and len(chosen) < _MOST_STARTS:
             chosen.append(at := int(np.argmax(left)))
             left &= ~alike(at)

@@ -85,6 +85,22 @@ def test_a_ratios_set_is_fiellers_two_rays(statistic):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The 95% set has several pieces|Up to .* of the refits")
+@pytest.mark.parametrize("denominator", [0.05, slow(0.3), slow(-0.001)])
+def test_the_pieces_of_a_ratio_whose_estimate_lies_beside_the_pole(denominator):
+    y = 4.0, denominator
+    result = pc.calibrate(means(), {"y": y}, "marginal_fab", var_names="ratio", **OPTIONS)
+    [(_, first), (second, _)] = pieces(group(result, "marginal_fab"), 0.05)["ratio"]
+    for end in (first, second):
+        assert fieller(end, y) == pytest.approx(0.045, abs=tolerance(0.045, DRAWS))
+
+
+@pytest.mark.parametrize("statistic", ["marginal_fab", "max_wald"])
+def test_an_estimate_on_the_pole_is_refused_with_a_remedy(statistic):
+    with pytest.raises(pc.CalibrationError, match="reciprocal of a ratio"):
+        pc.calibrate(means(), {"y": [4, 1e-9]}, statistic, var_names="ratio")
+
+
 def test_the_pieces_are_stored_and_drawn(tmp_path):
     ratio_result("marginal_fab")[0].to_netcdf(tmp_path / "result.nc")
     loaded = az.from_netcdf(tmp_path / "result.nc")
