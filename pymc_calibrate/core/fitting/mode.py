@@ -19,6 +19,7 @@ _ROUNDS = 12
 _SCANS = 4
 _MOST_FAILURES = 4
 _LOPSIDED = 8.0  # A fall over one standard error at which the Hessian is no guide to scale.
+_EQUAL = 1e-6  # In log density.
 _RIVAL_GAP = 12.0  # Lower modes than this, in log density, hold no region that anyone reports.
 
 
@@ -79,7 +80,10 @@ def find_mode(problem: Problem, starts: Array, rng: np.random.Generator) -> tupl
         if (fit := limit_fit(problem, usable, climbs[0].log_density)) is None:
             raise _diagnose(problem, climbs[0], usable[0])
     else:
-        top = modes.pop(0)
+        # Of equal modes, as an angle has, rounding could favour one that is far from the start.
+        equal = [mode for mode in modes if mode.log_density > modes[0].log_density - _EQUAL]
+        top = min(equal, key=lambda mode: np.abs(mode.frame.origin - usable[0]).max())
+        modes = [mode for mode in modes if mode is not top]
         lopsided = drops(problem, top.frame.origin, top.frame.basis).max() > _LOPSIDED
         frame = (lopsided and steep_frame(problem, top.frame.origin)) or top.frame
         fit = Fit(problem, top.log_density, frame, _wald_frame(problem, top.frame))
