@@ -1,44 +1,28 @@
 """`calibrate` and `compile_model`."""
 
-import json
 from collections.abc import Mapping, Sequence
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.calibration.calibrator import UnreachableError
-from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.jobs.contours import BoundJob, stream
+from pymc_calibrate.core.jobs.pipeline import BoundJob
+from pymc_calibrate.core.levels import UnreachableError
 from pymc_calibrate.core.search.settings import SPRSA
-from pymc_calibrate.core.statistics import STATISTICS
-from pymc_calibrate.core.statistics.base import Statistic
-from pymc_calibrate.core.statistics.bounding import Bound
+from pymc_calibrate.core.statistics import Wald
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames
-from pymc_calibrate.model.compiled import CompiledModel
+from pymc_calibrate.model.compiled import CompiledModel, ModelOptions, prepared_in
 from pymc_calibrate.model.graph.observations import as_numbers
 from pymc_calibrate.model.simulation.simulator import UserSimulator
-from pymc_calibrate.results.container import provenance
-from pymc_calibrate.results.groups import FORMAT_VERSION
-from pymc_calibrate.run.analysis import Analysis, as_compiled, holds_to_options
-from pymc_calibrate.run.contours import (
-    Contours,
-    JointContours,
-    MarginalContours,
-    check_smooth,
-    varying,
-)
-from pymc_calibrate.run.diagnostics import warn_of_bound
-from pymc_calibrate.run.execution import session
-from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, statistics_of
-from pymc_calibrate.run.process import entry_point, one_blas_thread
+from pymc_calibrate.run.analysis import Analysis
+from pymc_calibrate.run.contours import Contours, Grid, contours_of
+from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed, by_estimator
+from pymc_calibrate.run.request import Request, declared, public
 from pymc_calibrate.run.wait import remedies
 
 
-@entry_point()
-@holds_to_options
+@public
 def compile_model(
     model: Any = None,
     *,
@@ -68,21 +52,13 @@ def compile_model(
     >>> compiled = pm_calibrate.compile_model(model)  # doctest: +SKIP
     >>> results = [pm_calibrate.calibrate(compiled, {"y": y}) for y in samples]  # doctest: +SKIP
     """
-    compiled = as_compiled(
-        model,
-        jacobian=jacobian,
-        information=information,
-        latent=latent,
-        censoring=censoring,
-        simulator=simulator,
-        prior_potentials=prior_potentials,
-    )
-    Analysis.of(compiled, None).problem([kind for kind in STATISTICS.values() if not kind.faint])
-    return compiled
+    if not isinstance(model, CompiledModel):
+        model = CompiledModel(model, **declared(ModelOptions, locals()))
+    Analysis.of(prepared_in(model), None).problem([Wald])  # type: ignore[arg-type]
+    return model
 
 
-@entry_point()
-@holds_to_options
+@public
 def calibrate(
     model: Any = None,
     data: Any = None,
@@ -194,51 +170,27 @@ def calibrate(
     >>> pm_calibrate.calibrate(model, idata, statistic="marginal_pdr")  # doctest: +SKIP
     >>> pm_calibrate.summary(idata, ci_prob=0.95)  # doctest: +SKIP
     """
-    began = perf_counter()
-    kinds = statistics_of(statistic)
-    options = Options.checked(
-        search=search,
-        outside_prob=outside_prob,
-        draws=draws,
-        method=method,
-        random_seed=random_seed,
-        cores=cores,
-        executor=executor,
-        progressbar=progressbar,
-    )
-    compiled = as_compiled(
-        model,
-        var_names,
-        grid if isinstance(grid, Mapping) else (),
-        quantities=quantities,
-        jacobian=jacobian,
-        information=information,
-        latent=latent,
-        censoring=censoring,
-        simulator=simulator,
-        prior_potentials=prior_potentials,
-    )
-    analysis = Analysis.of(compiled, data, idata, quantities)
-    selection = {"var_names": var_names, "filter_vars": filter_vars, "coords": coords}
-    scalars, thresholds, points = _targets(analysis, kinds, grid, selection)
-
-    with one_blas_thread, np.errstate(all="ignore"):
-        parts: list[Contours] = []
-        for faint in sorted({kind.faint for kind in kinds}, reverse=True):
-            alike = [kind for kind in kinds if kind.faint == faint]
-            fit = analysis.fit(alike)
-            single = scalars if any(kind.marginal for kind in alike) else []
-            found = varying(analysis.catalogue.quantities(single, fit), strict=points is not None)
-            check_smooth(found, fit)
-            parts += [
-                MarginalContours(kind, analysis, fit, found, points)
-                if kind.marginal
-                else JointContours(kind, analysis, fit, scalars, thresholds)
-                for kind in alike
-            ]
-        bounds, interrupted = _run(parts, options)
-        groups = {part: group for part in parts if (group := part.group()) is not None}
-    if not groups and interrupted:
+    request = Request(locals(), grid if isinstance(grid, Mapping) else ())
+    analysis, (scalars, points) = request.analysis, _targets(request, grid)
+    parts: list[Contours] = []
+    for kinds in by_estimator(request.kinds):
+        fit = analysis.fit(kinds)
+        parts += [contours_of(kind)(kind, request, fit, scalars, points) for kind in kinds]
+    sides, savings = [side for part in parts for side in part.sides], remedies(request.options)
+    if (count := len({side.name for side in sides})) > 1:
+        savings.insert(
+            0, f"var_names can pick the scalars to report. Each of {count} takes its share."
+        )
+    try:
+        bounds = request.run("Calibrating", [side.job for side in sides], savings).bounds
+    except UnreachableError as error:
+        raise CalibrationError(
+            "The grid has a value at which the posterior has no mode over the other parameters: "
+            "the scalar cannot take it, or only far from the data. Use values nearer the "
+            "estimate."
+        ) from error
+    groups = {part: group for part in parts if (group := part.group()) is not None}
+    if not groups and request.interrupted:
         raise KeyboardInterrupt
     if not groups:
         raise CalibrationError(
@@ -249,26 +201,10 @@ def calibrate(
 
     fingerprint = analysis.program.fingerprint(analysis.values)
     for part, group in groups.items():
-        outcomes = [side.job.outcome for side in part.sides if side.job]
-        used = bounds[part.fit] if options.is_bounded(part.kind, fit.problem.size) else None
-        group.attrs = {
-            "format_version": FORMAT_VERSION,
-            "statistic": part.kind.name,
-            **options.attrs,
-            **_bound_attrs(used),
-            **analysis.program.attrs,
-            **({"prior_weight": float(part.fit.problem.context[0])} if part.kind.faint else {}),
-            "stepped": int(any(outcome.contour.coarse for outcome in outcomes)),
-            "partial": int(bool(stopped := part.unfinished)),
-            **({"unfinished": json.dumps(stopped)} if stopped and part.kind.marginal else {}),
-            "n_refits": sum(o.n_refits for o in [*outcomes, *([used.outcome] if used else [])]),
-            "calibration_time": perf_counter() - began,
-            "fingerprint": fingerprint,
-            **provenance(),
-        }
-        with one_blas_thread, np.errstate(all="ignore"):
-            part.warn(group)
-    if interrupted:
+        group.attrs = part.attrs() | request.attrs() | {"fingerprint": fingerprint}
+        _record_bound(group.attrs, bounds[part.fit] if part.sides[0].job.bounded_by else None)
+        part.warn(group)
+    if request.interrupted:
         warn(
             "The calibration was interrupted. The result is partial: it holds the points that "
             "were finished, in groups with the attribute partial=1. A contour that an earlier call "
@@ -285,16 +221,13 @@ def _grid_values(name: str, values: Any) -> Array:
     return np.unique(array)
 
 
-def _targets(
-    analysis: Analysis, kinds: Sequence[type[Statistic]], grid: Any, selection: dict[str, Any]
-) -> tuple[list[Scalar], Array | None, dict[str, Array] | None]:
-    """Return the chosen scalars, the joint grid and the marginal grid."""
-    marginal = any(kind.marginal for kind in kinds)
-    selected = [name for name, value in selection.items() if value is not None]
-    scalars = analysis.catalogue.chosen_for(kinds, **selection)
+def _targets(request: Request, grid: Any) -> tuple[list[Scalar], Grid]:
+    """Return the chosen scalars, and the user's own points."""
+    selected = [name for name, value in request.selection.items() if value is not None]
+    scalars = request.scalars()
     if grid is None:
-        return scalars, None, None
-    if isinstance(grid, Mapping) != marginal and (not marginal or all(k.marginal for k in kinds)):
+        return scalars, Grid()
+    if isinstance(grid, Mapping) not in {kind.scope == "marginal" for kind in request.kinds}:
         raise CalibrationError(
             "grid must be a list of thresholds for a joint statistic or max_wald, and "
             f"{{label: values}} for a marginal one, not {grid!r}."
@@ -305,8 +238,8 @@ def _targets(
             raise CalibrationError(
                 f"grid has the threshold {thresholds[0]:g}, and none is negative."
             )
-        return scalars, thresholds, None
-    chosen = analysis.catalogue.labelled(list(grid))
+        return scalars, Grid(thresholds)
+    chosen = request.analysis.catalogue.labelled(list(grid))
     if not chosen or (selected and (left_out := set(chosen) - set(scalars))):
         fault = (
             f"has {listing(s.label for s in left_out)}, which {listing(selected)} leaves out"
@@ -318,49 +251,12 @@ def _targets(
         scalar.label: _grid_values(f"grid['{scalar.label}']", values)
         for scalar, values in zip(chosen, grid.values(), strict=True)
     }
-    return chosen, None, points
+    return chosen, Grid(values=points)
 
 
-def _run(parts: Sequence[Contours], options: Options) -> tuple[dict[Fit, BoundJob], bool]:
-    """Run the free contours and each fit's search for a bound, then the contours within those."""
-    plan, seed = options.plan(), options.seed
-    bounded = [part for part in parts if options.is_bounded(part.kind, part.fit.problem.size)]
-    bounds = {
-        part.fit: BoundJob(part.fit, plan, stream(seed, "bound"), options.outside_prob)
-        for part in bounded
-    }
-    first = [job for part in parts if part not in bounded for job in part.jobs(plan, seed)]
-    jobs = [*bounds.values(), *first]
-    expected = sum(job.expected_refits for job in jobs)
-    expected += sum(part.expected_refits(plan) for part in bounded)
-    savings = remedies(options)
-    if (count := len({side.name for part in parts for side in part.sides})) > 1:
-        savings.insert(
-            0, f"var_names can pick the scalars to report. Each of {count} takes its share."
-        )
-    try:
-        with session("Calibrating", options, savings, expected) as running:
-            running.run(jobs)
-            later = []
-            for fit, bound in bounds.items():
-                if isinstance(found := bound.outcome.result, Bound):
-                    warn_of_bound(found, options.draws)
-                    own = (part for part in bounded if part.fit is fit)
-                    later += [job for part in own for job in part.jobs(options.plan(found), seed)]
-            if later:
-                running.run(later)
-    except UnreachableError as error:
-        raise CalibrationError(
-            "The grid has a value at which the posterior has no mode over the other parameters: "
-            "the scalar cannot take it, or only far from the data. Use values nearer the "
-            "estimate."
-        ) from error
-    return bounds, running.interrupted
-
-
-def _bound_attrs(job: BoundJob | None) -> dict[str, float]:
-    bound = job.outcome.result if job else None
-    if not isinstance(bound, Bound):
-        return {"added_prob": 0.0}
-    level = bound.outside_prob
-    return {"outside_prob": level, "added_prob": level, "bound_threshold": bound.limit}
+def _record_bound(attrs: dict[str, Any], job: BoundJob | None) -> None:
+    attrs["added_prob"] = 0.0
+    if job is not None and (bound := job.outcome.result) is not None:
+        attrs["outside_prob"] = attrs["added_prob"] = bound.outside_prob
+        attrs["bound_threshold"] = bound.limit
+        attrs["n_refits"] += job.outcome.n_refits

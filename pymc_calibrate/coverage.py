@@ -4,48 +4,39 @@ import json
 from collections.abc import Mapping, Sequence
 from hashlib import sha256
 from os import PathLike
-from time import perf_counter
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.checks.score import check_score
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.mode import NoModeError
-from pymc_calibrate.core.jobs.contours import Job, stream
-from pymc_calibrate.core.jobs.replication import ReplicationJob, Study, Target, replicate
+from pymc_calibrate.core.jobs.base import stream
+from pymc_calibrate.core.jobs.replication import Record, ReplicationJob, Study, Target, replicate
 from pymc_calibrate.core.search.settings import SPRSA
-from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, warn
-from pymc_calibrate.labels import Scalar, VarNames
-from pymc_calibrate.model.graph.quantities import Quantity
+from pymc_calibrate.labels import VarNames
 from pymc_calibrate.model.simulation.simulator import UserSimulator
-from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
-from pymc_calibrate.results.groups import FORMAT_VERSION
-from pymc_calibrate.run.analysis import Analysis, as_compiled, holds_to_options
-from pymc_calibrate.run.contours import check_smooth, foci_of, varying
+from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
-from pymc_calibrate.run.execution import session
 from pymc_calibrate.run.options import (
     DEFAULT_METHOD,
     MOST_REPLICATIONS,
-    Options,
     RandomSeed,
+    by_estimator,
     count_of,
-    statistics_of,
 )
-from pymc_calibrate.run.process import entry_point, one_blas_thread
+from pymc_calibrate.run.questions.scopes import check_smooth, foci_of, scope_of, varying
 from pymc_calibrate.run.released import owns_records
+from pymc_calibrate.run.request import Request, public
 from pymc_calibrate.run.studies.checkpoint import MODEL, Checkpoint
 from pymc_calibrate.run.studies.truths import draw_truths
 from pymc_calibrate.run.wait import remedies
 
 
-@entry_point()
-@holds_to_options
+@public
 def check_coverage(
     model: Any = None,
     data: Any = None,
@@ -111,113 +102,80 @@ def check_coverage(
     >>> pm_calibrate.check_coverage(model, idata, truth="posterior", draws=1000)  # doctest: +SKIP
     >>> pm_calibrate.coverage_summary(idata, ci_prob=0.95)  # doctest: +SKIP
     """
-    began = perf_counter()
-    kinds, count = (
-        statistics_of(statistic),
-        count_of("replications", replications, most=MOST_REPLICATIONS),
-    )
+    count = count_of("replications", replications, most=MOST_REPLICATIONS)
     saved = Checkpoint(checkpoint)
     if random_seed is None and saved.settings is not None:
         random_seed = int(saved.settings["random_seed"])
-    options = Options.checked(
-        search=search,
-        outside_prob=outside_prob,
-        draws=draws,
-        method=method,
-        random_seed=random_seed,
-        cores=cores,
-        executor=executor,
-        progressbar=progressbar,
-    )
-    compiled = as_compiled(
-        model,
-        var_names,
-        quantities=quantities,
-        jacobian=jacobian,
-        information=information,
-        latent=latent,
-        censoring=censoring,
-        simulator=simulator,
-        prior_potentials=prior_potentials,
-    )
-    if posterior and not compiled.jacobian:
+    request = Request(locals())
+    analysis, options, kinds = request.analysis, request.options, request.kinds
+    program, catalogue = analysis.program, analysis.catalogue
+    if posterior and not program.options.jacobian:
         raise CalibrationError(
             "posterior=True samples the compiled density, which is the posterior only with its "
             "Jacobian. Pass jacobian=True, or leave the posterior out."
         )
-    analysis = Analysis.of(compiled, data, idata, quantities)
-    scalars = analysis.catalogue.chosen_for(kinds, var_names, filter_vars, coords)
-    truths = draw_truths(analysis, truth, count, options.seed)
-    program = analysis.program
+    scalars, truths = request.scalars(), draw_truths(analysis, truth, count, options.seed)
+    if isinstance(truth, str) and truth == "posterior":
+        analysis.fit(by_estimator(kinds)[0])  # This checks that the draws belong to the model.
+    fit = _trial_fit(request, truths)
+    targets, names, covered, joined = [], [], [], []
+    for kind in kinds:
+        scope = scope_of(kind, catalogue, fit)
+        found = varying(scope.covered(scalars))
+        check_smooth([item for item in found if item.scalar.variable in catalogue.added], fit)
+        covered += [item.scalar.variable for item in found]
+        for scalar, own in scope.targets(found):
+            targets.append(Target(kind, foci_of(own)))
+            names.append((kind.name, scalar))
+            joined += [] if scalar else [item.label for item in own]
+    problem, start = analysis.problem(kinds), program.flat.initial_point
+    study = Study(problem, start, tuple(targets), options.plan, bool(posterior), options.seed)
+    settings = {
+        "statistic": ", ".join(kind.name for kind in kinds),
+        "replications": count,
+        **({"scalars": json.dumps(joined)} if joined else {}),
+    }
+    digest = sha256(b"".join(array.tobytes() for pair in truths for array in pair))
+    reported = dict.fromkeys(name for name in covered if name not in catalogue.definitions)
+    header = {
+        **settings,
+        **options.attrs,
+        **program.attrs,
+        MODEL: program.fingerprint(analysis.values, reported),
+        "truth": digest.hexdigest(),
+        "targets": [scalar and scalar.label for _, scalar in names],
+        "methods": study.methods,
+        **({"quantities": catalogue.definitions} if catalogue.definitions else {}),
+    }
 
-    with one_blas_thread, np.errstate(all="ignore"):
-        if isinstance(truth, str) and truth == "posterior":
-            analysis.fit(kinds)  # This checks that the draws belong to the model.
-        fit = _trial_fit(analysis, kinds, truths, options.seed)
-        pairs = _targets(analysis, kinds, scalars, fit)
-        targets = tuple(
-            Target(kind, foci_of(own), options.is_bounded(kind, fit.problem.size))
-            for kind, own in pairs
-        )
-        names = [(kind.name, own[0].scalar if kind.marginal else None) for kind, own in pairs]
-        joined = [item.label for kind, own in pairs if not kind.marginal for item in own]
-        plan, start = options.plan(), program.flat.initial_point
-        study = Study(
-            analysis.problem(kinds),
-            start,
-            targets,
-            plan,
-            options.outside_prob,
-            bool(posterior),
-            options.seed,
-        )
-        settings = {
-            "statistic": ", ".join(kind.name for kind in kinds),
-            "replications": count,
-            **options.attrs,
-            **analysis.program.attrs,
-            **({"scalars": json.dumps(joined)} if joined else {}),
-        }
-        digest = sha256(b"".join(array.tobytes() for pair in truths for array in pair))
-        covered = [item.scalar for _, own in pairs for item in own]
-        definitions = analysis.catalogue.definitions
-        reported = dict.fromkeys(s.variable for s in covered if s.variable not in definitions)
-        header = settings | {
-            MODEL: program.fingerprint(analysis.values, reported),
-            "truth": digest.hexdigest(),
-            "targets": [scalar and scalar.label for _, scalar in names],
-            "methods": study.methods,
-            **({"quantities": definitions} if definitions else {}),
-        }
+    def is_released(stored: str) -> bool:
+        ours = program.released_fingerprint(analysis.values)
+        return stored == ours and owns_records(study, truths, saved.records)
 
-        def is_released(stored: str) -> bool:
-            ours = program.released_fingerprint(analysis.values)
-            return stored == ours and owns_records(study, truths, saved.records)
+    def keep(job: ReplicationJob) -> None:
+        records, failure = job.outcome.result
+        columns = dict(zip(Record._fields, map(list, zip(*records, strict=True)), strict=True))
+        saved.add(job.index, columns | {"failure": failure, "n_refits": job.outcome.n_refits})
 
-        def keep(job: Job) -> None:
-            assert isinstance(job, ReplicationJob)
-            assert isinstance(job.outcome.result, dict)
-            saved.add(job.index, job.outcome.result | {"n_refits": job.outcome.n_refits})
-
-        savings = ["Fewer replications give a wider band.", *remedies(options, searches=False)]
-        with (
-            saved.open(header, is_released),
-            session("Checking coverage", options, savings) as running,
-        ):
-            todo = [at for at in range(count) if at not in saved.records]
-            running.run([ReplicationJob(study, at, *truths[at]) for at in todo], keep)
+    savings = ["Fewer replications give a wider band.", *remedies(options, searches=False)]
+    with saved.open(header, is_released):
+        todo = [
+            ReplicationJob(study, at, *truths[at]) for at in range(count) if at not in saved.records
+        ]
+        request.run("Checking coverage", todo, savings, keep)
     if not saved.records:
         raise KeyboardInterrupt
 
     group = coverage_group(names, study.methods, saved.records, _own_scale(analysis, truths))
-    group.attrs = {
-        "format_version": FORMAT_VERSION,
-        **settings,
-        "partial": int(len(saved.records) < count),
-        "n_refits": sum(record["n_refits"] for record in saved.records.values()),
-        "calibration_time": perf_counter() - began,
-        **provenance(),
-    }
+    group.attrs = (
+        settings
+        | request.attrs()
+        | {
+            "abbreviations": json.dumps({kind.name: kind.abbreviation for kind in kinds}),
+            "partial": int(len(saved.records) < count),
+            "n_refits": sum(record["n_refits"] for record in saved.records.values()),
+        }
+    )
     warn_of_failures(group)
     if len(saved.records) < count:
         warn(
@@ -227,41 +185,23 @@ def check_coverage(
     return analysis.deliver({"coverage": group}, extend_inferencedata, fit)
 
 
-def _trial_fit(
-    analysis: Analysis,
-    kinds: Sequence[type[Statistic]],
-    truths: list[tuple[Array, Array]],
-    seed: int,
-) -> Fit:
+def _trial_fit(request: Request, truths: list[tuple[Array, Array]]) -> Fit:
     """Fit a simulated data set, to check the simulator on: the model's own may be a placeholder."""
-    problem, start = analysis.problem(kinds), analysis.program.flat.initial_point
-    faint = all(kind.faint for kind in kinds)
+    analysis, program = request.analysis, request.analysis.program
+    problem, start = analysis.problem(request.kinds), program.flat.initial_point
+    estimator = by_estimator(request.kinds)[-1][0].estimator
     for attempt in range(30):
         point, context = truths[attempt % len(truths)]
+        rng = stream(request.options.seed, "trial", attempt)
         try:
-            fit = replicate(
-                problem.with_context(context), start, point, stream(seed, "trial", attempt), faint
-            )
+            fit = replicate(problem.with_context(context), start, point, rng, estimator)
         except NoModeError as error:
             failure = error
         else:
-            refuse_simulator(check_score(fit), analysis.program)
-            warn_of_hierarchy(analysis.program.source, faint)
+            refuse_simulator(check_score(fit), program)
+            warn_of_hierarchy(program.source, fit)
             return fit
-    raise no_mode_error(failure, analysis.program, analysis.values, faint, other=False)
-
-
-def _targets(
-    analysis: Analysis, kinds: Sequence[type[Statistic]], scalars: Sequence[Scalar], fit: Fit
-) -> list[tuple[type[Statistic], list[Quantity]]]:
-    """Pair each statistic with its scalars: a marginal one with each in turn."""
-    pairs = []
-    for kind in kinds:
-        chosen = scalars if kind.focused else []
-        found = varying(analysis.catalogue.quantities(chosen, fit, joined=not kind.marginal))
-        check_smooth([q for q in found if q.scalar.variable in analysis.catalogue.added], fit)
-        pairs += [(kind, [item]) for item in found] if kind.marginal else [(kind, found)]
-    return pairs
+    raise no_mode_error(failure, program, analysis.values, estimator, other=False)
 
 
 def _own_scale(analysis: Analysis, truths: list[tuple[Array, Array]]) -> xr.DataArray:

@@ -2,42 +2,32 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.calibration.calibrator import Anchor, UnreachableError
-from pymc_calibrate.core.calibration.table import asymptotic_level, posterior_level
-from pymc_calibrate.core.jobs.contours import BoundJob, stream
-from pymc_calibrate.core.jobs.hypothesis import HypothesisJob, PointJob, statistic_for
+from pymc_calibrate.core.geometry.base import Hypothesis
+from pymc_calibrate.core.jobs.base import Search, stream
+from pymc_calibrate.core.jobs.hypothesis import HypothesisJob, PointJob
+from pymc_calibrate.core.levels import Anchor, UnreachableError
 from pymc_calibrate.core.problem import evaluate_foci
 from pymc_calibrate.core.search.settings import SPRSA
-from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
-from pymc_calibrate.core.statistics.bounding import Bound
+from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.core.statistics.one_sided import OneSided
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames
 from pymc_calibrate.model.simulation.simulator import UserSimulator
-from pymc_calibrate.run.analysis import Analysis, as_compiled, holds_to_options
-from pymc_calibrate.run.contours import varying
-from pymc_calibrate.run.diagnostics import (
-    log_shares,
-    refuse_vanishing,
-    warn_of_anchors,
-    warn_of_bound,
-)
-from pymc_calibrate.run.execution import session
-from pymc_calibrate.run.hypotheses import (
+from pymc_calibrate.run.diagnostics import log_shares, refuse_vanishing, warn_of_anchors
+from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed, one_statistic
+from pymc_calibrate.run.questions.hypotheses import (
     check_one_sided,
     range_of,
     side_of,
-    tested_foci,
     working_range,
 )
-from pymc_calibrate.run.options import DEFAULT_METHOD, Options, RandomSeed, one_statistic
-from pymc_calibrate.run.process import entry_point, one_blas_thread
+from pymc_calibrate.run.questions.scopes import scope_of, varying
+from pymc_calibrate.run.request import Request, public
 from pymc_calibrate.run.wait import remedies
 
 
@@ -83,8 +73,7 @@ class Estimate:
         return self.value
 
 
-@entry_point()
-@holds_to_options
+@public
 def pvalue(
     model: Any,
     data: Any,
@@ -135,49 +124,26 @@ def pvalue(
     --------
     >>> pm_calibrate.pvalue(model, idata, {"mu": 0.0, "sigma": 1.0})  # doctest: +SKIP
     """
-    kind = one_statistic(statistic)
-    options = Options.checked(
-        draws=draws,
-        random_seed=random_seed,
-        cores=cores,
-        executor=executor,
-        progressbar=progressbar,
-    )
-    compiled = as_compiled(
-        model,
-        var_names,
-        point=point,
-        quantities=quantities,
-        jacobian=jacobian,
-        information=information,
-        latent=latent,
-        censoring=censoring,
-        simulator=simulator,
-        prior_potentials=prior_potentials,
-    )
-    analysis = Analysis.of(compiled, data, idata, quantities)
-    at = analysis.read_point(point, "point")
-    scalars = analysis.catalogue.chosen_for([kind], var_names, filter_vars, coords)
-    with one_blas_thread, np.errstate(all="ignore"):
-        fit = analysis.fit([kind])
-        if not np.isfinite(fit.problem.log_density(at)).all():
-            raise CalibrationError(
-                f"The model gives the observed data no density at this point ({listing(point)}). "
-                "Choose one at which every distribution's parameters are valid."
-            )
-        chosen = analysis.catalogue.quantities(scalars, fit, not kind.marginal)
-        foci = tested_foci(varying(chosen), fit, block=kind.marginal)
-        refuse_vanishing(kind(fit, foci), analysis.running_off(fit))
-        job = PointJob(kind(fit, foci), at, options.draws, stream(options.seed, "pvalue"))
-        with session("Simulating", options, remedies(options, searches=False)) as running:
-            running.run([job])
-        values = evaluate_foci(foci, at, fit.problem.context)[0]
-        found = job.outcome.result, 0.0, running.n_refits
-        return _estimate(analysis, kind(fit, foci), *found, "the point", (values, values))
+    kind, request = one_statistic(statistic), Request({**locals(), "search": "plugin"})
+    analysis, options = request.analysis, request.options
+    at, scalars = analysis.read_point(point, "point"), request.scalars()
+    fit = analysis.fit([kind])
+    if not np.isfinite(fit.problem.log_density(at)).all():
+        raise CalibrationError(
+            f"The model gives the observed data no density at this point ({listing(point)}). "
+            "Choose one at which every distribution's parameters are valid."
+        )
+    scope = scope_of(kind, analysis.catalogue, fit)
+    tested = kind(fit, scope.tested(varying(scope.covered(scalars))))
+    refuse_vanishing(tested, analysis.running_off(fit))
+    job = PointJob(tested, options.plan, stream(options.seed, "pvalue"), at, [])
+    n_refits = request.run("Simulating", [job], remedies(options)).n_refits
+    values = evaluate_foci(tested.foci, at, fit.problem.context)[0]
+    box = Hypothesis(tested.foci, values, values)
+    return _estimate(request, job, n_refits, "the point", tested, box)
 
 
-@entry_point()
-@holds_to_options
+@public
 def possibility(
     model: Any,
     data: Any,
@@ -239,100 +205,60 @@ def possibility(
     >>> pm_calibrate.possibility(model, idata, {"b": (None, 0)}, one_sided=True)  # doctest: +SKIP
     """
     kind = one_statistic(statistic)
-    options = Options.checked(
-        search=search,
-        outside_prob=outside_prob,
-        draws=draws,
-        method=method,
-        random_seed=random_seed,
-        cores=cores,
-        executor=executor,
-        progressbar=progressbar,
-    )
     if not isinstance(hypothesis, Mapping) or not hypothesis:
         raise CalibrationError(
             f"hypothesis must be {{label: value}} or {{label: (low, high)}}, not {hypothesis!r}."
         )
     ranges = [range_of(label, value) for label, value in hypothesis.items()]
     check_one_sided(one_sided, kind, hypothesis)
-    compiled = as_compiled(
-        model,
-        hypothesis,
-        quantities=quantities,
-        jacobian=jacobian,
-        information=information,
-        latent=latent,
-        censoring=censoring,
-        simulator=simulator,
-        prior_potentials=prior_potentials,
-    )
-    analysis = Analysis.of(compiled, data, idata, quantities)
-    catalogue, joined = analysis.catalogue, kind.focused and not kind.marginal
-    scalars = catalogue.labelled(list(hypothesis))
-    others = [scalar for scalar in catalogue.added_scalars if joined and scalar not in scalars]
-    with one_blas_thread, np.errstate(all="ignore"):
-        fit = analysis.fit([kind])
-        chosen = catalogue.quantities(scalars + others, fit, joined)
-        varying(chosen[: len(scalars)], strict=True)
-        chosen = varying(chosen)
-        foci = tested_foci(chosen, fit, block=not joined)
-        pairs = zip_longest(chosen, ranges, fillvalue=(-np.inf, np.inf))
-        low, high = np.transpose([working_range(*pair) for pair in pairs])  # type: ignore[arg-type]
-        side = side_of(hypothesis, low, high) if one_sided else 0
-        build = partial(statistic_for, kind, fit, foci, side)
-        tested = build()
-        refuse_vanishing(kind(fit, tested.foci), analysis.running_off(fit))
-        peak = evaluate_foci(foci, fit.point, fit.problem.context)[0]
-        peak = tested.peak if isinstance(tested, MarginalStatistic) else peak
-        holds = ((low <= peak) & (peak <= high)).all() and not one_sided
-
-        bound, plan = None, options.plan()
-        with session("Calibrating", options, remedies(options), 2 * plan.refits(1)) as running:
-            if options.is_bounded(kind, fit.problem.size, len(foci)) and not holds:
-                first = BoundJob(fit, plan, stream(options.seed, "bound"), options.outside_prob)
-                running.run([first])
-                if isinstance(bound := first.outcome.result, Bound):
-                    warn_of_bound(bound, options.draws)
-                    plan = options.plan(bound)
-            job = HypothesisJob(build, foci, (low, high), plan, stream(options.seed, "hypothesis"))
-            try:
-                running.run([job])
-            except UnreachableError:
-                raise CalibrationError(
-                    f"The posterior has no mode where {dict(hypothesis)!r} holds: those values are "
-                    "impossible, or far from the data. Check them"
-                    + ("." if bound else ", or use a marginal statistic with search='bounded'.")
-                ) from None
-        name = ", ".join(scalar.label for scalar in scalars)
-        found = job.outcome.result, plan.added, running.n_refits
-        return _estimate(analysis, tested, *found, name, (low, high))
+    request = Request(locals(), hypothesis)
+    analysis, options = request.analysis, request.options
+    scalars = analysis.catalogue.labelled(list(hypothesis))
+    fit = analysis.fit([kind])
+    scope = scope_of(kind, analysis.catalogue, fit)
+    chosen = scope.hypothesised(scalars)
+    varying(chosen[: len(scalars)], strict=True)
+    foci = scope.tested(chosen := varying(chosen))
+    pairs = zip_longest(chosen, ranges, fillvalue=(-np.inf, np.inf))
+    box = Hypothesis(foci, *np.transpose([working_range(*pair) for pair in pairs]))  # type: ignore[arg-type]
+    tested: Any = kind(fit, foci)
+    refuse_vanishing(tested, analysis.running_off(fit))
+    if one_sided:
+        tested = OneSided(tested, side_of(hypothesis, box.low, box.high))
+    job = HypothesisJob(tested, options.plan, stream(options.seed, "hypothesis"), box)
+    try:
+        n_refits = request.run("Calibrating", [job], remedies(options)).n_refits
+    except UnreachableError:
+        raise CalibrationError(
+            f"The posterior has no mode where {dict(hypothesis)!r} holds: those values are "
+            "impossible, or far from the data. Check them"
+            + ("." if job.plan.bound else ", or use a marginal statistic with search='bounded'.")
+        ) from None
+    return _estimate(request, job, n_refits, ", ".join(s.label for s in scalars), tested, box)
 
 
 def _estimate(
-    analysis: Analysis,
-    statistic: Statistic,
-    anchors: Any,
-    added: float,
+    request: Request,
+    job: Search[list[Anchor], Any],
     n_refits: int,
     name: str,
-    box: tuple[Array, Array],
+    statistic: Statistic,
+    box: Hypothesis,
 ) -> Estimate:
     """Report the highest anchor. The first is where the uncalibrated contours peak."""
-    if anchors is None:  # The run was stopped, and one number has no finished part.
+    if not (anchors := job.outcome.result):  # The run was stopped, and has no finished part.
         raise KeyboardInterrupt
-    best: Anchor = max(anchors, key=lambda anchor: anchor.level)
-    warn_of_anchors({name: [best]}, added, statistic.fit)
+    best = max(anchors, key=lambda anchor: anchor.level)
+    warn_of_anchors({name: [best]}, job.plan.added, statistic.fit)
     log_shares({name: [best]})
-    threshold, draws = anchors[0].threshold, analysis.draws
+    threshold, draws = anchors[0].threshold, request.analysis.draws
     return Estimate(
-        value=min(1.0, best.level + added),
+        value=min(1.0, best.level + job.plan.added),
         mcse=best.mcse,
-        asymptotic=asymptotic_level(statistic, threshold, box),
-        posterior=None
-        if draws is None
-        else posterior_level(statistic, draws.points, threshold, box),
+        asymptotic=statistic.asymptotic(statistic.nearest(box), threshold),
+        posterior=statistic.posterior_level(box, threshold, draws.points) if draws else None,
         failed=best.failed,
         n_refits=n_refits,
-        approximate=analysis.program.is_approximate,
+        approximate=request.analysis.program.is_approximate,
         **best.shares._asdict(),
     )

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from pymc_calibrate.model.expected_outcome import outcome_of
+from pymc_calibrate.errors import CalibrationError
+from pymc_calibrate.model.compiled import prepared_in
+from pymc_calibrate.model.front_end import front_end_of
 from pymc_calibrate.run.process import entry_point
 
 
@@ -41,4 +43,13 @@ def expected_outcome(model: Any, new_data: Any = None, *, var_name: str | None =
     >>> pm_calibrate.calibrate(model, idata, "max_wald", quantities={"p": curve})  # doctest: +SKIP
     >>> pm_calibrate.plot_band(idata, "p", x=doses)  # doctest: +SKIP
     """
-    return outcome_of(model, new_data, var_name)
+    if (prepared := prepared_in(model)) is not None:
+        latent = [rv for rv in prepared.source.latent if rv in prepared.whole.free]
+        return prepared.front_end.mean(prepared.whole, var_name, new_data, latent)
+    if getattr(model, "built", True) is False:
+        raise CalibrationError(
+            "This Bambi model is not built, so it has no variables for an expression to read. "
+            "Call model.fit() or model.build() first."
+        )
+    front_end = front_end_of(model)
+    return front_end.mean(front_end.source(), var_name, new_data, [])

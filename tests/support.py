@@ -12,6 +12,7 @@ from scipy import stats
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.statistics import PDR
+from pymc_calibrate.model.compiled import prepared_in
 from pymc_calibrate.results.container import get_group, new_result
 from pymc_calibrate.run.analysis import Analysis
 
@@ -35,8 +36,16 @@ def group(result, statistic):
     return get_group(result, f"calibrated_{statistic}")
 
 
+def analysis_of(compiled, *given):
+    return Analysis.of(prepared_in(compiled), *given)
+
+
+def model_of(compiled):
+    return prepared_in(compiled).front_end.model
+
+
 def fit_of(compiled):
-    return Analysis.of(compiled, None).fit([PDR])
+    return analysis_of(compiled, None).fit([PDR])
 
 
 def interval(model, name, data=None, **options):

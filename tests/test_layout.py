@@ -9,15 +9,18 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "pymc_calibrate"
 ROOMS = [
     *("errors", "labels", "core.arrays", "core.native", "core.workers", "core.problem"),
-    *("core.search", "core.simulation", "core.latent", "core.fitting", "core.statistics"),
-    *("core.checks", "core.calibration", "core.jobs"),
+    *("core.levels", "core.search", "core.simulation", "core.latent", "core.fitting"),
+    *("core.geometry", "core.statistics", "core.checks", "core.calibration", "core.jobs"),
     *("results", "model.backend", "model.graph", "model.front_ends", "model.latent"),
     *("model.simulation", "model.derived", "model", "run"),
 ]
 
 
 def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    """Yield what a module imports when it runs. Annotations may name a later room's types."""
+    tree = ast.parse(path.read_text("utf-8"))
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECK")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

@@ -18,20 +18,20 @@ class Simulator(Protocol):
 
 
 class Outline(NamedTuple):
-    """What a statistic with a faint prior knows of the whole one, for each coordinate.
+    """What a fit of the likelihood knows of the prior, for each coordinate.
 
-    The `shapers` only shape the prior of other coordinates. Those can make up for any change in
-    them, so that the data keep their law.
+    The `hyperparameters` only shape the prior of other coordinates. Those can make up for any
+    change in them, so that the data keep their law.
     """
 
     centres: Array
     widths: Array
-    shapers: tuple[int, ...]
+    hyperparameters: tuple[int, ...]
 
 
-def seeing(simulator: Any, observed: Array) -> Simulator:
+def conditioned_on(simulator: Any, observed: Array) -> Simulator:
     """Return a simulator for these observations. One that reads them has a method of this name."""
-    return simulator.seeing(observed) if hasattr(simulator, "seeing") else simulator
+    return simulator.conditioned_on(observed) if hasattr(simulator, "conditioned_on") else simulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +45,14 @@ class Problem:
     observed
         The observations, as one flat data set.
     context
-        Whatever else the kernels read, such as predictors. Its first entry multiplies the log
-        prior, so that the likelihood can be had alone.
+        Whatever else the kernels read, such as predictors. Its first entry is `prior_weight`.
     discrete
         Whether a statistic can tie with its observed value.
     expected_density
         Like `density`, averaged over the data sets drawn at a second point, which it takes in
         place of the data set. With it, Wald statistics use the expected information.
     prior_outline
-        For statistics with a faint prior.
+        For statistics that fit the likelihood.
     """
 
     density: Kernel
@@ -69,10 +68,19 @@ class Problem:
         """The number of unconstrained parameters."""
         return self.density.size - 1
 
+    @property
+    def prior_weight(self) -> float:
+        """The power to which the prior is raised: 1 in the posterior, and 0 in the likelihood."""
+        return float(self.context[0])
+
+    def tempered(self, prior_weight: float) -> "Problem":
+        """Return the problem with its prior raised to another power."""
+        return replace(self, context=np.append(prior_weight, self.context[1:]))
+
     @cached_property
     def without_prior(self) -> Array:
         """The context in which `density` is the likelihood."""
-        return np.concatenate([[0.0], self.context[1:]])
+        return self.tempered(0.0).context
 
     def with_context(self, context: Array) -> "Problem":
         """Return the problem for other predictors of the same shape."""
@@ -83,7 +91,7 @@ class Problem:
 
     def with_observed(self, observed: Array) -> "Problem":
         """Return the problem that a user with these observations would have."""
-        return replace(self, observed=observed, simulator=seeing(self.simulator, observed))
+        return replace(self, observed=observed, simulator=conditioned_on(self.simulator, observed))
 
     def log_density(self, points: Array, datasets: Array | None = None) -> Array:
         """Return rows of the log posterior density and its gradient."""

@@ -1,6 +1,7 @@
 """Local threads. The compiled loops release the GIL, so threads fill every core."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -54,10 +55,14 @@ class Workers:
 
     def together(self, tasks: Sequence[Callable[[], None]]) -> None:
         """Run independent tasks on the calling thread, with any spare cores helping."""
-        waiting = iter(tasks)
+        waiting = deque(tasks)  # Threads may share a deque, and not an iterator.
 
         def drain() -> None:
-            for task in waiting:
+            while True:
+                try:
+                    task = waiting.popleft()
+                except IndexError:
+                    return
                 self.check()
                 task()
 
@@ -70,11 +75,11 @@ class Workers:
             with suppress(RuntimeError):  # The pool has closed.
                 helpers.append(self._pool.submit(assist))
         drain()
-        idle = {threading.get_ident()} & self._busy
-        self._busy -= idle  # The last tasks may spread their own over this core.
+        own = {threading.get_ident()} & self._busy
+        self._busy -= own  # The last tasks may spread their own over this core.
         try:
             for helper in helpers:
                 if not helper.cancel():  # Waiting only for those that run cannot deadlock.
                     helper.result()
         finally:
-            self._busy |= idle
+            self._busy |= own

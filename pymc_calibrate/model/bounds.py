@@ -11,8 +11,8 @@ from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame, climb
+from pymc_calibrate.core.fitting.likelihood import Likelihood
 from pymc_calibrate.core.fitting.limits import scales
-from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.fitting.walls import SETTLED, SIGNS
 from pymc_calibrate.core.problem import Focus
 from pymc_calibrate.errors import CalibrationError
@@ -40,12 +40,12 @@ def rejected_bounds(program: Program, values: Values, fit: Fit) -> Iterator[Reje
 
     A natural bound, beyond which there is no likelihood or the same one again, is never rejected.
     """
-    region = Region(fit)
+    likelihood = Likelihood(fit)
     for rv, where in program.flat.parameters.slices.items():
         if type(program.source.transforms.get(rv)).__name__ not in _ELEMENTWISE:
             continue
         for side, element in np.argwhere(np.isfinite(fit.walls.depths[:, where])):
-            edge = _Edge(program, region, rv, int(element), float(SIGNS[side, 0]))
+            edge = _Edge(program, likelihood, rv, int(element), float(SIGNS[side, 0]))
             if edge.is_pressed() and (found := edge.crossed(values)):
                 yield found
                 break
@@ -55,26 +55,26 @@ class _Edge:
     """One end of one element's support."""
 
     def __init__(
-        self, program: Program, region: Region, rv: Any, element: int, sign: float
+        self, program: Program, likelihood: Likelihood, rv: Any, element: int, sign: float
     ) -> None:
-        self._program, self._region, self._rv, self._sign = program, region, rv, sign
+        self._program, self._likelihood, self._rv, self._sign = program, likelihood, rv, sign
         self._where, self._element = program.flat.parameters.slices[rv], element
         self._index = self._where.start + element
 
     def _own(self, point: Array) -> Array:
         """Return a point with the variable on its own scale."""
         own, reported = point.copy(), self._program.reported(self._rv.name)
-        own[self._where] = reported.values(point[None], self._region.fit.problem.context)[0]
+        own[self._where] = reported.values(point[None], self._likelihood.fit.problem.context)[0]
         return own
 
     def is_pressed(self) -> bool:
         """Tell whether the likelihood is still rising steeply as it meets the bound."""
-        fit, index, sign = self._region.fit, self._index, self._sign
+        fit, index, sign = self._likelihood.fit, self._index, self._sign
         own: list[float] = []
         heights: list[float] = []
         for shift in _SHIFTS:
             at = np.array([fit.point[index] + sign * shift])
-            least = self._region.lowest((Focus(index),), at, fit.point)
+            least = self._likelihood.lowest((Focus(index),), at, fit.point)
             if not heights:
                 self._point = least.point
             if not least.sure or (not heights and least.height > SETTLED):
@@ -112,7 +112,9 @@ class _Edge:
             problem = replace(problem, context=problem.without_prior)
             frame = Frame(start, np.diag(scales(problem, start)))
             [top] = climb(problem.density, problem.observed, problem.context, frame).modes
-            within = self._region.fit.problem.log_likelihood(self._point, problem.observed)[0, 0]
+            within = self._likelihood.fit.problem.log_likelihood(self._point, problem.observed)[
+                0, 0
+            ]
             ratio = 2.0 * (problem.log_density(top)[0, 0] - within)
             if (top[index] - self._bound) * self._step > 0 and chi2.sf(ratio, 1) < _LEVEL:
                 label = program.reported(rv.name).scalars[self._element].label

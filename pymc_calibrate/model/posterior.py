@@ -118,7 +118,7 @@ def read_draws(program: Program, values: Values, result: Any) -> Draws | None:
     if posterior is None:
         return None
     from_bambi = posterior.attrs.get("modeling_interface") == "bambi"
-    if from_bambi and program.owner._frame is None:
+    if from_bambi and program.owner.front_end.interface != "bambi":
         raise CalibrationError(
             "These draws come from Bambi, which reports 'Intercept' on another scale than its "
             "PyMC model has. Pass the Bambi model itself."
@@ -160,7 +160,7 @@ def _height(program: Program, values: Values, points: Array) -> float:
 
 
 def _own_draws(program: Program, posterior: xr.Dataset, dims: list[str]) -> dict[str, Array]:
-    source, own = program.owner._whole, {}
+    source, own = program.owner.whole, {}
     for rv in source.free + source.imputed + source.predictions:
         name = str(rv.name)
         if name in posterior:

@@ -6,11 +6,11 @@ from itertools import chain
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_calibrate.core.fitting.faint import outline
+from pymc_calibrate.core.fitting.estimators import outline
 from pymc_calibrate.core.problem import Outline
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.graph.flat import FlatModel
-from pymc_calibrate.model.graph.shrinkage import prior_shapers
+from pymc_calibrate.model.graph.shrinkage import hyperparameters
 from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.program import Program
 from pymc_calibrate.model.stale import by_row
@@ -28,5 +28,5 @@ def prior_outline(program: Program, values: Values) -> Outline:
             centre = FlatModel(replace(source, initial_values={}), values, True).initial_point
             start = np.where(np.isfinite(centre), centre, start)
         found = outline(lambda points: by_row(function, points, (), context), start)
-    places = [range(start.size)[flat.parameters.slices[rv]] for rv in prior_shapers(source)]
+    places = [range(start.size)[flat.parameters.slices[rv]] for rv in hyperparameters(source)]
     return Outline(*found, tuple(sorted(chain(*places))))

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pytensor.graph.traversal import toposort
@@ -13,7 +13,7 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.latent.integrated import Hierarchy, IntegratedKernel
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, TooDenseError
 from pymc_calibrate.core.native.kernels import Kernel
-from pymc_calibrate.core.problem import Problem, Simulator, new_seeds, seeing
+from pymc_calibrate.core.problem import Problem, Simulator, conditioned_on, new_seeds
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.derived.expressions import Expression
@@ -27,40 +27,28 @@ from pymc_calibrate.model.graph.fingerprint import (
     wiring,
 )
 from pymc_calibrate.model.graph.flat import FlatModel
-from pymc_calibrate.model.graph.hierarchy import (
-    latent_names,
-)
+from pymc_calibrate.model.graph.hierarchy import latent_names
 from pymc_calibrate.model.graph.quantities import Reported, Unconstrainer
 from pymc_calibrate.model.graph.refusals import check_size
 from pymc_calibrate.model.graph.source import Source, Values
 from pymc_calibrate.model.latent.integrand import hierarchy_of
 from pymc_calibrate.model.simulation.simulator import (
     CallbackSimulator,
-    UserSimulator,
     censored,
     graph_simulator,
     observed_graphs,
 )
 
-
-class Owner(Protocol):
-    """The options that a model was compiled with."""
-
-    jacobian: bool
-    information: str
-    latent: tuple[str, ...]
-    simulator: UserSimulator | None
-    prior_potentials: tuple[str, ...]
-    _whole: Source
-    _frame: Any
+if TYPE_CHECKING:
+    from pymc_calibrate.model.compiled import PreparedModel
 
 
 class Program:
     """The kernels for one set of data shapes. Each is compiled when first needed."""
 
-    def __init__(self, owner: Owner, source: Source, values: Values) -> None:
-        self.owner, self.source = owner, source
-        self.flat = flat = FlatModel(self.source, values, owner.jacobian)
+    def __init__(self, owner: "PreparedModel", source: Source, values: Values) -> None:
+        self.owner, self.options, self.source = owner, owner.options, source
+        self.flat = flat = FlatModel(self.source, values, self.options.jacobian)
         sizes = {str(rv.name): int(np.prod(s)) for rv, s in flat.parameters.shapes.items()}
         check_size(self.source, sizes)
         self._drawn = observed_graphs(flat)
@@ -87,10 +75,10 @@ class Program:
     def simulator(self) -> Simulator:
         """The user's simulator, or else the graph's."""
         flat, source = self.flat, self.source
-        if self.owner.simulator is None:
+        if self.options.simulator is None:
             return graph_simulator(flat, self._drawn)
         own = CallbackSimulator(
-            self.owner.simulator,
+            self.options.simulator,
             [flat.point, flat.context],
             {name: self.reported(name).graph for name in self.free_names},
             {str(rv.name): shape for rv, shape in flat.outcomes.shapes.items()},
@@ -164,7 +152,7 @@ class Program:
         flat = self.flat
         observed, context = flat.dataset_of(values), flat.context_of(values)
         self.check_indices(observed, context)
-        simulator = seeing(self.simulator, observed)
+        simulator = conditioned_on(self.simulator, observed)
         if not self.source.latent:
             return Problem(self.density, simulator, observed, context, self._can_tie(values))
         try:
@@ -183,7 +171,7 @@ class Program:
         """Tell whether a simulated outcome can equal the observed one, whatever its data type."""
         flat, seeds = self.flat, new_seeds(np.random.default_rng(0), 8)
         with np.errstate(all="ignore"):
-            simulator = seeing(self.simulator, flat.dataset_of(values))
+            simulator = conditioned_on(self.simulator, flat.dataset_of(values))
             drawn = simulator(flat.initial_point, seeds, flat.context_of(values))
             return any(
                 np.dtype(rv.dtype).kind != "f"
@@ -231,12 +219,12 @@ class Program:
                     )
                 ]
             )
-        if self.owner.simulator is not None or is_opaque(self._drawn.values()):
+        if self.options.simulator is not None or is_opaque(self._drawn.values()):
             seeds, code = (
                 new_seeds(np.random.default_rng(0), 4),
-                getattr(self.owner.simulator, "__code__", None),
+                getattr(self.options.simulator, "__code__", None),
             )
-            simulator = seeing(self.simulator, observed)
+            simulator = conditioned_on(self.simulator, observed)
             drawn = behaviour(lambda at: simulator(at, seeds, context), flat.initial_point)
             parts.append([drawn, digest(code)])
         return digest(parts)
@@ -249,16 +237,16 @@ class Program:
     @property
     def attrs(self) -> dict[str, str | int]:
         """The options in force, in types that netCDF can hold."""
-        owner = self.owner
-        simulator = getattr(owner.simulator, "__qualname__", type(owner.simulator).__name__)
+        options = self.options
+        simulator = getattr(options.simulator, "__qualname__", type(options.simulator).__name__)
         imputed = [str(rv.name) for rv in self.source.imputed if rv in self.source.latent]
         estimated = {"censoring": "independent", "guarantee": "approximate"}
         return {
-            "jacobian": int(owner.jacobian),
-            "information": owner.information,
-            "latent": json.dumps(sorted({*owner.latent, *imputed})),
-            "simulator": "graph" if owner.simulator is None else simulator,
-            "prior_potentials": json.dumps(owner.prior_potentials),
+            "jacobian": int(options.jacobian),
+            "information": options.information,
+            "latent": json.dumps(sorted({*options.latent, *imputed})),
+            "simulator": "graph" if options.simulator is None else simulator,
+            "prior_potentials": json.dumps(options.prior_potentials),
             **(estimated if self.is_approximate else {}),
         }
 

@@ -34,7 +34,7 @@ def check_draws(program: Program, values: Values, fit: Fit, draws: Draws) -> Non
         return
     points = draws.points[spaced(len(draws.points), 400)]
     slopes = fit.problem.log_density(points)[:, 1:]
-    if not program.owner.jacobian:
+    if not program.options.jacobian:
         slopes = slopes + _jacobian_slopes(program.flat, points, fit.problem.context)
     if not (misfit := misfit_coordinates(fit, points, slopes)):
         return
@@ -55,13 +55,13 @@ def _matches_record(program: Program, values: Values, fit: Fit, draws: Draws) ->
     """Tell whether the recorded log density is this model's. None means that it cannot be known."""
     if draws.log_density is None or np.isfinite(draws.log_density).mean() < 0.2:
         return None
-    whole = program.owner._whole
+    whole = program.owner.whole
     unknown = whole.free + whole.imputed + whole.predictions
     sampled = [rv for rv in unknown if rv.name in draws.own]
     needed = set(ancestors(sampled)).intersection(unknown).union(whole.free, whole.imputed)
     if not needed <= set(sampled) or any(rv.dtype != "float64" for rv in sampled):
         return None
-    if program.owner.jacobian and sampled == program.source.free:
+    if program.options.jacobian and sampled == program.source.free:
         rows = spaced(len(draws.points), 400)
         ours = fit.problem.log_density(draws.points[rows])[:, 0]
     else:

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -22,6 +22,7 @@ NAMES = {
     "asymptotic": "Chi-square",
     "pointwise": "Pointwise",
 }
+PEAKS = {"posterior": "MAP", "likelihood": "Peak"}
 
 # Okabe and Ito's colours. Each method also has its own dash pattern, for greyscale.
 _STYLES = {
@@ -30,26 +31,27 @@ _STYLES = {
     "asymptotic": ("#000000", 2, 1.6),
     "pointwise": ("#009E73", 3, 1.4),
 }
+Series = Callable[[int], Sequence[Any] | None]
 _BACKENDS = ("matplotlib", "bokeh", "plotly", "none")
 
 
 class Canvas:
-    """Panels along one dimension, with the user's `visuals` applied to whatever is drawn."""
+    """Panels along one dimension, with the user's `visuals` applied to whatever is drawn.
+
+    `arguments` are the plotting function's own.
+    """
 
     def __init__(
         self,
         dim: str,
         panels: Sequence[str],
-        *,
-        backend: str | None,
-        plot_collection: PlotCollection | None,
-        visuals: Mapping[str, Any] | None,
-        known_visuals: Sequence[str],
         panel_size: tuple[float, float],
-        log: bool = False,
+        known_visuals: Sequence[str],
+        arguments: Mapping[str, Any],
         dates: bool = False,
-        pc_kwargs: Mapping[str, Any],
     ) -> None:
+        backend, plot_collection = arguments["backend"], arguments["plot_collection"]
+        visuals, pc_kwargs = arguments["visuals"], arguments["pc_kwargs"]
         self._visuals = dict(visuals or {})
         if unknown := [name for name in self._visuals if name not in known_visuals]:
             raise CalibrationError(
@@ -68,7 +70,7 @@ class Canvas:
                 "or use backend='matplotlib'."
             ) from error
         self._data = xr.Dataset({"panel": (dim, np.arange(len(panels)))}, {dim: list(panels)})
-        self.count, self._log, self._dates = len(panels), log, dates
+        self.count, self._log, self._dates = len(panels), arguments.get("log"), dates
         self.columns = pc_kwargs.get("col_wrap") or _columns(self.count)
         self._width = panel_size[0] * min(self.columns, self.count)
         self._has_legend = plot_collection is not None and "legend" in plot_collection.viz
@@ -122,6 +124,24 @@ class Canvas:
 
         self.collection.map(on_panel, visual, data=self._data)
 
+    def lines(self, visual: str, data: Series, key: str | None = None, **style: Any) -> None:
+        """Draw a line in each panel for which `data` gives its x and y."""
+        self.draw(visual, self._with(self.backend.line, data), key, **style)
+
+    def band(self, data: Series, **style: Any) -> None:
+        """Shade between the lower and the upper y that `data` gives after x."""
+        self.draw("band", self._with(self.backend.fill_between_y, data), **style)
+
+    def markers(self, visual: str, x: Any, y: Any, key: str, **style: Any) -> None:
+        """Draw `points` in the only panel."""
+        self.draw(visual, self._with(self.points, fixed(x, y)), key, **style)
+
+    @staticmethod
+    def _with(function: Callable[..., Any], data: Series) -> Callable[..., Any]:
+        return lambda index, target, **options: (
+            None if (series := data(index)) is None else function(*series, target, **options)
+        )
+
     def points(self, x: Any, y: Any, target: Any, shape: str, size: float, **options: Any) -> Any:
         """Draw markers of a shape (o, <, >, ^, v or |) and a diameter in points."""
         arrows = {"^": "up", "<": "left", "v": "down", ">": "right"}
@@ -143,40 +163,23 @@ class Canvas:
             return html.escape(text, quote=False).replace("$", "&#36;")
         return text.replace("$$", "$\u200b$").replace("\\", "\\\u200b")
 
-    def fonts(self, texts: Sequence[str]) -> dict[str, Any]:
-        """Return the options that let matplotlib draw these labels' letters."""
-        if self.name != "matplotlib":
-            return {}
-        extra = _fallback_fonts(
-            frozenset(letter for text in texts for letter in text if ord(letter) > 255)
-        )
-        return (
-            {"fontfamily": [*import_module("matplotlib").rcParams["font.family"], *extra]}
-            if extra
-            else {}
-        )
-
     def label_axes(
         self, titles: Sequence[str] | None, x: Sequence[str | None], y: str | None
     ) -> None:
         """Write each panel's title and x label, and the y label of each row."""
-        for visual, texts in (("title", titles), ("xlabel", x)):
-            if texts is not None:
-                write = getattr(self.backend, visual)
 
-                def text(
-                    index: int, target: Any, write: Any = write, texts: Any = texts, **options: Any
-                ) -> Any:
-                    content = options.pop("text", None) or self.literal(texts[index] or "")
-                    return write(content, target, **options)
-
-                self.draw(visual, text, **self.fonts([item or "" for item in texts]))
+        def write(function: Any, texts: Any, index: int, target: Any, **options: Any) -> Any:
+            content = options.pop("text", None) or self.literal(texts[index] or "")
+            return function(content, target, **options)
 
         def ylabel(index: int, target: Any, text: str, **options: Any) -> Any:
             return None if index % self.columns else self.backend.ylabel(text, target, **options)
 
+        for visual, texts in (("title", titles), ("xlabel", x)):
+            if texts is not None:
+                self.draw(visual, partial(write, getattr(self.backend, visual), texts))
         if y is not None:
-            self.draw("ylabel", ylabel, text=self.literal(y), **self.fonts([y]))
+            self.draw("ylabel", ylabel, text=self.literal(y))
 
     def limits(self, x: Sequence[tuple[float, float]] | None, y: tuple[float, float]) -> None:
         """Fix the axes' ranges, and make the y axis logarithmic if that was asked."""
@@ -196,8 +199,10 @@ class Canvas:
 
         self.collection.map(on_panel, data=self._data, store_artist=False)
 
-    def legend(self, entries: Mapping[str, dict[str, Any] | None]) -> None:
-        """Add one legend for the whole figure, from line styles by label."""
+    def legend(self, methods: Sequence[str], guides: Mapping[str, Any] | None = None) -> None:
+        """Add one legend for the whole figure: the methods, then other line styles by label."""
+        entries = {NAMES[method]: self.options(method, **self.style(method)) for method in methods}
+        entries |= guides or {}
         shown = {label: style for label, style in entries.items() if style is not None}
         placement: dict[str, dict[str, Any]] = {
             "matplotlib": {
@@ -229,22 +234,9 @@ def _columns(count: int) -> int:
     )
 
 
-@cache
-def _fallback_fonts(letters: frozenset[str]) -> list[str]:
-    """Name installed fonts that have the letters which matplotlib's default font lacks."""
-    manager = import_module("matplotlib.font_manager")
-    missing, names = set(letters), []
-    default = manager.findfont(manager.FontProperties())
-    for name, path in [
-        ("", default),
-        *((font.name, font.fname) for font in manager.fontManager.ttflist),
-    ]:
-        if missing and "Last Resort" not in name:
-            font = manager.get_font(path)
-            found = {letter for letter in missing if font.get_char_index(ord(letter))}
-            missing -= found
-            names += [name] * bool(found and name)
-    return names
+def fixed(*series: Any) -> Series:
+    """Return the same data for every panel."""
+    return lambda _: series
 
 
 def labelled(scalar: Scalar, labeller: Any) -> str:

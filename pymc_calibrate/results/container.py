@@ -36,11 +36,16 @@ def require_result(value: Any, argument: str = "idata") -> Any:
     return value
 
 
+def group_names(result: Any) -> list[str]:
+    """Name a result's groups."""
+    return list(result.children if isinstance(result, xr.DataTree) else result.groups())
+
+
 def get_group(result: Any, name: str) -> xr.Dataset | None:
     """Return a group of a result, or None if it has none of that name."""
-    if isinstance(result, xr.DataTree):
-        return result[name].to_dataset() if name in result.children else None
-    return result[name] if result is not None and name in result.groups() else None
+    if result is None or name not in group_names(result):
+        return None
+    return result[name].to_dataset() if isinstance(result, xr.DataTree) else result[name]
 
 
 def new_result(groups: Mapping[str, xr.Dataset]) -> Any:

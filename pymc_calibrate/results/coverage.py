@@ -1,6 +1,8 @@
 """The group `coverage`: its layout, its table and its plot."""
 
+import json
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from arviz_plots import PlotCollection
 from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, select_scalars
-from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, labelled
+from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, fixed, labelled
 from pymc_calibrate.results.container import get_group, require_result
 from pymc_calibrate.results.groups import check_version
 from pymc_calibrate.results.summary import checked_ci_prob, warn_if_partial
@@ -98,9 +100,8 @@ def coverage_summary(idata: Any, ci_prob: float | None = None) -> pd.DataFrame:
     warn_of_failures(group)
     possibility = group["possibility"]
     counts = possibility.count("replication")
-    coverage = (possibility > round(1.0 - ci_prob, 12)).sum("replication") / counts.where(
-        counts > 0
-    )
+    covered = (possibility > round(1.0 - ci_prob, 12)).sum("replication")
+    coverage = covered / counts.where(counts > 0)
     columns = {
         "coverage": coverage,
         "mcse": np.sqrt(coverage * (1.0 - coverage) / counts),
@@ -174,57 +175,38 @@ def plot_coverage(
     values = group["possibility"].isel(target=shown).transpose("target", "method", ...)
     methods = [method for method in NAMES if method in values["method"]]
 
-    canvas = Canvas(
-        "target",
-        list(values["target"].values),
-        backend=backend,
-        plot_collection=plot_collection,
-        visuals=visuals,
-        known_visuals=_VISUALS,
-        panel_size=(5.0, 4.6) if len(shown) == 1 else (3.5, 3.3) if len(shown) < 4 else (3.0, 2.9),
-        pc_kwargs=pc_kwargs,
-    )
-    draw, counts, alphas = canvas.backend, values.count("replication"), np.linspace(0, 1, 201)
+    size = (5.0, 4.6) if len(shown) == 1 else (3.5, 3.3) if len(shown) < 4 else (3.0, 2.9)
+    canvas = Canvas("target", list(values["target"].values), size, _VISUALS, locals())
+    counts, alphas = values.count("replication"), np.linspace(0, 1, 201)
 
-    def band(index: int, target: Any, **options: Any) -> Any:
+    def band(index: int) -> Any:
         half = 1.96 * np.sqrt(alphas * (1 - alphas) / max(1, int(counts[index].max())))
-        return draw.fill_between_y(alphas, alphas - half, alphas + half, target, **options)
+        return alphas, alphas - half, alphas + half
 
-    def straight(x: list[float], y: list[float]) -> Any:
-        return lambda _, target, **options: draw.line(x, y, target, **options)
+    def curve(method: str, index: int) -> Any:
+        sample = np.sort(values[index].sel({"method": method}).dropna("replication").values)
+        below = np.searchsorted(sample, alphas, side="right")
+        return (alphas, below / sample.size) if sample.size else None
 
-    def curve(method: str) -> Any:
-        def line(index: int, target: Any, **options: Any) -> Any:
-            sample = np.sort(values[index].sel({"method": method}).dropna("replication").values)
-            shares = np.searchsorted(sample, alphas, side="right") / max(1, sample.size)
-            return draw.line(alphas, shares, target, **options) if sample.size else None
-
-        return line
-
-    canvas.draw("band", band, color=GREY, alpha=0.25)
-    canvas.draw("diagonal", straight([0, 1], [0, 1]), color=GREY, width=0.8)
+    canvas.band(band, color=GREY, alpha=0.25)
+    canvas.lines("diagonal", fixed([0, 1], [0, 1]), color=GREY, width=0.8)
     if ci_prob is not None:
         level = 1.0 - checked_ci_prob(ci_prob)
-        canvas.draw("level", straight([level, level], [0, 1]), color=GREY, width=0.8)
+        canvas.lines("level", fixed([level, level], [0, 1]), color=GREY, width=0.8)
     for method in reversed(methods):
-        canvas.draw(method, curve(method), **canvas.style(method))
+        canvas.lines(method, partial(curve, method), **canvas.style(method))
 
-    titles = []
+    titles, short = [], json.loads(group.attrs.get("abbreviations", "{}"))
     for index, at in enumerate(shown):
         scalar, failed = scalars[at], values.sizes["replication"] - counts[index]
-        kind = STATISTICS[names[at]].abbreviation
+        kind = short.get(names[at]) or STATISTICS[names[at]].abbreviation
         title = f"{kind}: {labelled(scalar, labeller) if scalar else 'joint'}"
         notes = [f"{int(failed.min())} failed"] * bool(failed.min())
-        notes += [f"{int(failed.max() - failed.min())} without posterior"] * bool(
-            np.ptp(failed.values)
-        )
+        more = int(np.ptp(failed.values))
+        notes += [f"{more} without posterior"] * bool(more)
         titles.append(f"{title}\n({', '.join(notes)})" if notes else title)
     bottom = [at >= len(shown) - canvas.columns for at in range(len(shown))]
     canvas.limits([(0.0, 1.0)] * len(shown), (0.0, 1.0))
-    canvas.label_axes(
-        titles, ["Level α" if last else None for last in bottom], "Share with possibility ≤ α"
-    )
-    canvas.legend(
-        {NAMES[method]: canvas.options(method, **canvas.style(method)) for method in methods}
-    )
+    canvas.label_axes(titles, ["Level α" * last for last in bottom], "Share with possibility ≤ α")
+    canvas.legend(methods)
     return canvas.collection

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, as_list, select_scalars
-from pymc_calibrate.results.container import get_group, require_result
+from pymc_calibrate.results.container import get_group, group_names, require_result
 
 FORMAT_VERSION = 1
 METHODS = ("calibrated", "posterior", "asymptotic")
@@ -104,6 +104,12 @@ def names_in(group: xr.Dataset, attribute: str) -> list[str]:
     return list(json.loads(group.attrs.get(attribute, "[]")))
 
 
+def described(group: xr.Dataset, attribute: str) -> str:
+    """Read a group's `scope`, `fitted` or `title`. An older file gets those of its statistic."""
+    attrs = group.attrs
+    return attrs.get(attribute) or STATISTICS[attrs["statistic"]].description()[attribute]
+
+
 def check_version(group: xr.Dataset, name: str) -> None:
     """Refuse a group that this release cannot read."""
     if group.attrs.get("format_version") != FORMAT_VERSION:
@@ -125,12 +131,12 @@ def chosen_group(
     A group in which a name has an earlier meaning comes last.
     """
     result = require_result(result)
-    if statistic is not None and (not isinstance(statistic, str) or statistic not in STATISTICS):
-        raise CalibrationError(
-            f"statistic must be one of {listing(STATISTICS)}, not {statistic!r}."
-        )
+    stored = (name.partition("calibrated_")[2] for name in group_names(result))
+    known = list(dict.fromkeys([*STATISTICS, *filter(None, stored)]))
+    if statistic is not None and (not isinstance(statistic, str) or statistic not in known):
+        raise CalibrationError(f"statistic must be one of {listing(known)}, not {statistic!r}.")
     var_names, refusals, dated = None if var_names is None else as_list(var_names), [], []
-    for name in STATISTICS if statistic is None else (statistic,):
+    for name in known if statistic is None else (statistic,):
         if (group := get_group(result, f"calibrated_{name}")) is not None:
             check_version(group, f"calibrated_{name}")
             try:

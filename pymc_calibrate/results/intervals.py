@@ -10,8 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from pymc_calibrate.core.statistics import STATISTICS
-from pymc_calibrate.results.groups import METHODS, Parameter, parameters_of, rows_of
+from pymc_calibrate.results.groups import METHODS, Parameter, described, parameters_of, rows_of
 
 Array = NDArray[np.float64]
 
@@ -158,7 +157,7 @@ def branches(
         return
     for parameter, row in rows_of(group).items():
         values, centre = row["value"], parameter.estimate
-        if of_posterior and "posterior" in row and STATISTICS[group.attrs["statistic"]].faint:
+        if of_posterior and "posterior" in row and described(group, "fitted") != "posterior":
             centre = values[np.argmax(row["posterior"])]
         sides = np.flatnonzero(values <= centre)[::-1], np.flatnonzero(values >= centre)
         lower, upper = (

@@ -20,7 +20,7 @@ from pymc_calibrate.results.groups import (
 _log = logging.getLogger("pymc.calibrate")
 _VARIES = {
     *("random_seed", "n_refits", "calibration_time", "created_at", "bound_threshold"),
-    *("partial", "unfinished", "superseded"),
+    *("partial", "unfinished", "superseded", "scope", "fitted", "title"),
 }
 
 

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from arviz_plots import PlotCollection
 
-from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import Scalar
-from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, padded
-from pymc_calibrate.results.groups import METHODS, chosen_group, parameters_of
+from pymc_calibrate.results.canvas import GREY, PEAKS, Canvas, fixed, padded
+from pymc_calibrate.results.groups import METHODS, chosen_group, described, parameters_of
 from pymc_calibrate.results.summary import checked_ci_prob, column_of, interval_table, warn_of_gaps
 
 _VISUALS = (*METHODS, "band", "open_ends", "map", "title", "xlabel", "ylabel", "legend")
@@ -75,52 +74,33 @@ def plot_band(
     table, opened = interval_table(group, ci_prob)
     warn_of_gaps(group, table, opened, ci_prob)
 
+    visuals = {"asymptotic": False, **(visuals or {})}
     canvas = Canvas(
-        "panel_name",
-        ["band"],
-        backend=backend,
-        plot_collection=plot_collection,
-        visuals={"asymptotic": False, **(visuals or {})},
-        known_visuals=_VISUALS,
-        panel_size=(6.0, 3.8),
-        dates=places.dtype.kind == "M",
-        pc_kwargs=pc_kwargs,
+        "panel_name", ["band"], (6.0, 3.8), _VISUALS, locals(), places.dtype.kind == "M"
     )
     methods = [m for m in METHODS if m in group and canvas.options(m) is not None]
     columns = {m: [column_of(m, end) for end in ("lower", "upper")] for m in METHODS}
     shown = ["map", "lower", "upper", *(column for m in methods for column in columns[m])]
-    edges, draw = padded(table[shown].to_numpy(), 0.05), canvas.backend
+    edges = padded(table[shown].to_numpy(), 0.05)
     ends = {column: table[column].to_numpy().clip(*edges) for column in shown}
-
-    def line(y: Any) -> Any:
-        return lambda _, target, **options: draw.line(places, y, target, **options)
-
-    def band(_: int, target: Any, **options: Any) -> Any:
-        return draw.fill_between_y(places, ends["lower"], ends["upper"], target, **options)
-
-    def heads(column: str, arrow: str) -> Any:
-        at = opened[column].to_numpy()
-        return lambda _, target, **options: canvas.points(
-            places[at], ends[column][at], target, arrow, **({"size": 7} | options)
-        )
-
     styles = {m: canvas.options(m, **canvas.style(m)) or canvas.style(m) for m in METHODS}
-    canvas.draw("band", band, color=styles["calibrated"]["color"], alpha=0.15)
+    color = styles["calibrated"]["color"]
+    canvas.band(lambda _: (places, ends["lower"], ends["upper"]), color=color, alpha=0.15)
     for method in reversed(methods):
         for column, end, arrow in zip(columns[method], ("lower", "upper"), "v^", strict=True):
-            canvas.draw(f"{method}_{end}", line(ends[column]), method, **styles[method])
-            if opened[column].any():
-                color = styles[method]["color"]
-                canvas.draw(f"{method}_open_{end}", heads(column, arrow), "open_ends", color=color)
+            y, at = ends[column], opened[column].to_numpy()
+            canvas.lines(f"{method}_{end}", fixed(places, y), method, **styles[method])
+            if at.any():
+                head = {"shape": arrow, "size": 7, "color": styles[method]["color"]}
+                canvas.markers(f"{method}_open_{end}", places[at], y[at], "open_ends", **head)
     estimate: dict[str, Any] = {"color": GREY, "width": 1.2}
-    canvas.draw("map", line(ends["map"]), **estimate)
+    canvas.lines("map", fixed(places, ends["map"]), **estimate)
 
-    kind = STATISTICS[name]
+    kind = "pointwise" if "point" in group.dims else "simultaneous"
     canvas.limits(None, padded(edges, 0.02))
-    title = f"{100 * ci_prob:g}% {'pointwise' if kind.marginal else 'simultaneous'} band ({name})"
+    title = f"{100 * ci_prob:g}% {kind} band ({name})"
     canvas.label_axes([title], [xlabel], var_name)
-    entries = {NAMES[method]: styles[method] for method in methods}
-    canvas.legend({**entries, "Peak" if kind.faint else "MAP": canvas.options("map", **estimate)})
+    canvas.legend(methods, {PEAKS[described(group, "fitted")]: canvas.options("map", **estimate)})
     return canvas.collection
 
 

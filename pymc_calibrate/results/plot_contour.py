@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from arviz_plots import PlotCollection
 
-from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames, respelled
-from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, labelled, padded
-from pymc_calibrate.results.groups import METHODS, Parameter, chosen_group, rows_of
+from pymc_calibrate.results.canvas import GREY, PEAKS, Canvas, labelled, padded
+from pymc_calibrate.results.groups import METHODS, Parameter, chosen_group, described, rows_of
 from pymc_calibrate.results.summary import checked_ci_prob, warn_if_partial
 
 _VISUALS = (*METHODS, "band", "level", "map", "reference", "title", "xlabel", "ylabel", "legend")
@@ -106,10 +105,11 @@ def plot_contour(
     ci_prob = checked_ci_prob(ci_prob)
     warn_if_partial(group)
     titles: list[str] | None
-    if not STATISTICS[name].marginal:
+    if "threshold" in group.dims:
         if reference is not None and not isinstance(reference, Real):
             raise CalibrationError(f"reference must be one threshold here, not {reference!r}.")
-        panels, titles, xlabels = [name], [f"Joint region: {STATISTICS[name].title}"], ["Threshold"]
+        panels, xlabels = [name], ["Threshold"]
+        titles = [f"Joint region: {described(group, 'title')}"]
         columns = {key: group[key].values for key in (*METHODS, "mcse") if key in group}
         rows = [{"value": group["threshold"].values, **columns}]
         estimates, marks = [np.nan], [np.nan if reference is None else float(reference)]
@@ -120,31 +120,18 @@ def plot_contour(
         rows, estimates = list(by_parameter.values()), [item.estimate for item in by_parameter]
         marks = references(reference, list(by_parameter))
 
-    canvas = Canvas(
-        "parameter",
-        panels,
-        backend=backend,
-        plot_collection=plot_collection,
-        visuals=visuals,
-        known_visuals=_VISUALS,
-        panel_size=(6.0, 3.8) if len(rows) == 1 else (3.6, 2.7) if len(rows) < 5 else (2.7, 2.1),
-        log=log,
-        pc_kwargs=pc_kwargs,
-    )
+    size = (6.0, 3.8) if len(rows) == 1 else (3.6, 2.7) if len(rows) < 5 else (2.7, 2.1)
+    canvas = Canvas("parameter", panels, size, _VISUALS, locals())
     draw, level = canvas.backend, 1.0 - ci_prob
     floor = min(_LOWEST, level / 2) if log else 0.0
 
-    def band(index: int, target: Any, **options: Any) -> Any:
+    def band(index: int) -> Any:
         row = rows[index]
-        low, high = (np.clip(row["calibrated"] + k * row["mcse"], floor / 10, 1) for k in (-2, 2))
-        return draw.fill_between_y(row["value"], low, high, target, **options)
+        edges = (np.clip(row["calibrated"] + k * row["mcse"], floor / 10, 1) for k in (-2, 2))
+        return row["value"], *edges
 
     def vertical(values: Sequence[float]) -> Any:
-        return lambda index, target, **options: (
-            None
-            if not np.isfinite(values[index])
-            else draw.line([values[index]] * 2, [floor, 1.05], target, **options)
-        )
+        return lambda at: ([values[at]] * 2, [floor, 1.05]) if np.isfinite(values[at]) else None
 
     def curve(method: str) -> Any:
         def line(index: int, target: Any, **options: Any) -> Any:
@@ -159,34 +146,26 @@ def plot_contour(
         padded([*_in_view(row), estimate, mark])
         for row, estimate, mark in zip(rows, estimates, marks, strict=True)
     ]
-    guides = {
+    dashes = canvas.style("pointwise")["linestyle"]
+    guides: dict[str, dict[str, Any]] = {
         "level": {"color": GREY, "width": 0.9},
         "map": {"color": "#BBBBBB", "width": 0.9},
-        "reference": {
-            "color": GREY,
-            "width": 1.1,
-            "linestyle": canvas.style("pointwise")["linestyle"],
-        },
+        "reference": {"color": GREY, "width": 1.1, "linestyle": dashes},
     }
-    canvas.draw("band", band, color=canvas.style("calibrated")["color"], alpha=0.25)
-    canvas.draw(
-        "level",
-        lambda index, target, **options: draw.line(ranges[index], [level] * 2, target, **options),
-        **guides["level"],
-    )
-    canvas.draw("map", vertical(estimates), **guides["map"])
-    canvas.draw("reference", vertical(marks), **guides["reference"])
+    canvas.band(band, color=canvas.style("calibrated")["color"], alpha=0.25)
+    canvas.lines("level", lambda index: (ranges[index], [level] * 2), **guides["level"])
+    canvas.lines("map", vertical(estimates), **guides["map"])
+    canvas.lines("reference", vertical(marks), **guides["reference"])
     methods = [method for method in METHODS if method in group]
     for method in reversed(methods):
         canvas.draw(method, curve(method), **canvas.style(method))
     canvas.limits(ranges, (floor, 1.3) if log else (0.0, 1.03))
     canvas.label_axes(titles, xlabels, "Possibility")
 
-    entries = {NAMES[method]: canvas.options(method, **canvas.style(method)) for method in methods}
-    entries[f"{100 * ci_prob:g}% level"] = canvas.options("level", **guides["level"])
-    peak = "Peak" if STATISTICS[name].faint else "MAP"
+    entries = {f"{100 * ci_prob:g}% level": canvas.options("level", **guides["level"])}
+    peak = PEAKS[described(group, "fitted")]
     for visual, label, values in (("map", peak, estimates), ("reference", "Reference", marks)):
         if np.isfinite(values).any():
             entries[label] = canvas.options(visual, **guides[visual])
-    canvas.legend(entries)
+    canvas.legend(methods, entries)
     return canvas.collection

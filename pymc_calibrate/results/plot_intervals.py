@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from arviz_plots import PlotCollection
 
-from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.labels import VarNames
-from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, labelled, padded
-from pymc_calibrate.results.groups import METHODS, chosen_group, parameters_of
+from pymc_calibrate.results.canvas import GREY, Canvas, fixed, labelled, padded
+from pymc_calibrate.results.groups import METHODS, chosen_group, described, parameters_of
 from pymc_calibrate.results.plot_contour import references
 from pymc_calibrate.results.summary import checked_ci_prob, column_of, interval_table, warn_of_gaps
 
@@ -68,19 +67,8 @@ def plot_intervals(
 
     labels = [labelled(parameter.scalar, labeller) for parameter in parameters]
     count = len(parameters)
-    canvas = Canvas(
-        "panel_name",
-        ["intervals"],
-        backend=backend,
-        plot_collection=plot_collection,
-        visuals=visuals,
-        known_visuals=_VISUALS,
-        panel_size=(
-            5.4 + 0.08 * max(map(len, labels)),
-            0.8 + count * (0.5 if count < 20 else 0.36),
-        ),
-        pc_kwargs=pc_kwargs,
-    )
+    size = 5.4 + 0.08 * max(map(len, labels)), 0.8 + count * (0.5 if count < 20 else 0.36)
+    canvas = Canvas("panel_name", ["intervals"], size, _VISUALS, locals())
     methods = [m for m in METHODS if m in group and canvas.options(m) is not None]
     columns = [column_of(method, end) for method in methods for end in ("lower", "upper")]
     numbers = [*table[["map", *columns]].to_numpy().ravel(), *marks]
@@ -89,17 +77,11 @@ def plot_intervals(
     def segments(x: tuple[Any, Any], y: tuple[Any, Any]) -> Any:
         """Return a drawing of separate strokes as one line with gaps."""
         gaps = np.full(count, np.nan)
-        xs, ys = (np.column_stack([*pair, gaps]).ravel() for pair in (x, y))
-        return lambda _, target, **options: draw.line(xs, ys, target, **options)
-
-    def markers(x: Any, y: Any, shape: str, size: float) -> Any:
-        return lambda _, target, **options: canvas.points(
-            x, y, target, shape, **({"size": size} | options)
-        )
+        return fixed(*(np.column_stack([*pair, gaps]).ravel() for pair in (x, y)))
 
     if not np.isnan(marks).all():
         strokes = segments((marks, marks), (rows - 0.6, rows + 0.6))
-        canvas.draw("reference", strokes, color=GREY, width=0.9)
+        canvas.lines("reference", strokes, color=GREY, width=0.9)
     for slot, method in enumerate(methods):
         y = rows - 0.24 * (slot - (len(methods) - 1) / 2)
         style = canvas.style(method)
@@ -107,31 +89,23 @@ def plot_intervals(
         ends = {
             end: table[column_of(method, end)].to_numpy().clip(*edges) for end in ("lower", "upper")
         }
-        canvas.draw(method, segments((ends["lower"], ends["upper"]), (y, y)), **style)
-        if method != "posterior" or not STATISTICS[name].faint:  # That peak is not the posterior's.
-            dots = markers(table["map"].to_numpy(), y, "o", 4)
-            canvas.draw(f"{method}_map", dots, "map", color=color)
+        canvas.lines(method, segments((ends["lower"], ends["upper"]), (y, y)), **style)
+        if method != "posterior" or described(group, "fitted") == "posterior":
+            dot = {"shape": "o", "size": 4, "color": color}
+            canvas.markers(f"{method}_map", table["map"].to_numpy(), y, "map", **dot)
         for (end, x), arrow in zip(ends.items(), "<>", strict=True):
-            is_open = opened[column_of(method, end)].to_numpy()
-            closed = markers(x[~is_open], y[~is_open], "|", 6)
-            canvas.draw(f"{method}_{end}", closed, "ends", color=color, width=1.4)
-            if is_open.any():
-                heads = markers(x[is_open], y[is_open], arrow, 7)
-                canvas.draw(f"{method}_open_{end}", heads, "open_ends", color=color)
+            at = opened[column_of(method, end)].to_numpy()
+            bar = {"shape": "|", "size": 6, "color": color, "width": 1.4}
+            canvas.markers(f"{method}_{end}", x[~at], y[~at], "ends", **bar)
+            if at.any():
+                head = {"shape": arrow, "size": 7, "color": color}
+                canvas.markers(f"{method}_open_{end}", x[at], y[at], "open_ends", **head)
 
-    texts = [canvas.literal(label) for label in labels]
-    canvas.draw(
-        "labels",
-        lambda _, target, **options: draw.yticks(
-            [int(row) for row in rows], texts, target, **options
-        ),
-        **canvas.fonts(labels),
-    )
+    ticks = [int(row) for row in rows], [canvas.literal(label) for label in labels]
+    canvas.draw("labels", lambda _, target, **options: draw.yticks(*ticks, target, **options))
     canvas.limits([padded(edges, 0.02)], (0.4 - count, 0.6))
-    kind = "simultaneous interval" if STATISTICS[name].focused else "region's extent"
-    kind = "interval" if STATISTICS[name].marginal else kind
+    kinds = {"joint": "region's extent", "simultaneous": "simultaneous interval"}
+    kind = kinds.get(described(group, "scope"), "interval")
     canvas.label_axes(None, [f"{100 * ci_prob:g}% {kind} ({name})"], None)
-    canvas.legend(
-        {NAMES[method]: canvas.options(method, **canvas.style(method)) for method in methods}
-    )
+    canvas.legend(methods)
     return canvas.collection

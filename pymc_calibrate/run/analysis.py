@@ -1,27 +1,26 @@
 """From the user's model and data to a checked fit: everything that precedes the long run."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.checks.score import check_score
-from pymc_calibrate.core.fitting.faint import find_faint_mode, has_mode
+from pymc_calibrate.core.fitting.estimators import MAP, MLE
 from pymc_calibrate.core.fitting.fit import Fit, Mode
-from pymc_calibrate.core.fitting.mode import NoModeError, find_mode, scattered
+from pymc_calibrate.core.fitting.mode import NoModeError, scattered
 from pymc_calibrate.core.problem import Focus, Problem
-from pymc_calibrate.core.statistics import PDR, STATISTICS, MarginalFAB
+from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.labels import as_list
 from pymc_calibrate.model.bounds import rejected_bounds
-from pymc_calibrate.model.compiled import CompiledModel
+from pymc_calibrate.model.compiled import PreparedModel
 from pymc_calibrate.model.graph.hierarchy import explain_latent
-from pymc_calibrate.model.graph.observations import as_table, axis_orders, read_values
+from pymc_calibrate.model.graph.observations import axis_orders, read_values
 from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.posterior import Draws, as_result, other_data, read_draws
 from pymc_calibrate.model.prior import prior_outline
@@ -30,57 +29,16 @@ from pymc_calibrate.model.stale import check_draws
 from pymc_calibrate.results.container import get_group, is_result, new_result, require_result
 from pymc_calibrate.results.groups import FORMAT_VERSION, parameters_of
 from pymc_calibrate.results.merging import merged, with_meanings
-from pymc_calibrate.run.catalogue import Catalogue
 from pymc_calibrate.run.diagnostics import (
     no_mode_error,
     refuse_simulator,
-    warn_of_disguise,
     warn_of_hierarchy,
     warn_of_prior_bounds,
+    warn_of_survival_counts,
 )
 from pymc_calibrate.run.process import collecting_seldom
+from pymc_calibrate.run.questions.catalogue import Catalogue
 from pymc_calibrate.run.released import owns_group
-
-_P = ParamSpec("_P")
-_R = TypeVar("_R")
-_COMPILE_OPTIONS = "jacobian", "information", "latent", "censoring", "simulator", "prior_potentials"
-
-
-def as_compiled(
-    model: Any, *asked: Any, quantities: Any = None, point: Any = None, **options: Any
-) -> CompiledModel:
-    """Return the model as a `CompiledModel`, compiling it with these options if it is none.
-
-    `asked` are the call's arguments that may name variables: lists, or mappings by name. The
-    variables that a `point` gives values to are parameters.
-    """
-    if not isinstance(model, CompiledModel):
-        lists = (item if isinstance(item, Mapping) else as_list(item) for item in asked)
-        names = [name for item in lists for name in item]
-        held = list(point) if isinstance(point, Mapping) else []
-        return CompiledModel(model, **options, _asked=names, _quantities=quantities, _held=held)
-    return model
-
-
-def holds_to_options(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Make an entry point refuse the options that a `CompiledModel` was not compiled with.
-
-    Only here can an option that was given be told from its default.
-    """
-
-    @wraps(function)
-    def checked(*arguments: _P.args, **options: _P.kwargs) -> _R:
-        model = arguments[0] if arguments else options.get("model")
-        for name in _COMPILE_OPTIONS if isinstance(model, CompiledModel) else ():
-            assert isinstance(model, CompiledModel)
-            if (value := options.get(name)) is not None and not model._has_option(name, value):
-                raise CalibrationError(
-                    f"{name}={value!r} differs from what the model was compiled with "
-                    f"({getattr(model, name)!r}). Pass it to compile_model."
-                )
-        return function(*arguments, **options)
-
-    return checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +52,10 @@ class Analysis:
 
     @classmethod
     def of(
-        cls, compiled: CompiledModel, data: Any, idata: Any = None, quantities: Any = None
+        cls, prepared: PreparedModel, data: Any, idata: Any = None, quantities: Any = None
     ) -> "Analysis":
         """Read `data` in any of its forms, and check that the result belongs to it."""
-        model = compiled._model
+        model = prepared.front_end.model
         data, same = as_result(data, model), data is idata
         if idata is not None:
             idata = require_result(data if same else as_result(idata, model))
@@ -108,13 +66,11 @@ class Analysis:
                     "observations as data and the result to extend as idata."
                 )
             data, idata = None, data
-        source = compiled._source
-        if compiled._frame is not None:
-            data = compiled._frame.observations(as_table(data))
+        source, data = prepared.source, prepared.front_end.observations(data)
         values = read_values(source, data)
         mismatch = None if idata is None else other_data(source, values, idata)
         if mismatch and data is None:  # The model may have been sampled again after set_data.
-            current = compiled._current_values()
+            current = prepared.current_values()
             if other_data(source, current, idata) is None:
                 values, mismatch = current, None
         if mismatch:
@@ -123,7 +79,7 @@ class Analysis:
                 "called pm.set_data after sampling, set the data back. Otherwise pass the result "
                 "that belongs to these data, or pass its observations as data and it as idata."
             )
-        program = compiled._program(values)
+        program = prepared.program(values)
         return cls(program, values, idata, Catalogue(program, values, quantities))
 
     @cached_property
@@ -140,19 +96,16 @@ class Analysis:
         """Compile what these statistics need."""
         program = self.program
         problem = program.problem(self.values)
-        if program.owner.information == "expected" and any(k.uses_information for k in kinds):
+        if program.options.information == "expected" and any(k.uses_information for k in kinds):
             problem = replace(problem, expected_density=program.expected_density)
-        if any(kind.faint for kind in kinds):
+        if any(kind.estimator.needs_outline for kind in kinds):
             problem = replace(problem, prior_outline=prior_outline(program, self.values))
         return problem
 
     @collecting_seldom()
     def fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
-        """Find the MAP, and check the simulator and the draws against the density.
-
-        The statistics must all have a faint prior, or none of them.
-        """
-        program, draws, faint = self.program, self.draws, any(kind.faint for kind in kinds)
+        """Find the first statistic's fit, and check the simulator and the draws against it."""
+        program, draws, estimator = self.program, self.draws, kinds[0].estimator
         problem = self.problem(kinds)
         # The MAP is the same whatever the call's seed.
         rng = np.random.default_rng(0)
@@ -164,24 +117,27 @@ class Analysis:
             best = 25 * np.arange(8) + heights.reshape(8, 25).argmax(axis=1)
             starts = [*spaced[best[np.argsort(-heights[best])]], *starts]
         try:
-            fit, rivals = (find_faint_mode if faint else find_mode)(problem, np.array(starts), rng)
+            fit, rivals = estimator.find(problem, np.array(starts), rng)
         except NoModeError as error:
-            other = has_mode(self.problem([PDR if faint else MarginalFAB]), np.array(starts))
-            raise no_mode_error(error, program, self.values, faint, other) from None
+            problem = replace(problem, expected_density=None, prior_outline=None)
+            if estimator is MAP:
+                problem = replace(problem, prior_outline=prior_outline(program, self.values))
+            other = (MLE if estimator is MAP else MAP).has_mode(problem, np.array(starts))
+            raise no_mode_error(error, program, self.values, estimator, other) from None
         fit, rivals = self._without_copies(fit, rivals)
         if draws is not None:
             check_draws(program, self.values, replace(fit, problem=problem), draws)
         refuse_simulator(check_score(fit), program)
-        warn_of_hierarchy(program.source, faint)
+        warn_of_hierarchy(program.source, fit)
         warn_of_prior_bounds(rejected_bounds(program, self.values, fit))
-        if program.owner.simulator is None:
-            warn_of_disguise(program, self.values, fit)
+        if program.options.simulator is None:
+            warn_of_survival_counts(program, self.values, fit)
         if rivals:
             offsets = np.abs(rivals[0].frame.origin - fit.point)
             offsets /= np.linalg.norm(fit.frame.basis, axis=0)
             names = program.flat.owners(np.flatnonzero(offsets > offsets.max() / 3))
             warn(
-                f"The {'likelihood' if faint else 'posterior'} has several modes: "
+                f"The {estimator.fitted} has several modes: "
                 f"{len(rivals) + 1} were found, which differ in "
                 f"{listing(names)}, and the second is lower by "
                 f"{fit.log_density - rivals[0].log_density:.2f} in log density. The regions take "

@@ -1,154 +1,114 @@
 """One statistic's part in `calibrate`: its jobs, and the group made of their outcomes."""
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.calibration.calibrator import Anchor, Plan
-from pymc_calibrate.core.calibration.paths import ScalarPath
-from pymc_calibrate.core.calibration.pieces import PiecePath
 from pymc_calibrate.core.calibration.table import Table, reach, tabulate, worst_cases
 from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.jobs.contours import ContourJob, Line, stream
-from pymc_calibrate.core.problem import Focus
+from pymc_calibrate.core.jobs.base import stream
+from pymc_calibrate.core.jobs.contours import ContourJob, Route, Traced
+from pymc_calibrate.core.levels import Anchor
 from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
-from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.errors import listing, warn
 from pymc_calibrate.labels import Scalar
 from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.results.groups import Parameter, joint_group, marginal_group
-from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.diagnostics import log_shares, refuse_vanishing, warn_of_anchors
 from pymc_calibrate.run.extents import extents
+from pymc_calibrate.run.questions.hypotheses import working_values
+from pymc_calibrate.run.questions.scopes import check_smooth, foci_of, scope_of, varying
+from pymc_calibrate.run.request import Request
 from pymc_calibrate.run.widths import warn_of_widths
 
 
-def focus_key(quantity: Quantity) -> object:
-    """Name a scalar's random numbers. Functions of one coordinate share that coordinate's."""
-    assert quantity.focus is not None
-    return quantity.label if quantity.focus.kernel else int(quantity.focus.index)
+class Grid(NamedTuple):
+    """The user's own points: thresholds, or values by label."""
 
-
-def varying(quantities: Sequence[Quantity], strict: bool = False) -> list[Quantity]:
-    """Leave out constant scalars, such as a correlation matrix's diagonal."""
-    constant = [quantity.label for quantity in quantities if quantity.focus is None]
-    if constant and (strict or len(constant) == len(quantities)):
-        raise CalibrationError(
-            f"{listing(constant)} does not change with the parameters, so it has no interval. "
-            "Choose a scalar that does."
-        )
-    return [quantity for quantity in quantities if quantity.focus is not None]
-
-
-def foci_of(quantities: Sequence[Quantity]) -> tuple[Focus, ...]:
-    """Return the scalars that vary, on their working scales."""
-    return tuple(quantity.focus for quantity in quantities if quantity.focus is not None)
-
-
-def check_smooth(quantities: Sequence[Quantity], fit: Fit) -> None:
-    """Refuse scalars that have no standard error at the MAP."""
-    for quantity in quantities:
-        assert quantity.focus is not None
-        row = quantity.focus(fit.point, fit.problem.context)[0]
-        if not np.isfinite(row).all() or not row[1:].any() or _on_a_pole(quantity.focus, row, fit):
-            raise CalibrationError(
-                f"'{quantity.label}' has no finite, non-zero gradient at the MAP, so no interval "
-                "can be built around it. Choose a smooth function of the parameters, such as the "
-                "reciprocal of a ratio whose denominator is estimated as zero."
-            )
-
-
-def _on_a_pole(focus: Focus, row: Array, fit: Fit) -> bool:
-    """Tell whether a scalar's slope at the MAP is infinite but for rounding."""
-    slope = fit.frame.basis @ row[1:]
-    beside = fit.frame.to_point(1e-4 * slope / np.linalg.norm(slope))
-    return bool(np.abs(focus(beside, fit.problem.context)[0, 1:]).max() < np.abs(row[1:]).max() / 4)
-
-
-def working_values(quantity: Quantity, values: Array) -> Array:
-    """Convert a user's values to the working scale, refusing any outside the support."""
-    low, high = quantity.support
-    if (outside := values[(values <= low) | (values >= high)]).size:
-        raise CalibrationError(
-            f"'{quantity.label}' lies strictly between {low:g} and {high:g}, so it cannot be "
-            f"{outside[0]:g}. Give values on its own scale, off its bounds."
-        )
-    return quantity.to_working(values)
+    thresholds: Array | None = None
+    values: Mapping[str, Array] | None = None
 
 
 @dataclass
 class _Side:
-    """A line, with the user's own points on it by position, if they gave any."""
+    """A path's job, with the user's own points on it by position, if they gave any."""
 
     name: str
-    line: Line
-    key: tuple[object, ...]
+    job: ContourJob
     posterior: Array | None
     given: dict[float, float] | None
-    job: ContourJob | None = None
-
-    @property
-    def anchors(self) -> list[Anchor]:
-        """The searched points of all its pieces."""
-        contours = [self.job.outcome.contour, *self.job.outcome.pieces.values()] if self.job else []
-        return [anchor for contour in contours for anchor in contour.anchors.values()]
 
     @property
     def misses_a_piece(self) -> bool:
         """Whether the user's points stop short of a dip in the likelihood."""
-        dips = self.job.outcome.survey.dips if self.job and self.given else ()
-        return any(dip.start > max(self.given or ()) for dip in dips)
+        dips = self.job.outcome.result.survey.dips
+        return any(dip.start > max(self.given or [np.inf]) for dip in dips)
 
-    def tabulate(self) -> Iterator[tuple[Table, Any, Any]]:
-        """Yield the contour's table with its statistic and its path, and then each piece's."""
-        if self.job is None or not self.job.outcome.contour.anchors:
+    def tabulate(self, statistic: Statistic) -> Iterator[Table]:
+        """Yield the contour's table, and then each piece's."""
+        if not (found := self.job.outcome.result).contour.anchors:
             return
-        (statistic, path), outcome = self.line.build(), self.job.outcome
-        if isinstance(path, ScalarPath):
-            path.adopt(outcome.survey)
+        path = statistic.geometry.path(*self.job.question[:2])
+        path.adopt(found.survey)
         shared, explicit = (self.job.plan, self.posterior), self.given is not None
-        ridges = outcome.survey.ridges if explicit else ()
-        yield tabulate(outcome.contour, statistic, path, *shared, explicit, ridges), statistic, path
-        for dip, contour in outcome.pieces.items():
-            assert isinstance(path, ScalarPath)
-            piece = PiecePath(path, dip)
-            yield tabulate(contour, statistic, piece, *shared, False), statistic, piece
+        ridges = found.survey.ridges if explicit else ()
+        yield tabulate(found.contour, statistic, path, *shared, explicit, ridges)
+        for piece in path.pieces(found.pieces):
+            yield tabulate(found.pieces[piece.dip], statistic, piece, *shared, False, [0.0])
 
 
 class Contours(ABC):
     """The contours of one statistic."""
 
-    def __init__(self, kind: type[Statistic], analysis: Analysis, fit: Fit) -> None:
-        self.kind, self.analysis, self.fit = kind, analysis, fit
+    def __init__(
+        self, kind: type[Statistic], request: Request, fit: Fit, scalars: list[Scalar], grid: Grid
+    ) -> None:
+        self.kind, self.fit = kind, fit
+        self.analysis, self._options = request.analysis, request.options
         self.sides: list[_Side] = []
+        self.quantities = scope_of(kind, self.analysis.catalogue, fit).covered(scalars)
+        self._add_sides(grid)
 
-    def jobs(self, plan: Plan, seed: int) -> list[ContourJob]:
-        """Return the work to do under this plan."""
-        for side in self.sides:
-            positions = None if side.given is None else list(side.given)
-            statistic, path = side.line.build()
-            if side.line.span is None:
-                end = reach(statistic, side.posterior)
-            else:
-                [root] = path.roots(np.array([side.line.span]))
-                end = max(reach(statistic, None), root if root < np.inf else 0.0)
-            rng = stream(seed, self.kind.name, *side.key)
-            side.job = ContourJob(side.line, plan, rng, positions, end)
-        return [side.job for side in self.sides if side.job]
+    @abstractmethod
+    def _add_sides(self, grid: Grid) -> None:
+        """Check the quantities, and make a job for each path."""
 
-    def expected_refits(self, plan: Plan) -> int:
-        """Guess the jobs' cost before their bound is known."""
-        return sum(ContourJob.cost(plan, side.given) for side in self.sides)
+    def _add(
+        self,
+        name: str,
+        statistic: Statistic,
+        posterior: Array | None,
+        given: dict[float, float] | None,
+        key: Sequence[object] = (),
+        sign: int = 0,
+        span: float | None = None,
+    ) -> None:
+        end = reach(statistic, posterior if span is None else None)
+        if span is not None:
+            [root] = statistic.fresh().geometry.path(sign, span).roots(np.array([span]))
+            end = max(end, root if root < np.inf else 0.0)
+        route = Route(sign, span, list(given) if given else None, end)
+        rng = stream(self._options.seed, self.kind.name, *key)
+        job = ContourJob(statistic, self._options.plan, rng, route, Traced(), route.points)
+        self.sides.append(_Side(name, job, posterior, given))
 
-    @property
-    def unfinished(self) -> list[str]:
-        """The names of the contours that an interrupted run did not finish."""
-        stopped = (side for side in self.sides if not (side.job and side.job.outcome.finished))
-        return sorted({side.name for side in stopped})
+    def attrs(self) -> dict[str, Any]:
+        """Return what its group records of the statistic and the jobs."""
+        outcomes = [side.job.outcome for side in self.sides]
+        return {
+            "statistic": self.kind.name,
+            **self.kind.description(),
+            **({"prior_weight": self.fit.problem.prior_weight} if self.fit.is_mle else {}),
+            "stepped": int(any(outcome.result.contour.coarse for outcome in outcomes)),
+            "partial": int(not all(outcome.finished for outcome in outcomes)),
+            "n_refits": sum(outcome.n_refits for outcome in outcomes),
+        }
 
     @abstractmethod
     def group(self) -> xr.Dataset | None:
@@ -159,11 +119,11 @@ class Contours(ABC):
         anchors: dict[str, list[Anchor]] = {}
         judged: dict[str, list[ContourJob]] = {}
         for side in self.sides:
-            if side.job is not None:
-                anchors.setdefault(side.name, []).extend(side.anchors)
-                if side.given is None and not group.attrs["partial"]:
-                    for label in [side.name] if self.kind.marginal else group["parameter"].values:
-                        judged.setdefault(str(label), []).append(side.job)
+            for contour in side.job.outcome.result.contours:
+                anchors.setdefault(side.name, []).extend(contour.anchors.values())
+            if side.given is None and not group.attrs["partial"]:
+                for label in [side.name] if "point" in group.dims else group["parameter"].values:
+                    judged.setdefault(str(label), []).append(side.job)
         warn_of_anchors(anchors, group.attrs["added_prob"], self.fit)
         log_shares(anchors)
         if short := [side.name for side in self.sides if side.misses_a_piece]:
@@ -178,48 +138,38 @@ class Contours(ABC):
         return Parameter(quantity.scalar, quantity.estimate, quantity.support, definition)
 
 
-class JointContours(Contours):
+class RegionContours(Contours):
     """A contour over thresholds, with the extents of its regions along some scalars."""
 
-    def __init__(
-        self,
-        kind: type[Statistic],
-        analysis: Analysis,
-        fit: Fit,
-        scalars: Sequence[Scalar],
-        grid: Array | None,
-    ) -> None:
-        super().__init__(kind, analysis, fit)
-        catalogue = analysis.catalogue
-        if not kind.focused:
-            scalars = catalogue.select(analysis.program.free_names)
-        self.quantities = catalogue.quantities(scalars, fit, joined=kind.focused)
-        asked = [q for q in self.quantities if kind.focused or q.scalar.variable in catalogue.added]
+    def _add_sides(self, grid: Grid) -> None:
+        analysis, catalogue, fit = self.analysis, self.analysis.catalogue, self.fit
+        asked = covered = self.quantities
+        if not covered:
+            free = catalogue.select(analysis.program.free_names)
+            self.quantities = catalogue.quantities(free, fit)
+            asked = [item for item in self.quantities if item.scalar.variable in catalogue.added]
         check_smooth(varying(asked), fit)
-        foci = foci_of(asked) if kind.focused else ()
-        statistic = kind(fit, foci)
+        statistic, own = self.kind(fit, foci_of(covered)), grid.thresholds
         refuse_vanishing(statistic, analysis.running_off(fit))
-        given = None if grid is None else {float(np.sqrt(value)): value for value in grid}
+        given = None if own is None else {float(np.sqrt(value)): value for value in own}
         posterior = None if analysis.draws is None else statistic.observed(analysis.draws.points)
-        self.sides = [_Side(kind.name, Line(kind, fit, foci), (), posterior, given)]
+        self._add(self.kind.name, statistic, posterior, given)
 
     def group(self) -> xr.Dataset | None:
-        [side] = self.sides
-        if (tabulated := next(side.tabulate(), None)) is None or side.job is None:
+        [side], analysis = self.sides, self.analysis
+        statistic: Any = side.job.statistic.fresh()
+        if (table := next(side.tabulate(statistic), None)) is None:
             return None
-        table, statistic, _ = tabulated
         thresholds = table.thresholds
         if side.given is not None:
             thresholds = np.array([side.given[position] for position in table.positions])
-        worst = worst_cases(side.job.outcome.contour, statistic, side.job.plan, table)
+        worst = worst_cases(side.job.outcome.result.contour, statistic, side.job.plan, table)
         found = np.isfinite(worst).all(axis=1)
         own = np.full((len(worst), len(self.quantities)), np.nan)
         if found.any():
             scalars = [quantity.scalar for quantity in self.quantities]
-            own[found] = self.analysis.catalogue.values(
-                scalars, worst[found], self.analysis.context
-            )
-        found_extents = extents(statistic, self.quantities, table.positions)
+            own[found] = analysis.catalogue.values(scalars, worst[found], analysis.context)
+        found_extents = extents(statistic.geometry, self.quantities, table.positions)
         return joint_group(
             [self._parameter(quantity) for quantity in self.quantities],
             thresholds,
@@ -228,50 +178,42 @@ class JointContours(Contours):
         )
 
 
-def _sample(statistic: MarginalStatistic, draws: Array) -> Array:
-    """Return what `tabulate` needs of the posterior draws, for the upper side."""
-    if statistic.centred:
-        return statistic.observed(draws)
-    return (statistic.values(draws)[:, 0] - statistic.peak) / statistic.profile.errors
-
-
 class MarginalContours(Contours):
     """A marginal statistic's contours, one for each side of each scalar."""
 
-    def __init__(
-        self,
-        kind: type[Statistic],
-        analysis: Analysis,
-        fit: Fit,
-        quantities: Sequence[Quantity],
-        grid: Mapping[str, Array] | None,
-    ) -> None:
-        super().__init__(kind, analysis, fit)
-        self.quantities = []
-        for quantity in quantities:
-            assert quantity.focus is not None
-            statistic = kind(self.fit, (quantity.focus,))
-            assert isinstance(statistic, MarginalStatistic)
+    def _add_sides(self, grid: Grid) -> None:
+        self.quantities = varying(self.quantities, strict=grid.values is not None)
+        check_smooth(self.quantities, self.fit)
+        for at, quantity in enumerate(self.quantities):
+            statistic: Any = self.kind(self.fit, foci_of([quantity]))
             refuse_vanishing(statistic, [quantity.label])
             if (statistic.peak != statistic.profile.estimate).any():
                 quantity = replace(quantity, estimate=quantity.to_own(statistic.peak).item())
-            self.quantities.append(quantity)
-            self._add_sides(statistic, quantity, grid[quantity.label] if grid else None)
+            self.quantities[at] = quantity
+            self._add_scalar(statistic, quantity, grid.values and grid.values[quantity.label])
 
-    def _add_sides(
-        self, statistic: MarginalStatistic, quantity: Quantity, grid: Array | None
-    ) -> None:
-        [focus], draws = statistic.foci, self.analysis.draws
+    def _add_scalar(self, statistic: MarginalStatistic, quantity: Quantity, grid: Any) -> None:
+        [focus], draws, centred = statistic.foci, self.analysis.draws, statistic.centred
         givens = {} if grid is None else self._positions(statistic, quantity, grid)
-        sample = None if draws is None else _sample(statistic, draws.points)
+        sample = None
+        if draws is not None and centred:
+            sample = statistic.observed(draws.points)
+        elif draws is not None:
+            offsets = statistic.values(draws.points)[:, 0] - statistic.peak
+            sample = offsets / statistic.profile.errors
         for sign in (-1, 1):
             posterior, span = sample, None
-            if not statistic.centred:
+            if not centred:
                 posterior = None if sample is None else sign * sample
                 span = 0.0 if posterior is None else max(0.0, np.quantile(posterior, 0.996))
-            line, key = Line(self.kind, self.fit, (focus,), sign, span), (focus_key(quantity), sign)
             if givens[sign] if givens else sign != self.fit.heading(focus):
-                self.sides.append(_Side(quantity.label, line, key, posterior, givens.get(sign)))
+                # Functions of one coordinate share that coordinate's random numbers.
+                key = quantity.label if focus.kernel else int(focus.index), sign
+                self._add(quantity.label, statistic, posterior, givens.get(sign), key, sign, span)
+
+    def attrs(self) -> dict[str, Any]:
+        stopped = sorted({side.name for side in self.sides if not side.job.outcome.finished})
+        return super().attrs() | ({"unfinished": json.dumps(stopped)} if stopped else {})
 
     @staticmethod
     def _positions(
@@ -287,12 +229,11 @@ class MarginalContours(Contours):
         rows: dict[Parameter, dict[str, Array]] = {}
         for quantity in self.quantities:
             parts = []
-            for side in self.sides:
-                for table, _, path in side.tabulate() if side.name == quantity.label else ():
+            for side in (side for side in self.sides if side.name == quantity.label):
+                for piece, table in enumerate(side.tabulate(side.job.statistic.fresh())):
                     if side.given is None:
-                        values = quantity.to_own(path.values(table.positions))
-                        values = np.clip(values, *quantity.support)
-                        if np.isfinite(quantity.estimate) and isinstance(path, ScalarPath):
+                        values = np.clip(quantity.to_own(table.places.ravel()), *quantity.support)
+                        if np.isfinite(quantity.estimate) and not piece:
                             values[0] = quantity.estimate
                     else:
                         values = np.array([side.given[position] for position in table.positions])
@@ -302,3 +243,8 @@ class MarginalContours(Contours):
                 order = np.unique(joined["value"], return_index=True)[1]
                 rows[self._parameter(quantity)] = {name: row[order] for name, row in joined.items()}
         return marginal_group(rows) if rows else None
+
+
+def contours_of(kind: type[Statistic]) -> type[Contours]:
+    """Return the layout that a statistic's contours have."""
+    return MarginalContours if kind.scope == "marginal" else RegionContours

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from pymc_calibrate.core.calibration.calibrator import Anchor
 from pymc_calibrate.core.calibration.contour import LAST_LEVEL
 from pymc_calibrate.core.checks.score import ScoreCheck
+from pymc_calibrate.core.fitting.estimators import MLE, Estimator
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.mode import NoModeError
+from pymc_calibrate.core.geometry.space import Bound
+from pymc_calibrate.core.levels import Anchor
 from pymc_calibrate.core.statistics.base import Statistic
-from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.bounds import RejectedBound
 from pymc_calibrate.model.graph.censoring import REWRITE
@@ -50,7 +51,7 @@ def failure_remedy(fit: Fit) -> str:
         "Refits fail at kinks, in funnels, on numbers too large to fit and where a quantity is "
         "undefined, as a log is below zero."
     )
-    if fit.is_faint:  # Its priors play no part.
+    if fit.is_mle:  # Its priors play no part.
         return f"{causes} A smoother or simpler likelihood or quantity helps."
     return (
         f"{causes} Smooth, proper priors with fixed scales help. With a shrinkage prior, such as a "
@@ -59,12 +60,10 @@ def failure_remedy(fit: Fit) -> str:
 
 
 def no_mode_error(
-    error: NoModeError, program: Program, values: Values, faint: bool, other: bool
+    error: NoModeError, program: Program, values: Values, estimator: Estimator, other: bool
 ) -> CalibrationError:
-    """Explain why the observed data have no regular mode, under a faint prior or their own.
-
-    `other` says whether they have one under the other of the two.
-    """
+    """Explain why the observed data have no regular mode, and whether the `other` fit finds one."""
+    mle = estimator is MLE
     names = listing(program.flat.owners(error.coordinates) or program.free_names)
     if error.defect == "invalid":
         if impossible := _impossible_terms(program, values):
@@ -84,9 +83,9 @@ def no_mode_error(
         )
     advice = latent_advice(program.source)
     hierarchy = f" {advice}" if advice else ""
-    if program.source.latent and not program.owner.jacobian:
+    if program.source.latent and not program.options.jacobian:
         hierarchy += " With jacobian=True a group scale's mode stays above zero."
-    density = "likelihood, which marginal_fab fits," if faint else "posterior"
+    density = "likelihood, which marginal_fab fits," if mle else "posterior"
     sizes = program.flat.parameters.size, program.flat.outcomes.size
     crowded = " It has {} parameters for {} observations.".format(*sizes) * (sizes[0] >= sizes[1])
     cause, remedy = {
@@ -110,30 +109,30 @@ def no_mode_error(
     if other:
         remedy = (
             "The posterior has a mode, so use statistic='marginal_pdr'."
-            if faint
+            if mle
             else f"{remedy} The likelihood has a mode, so statistic='marginal_fab' also works."
         )
-    elif faint and error.defect != "rough":  # No prior helps the likelihood to a mode.
+    elif mle and error.defect != "rough":  # No prior helps the likelihood to a mode.
         remedy = "Simplify the model, or use statistic='marginal_pdr' with smooth, proper priors."
-    return CalibrationError(f"{cause}{crowded * faint}{hierarchy} {remedy}")
+    return CalibrationError(f"{cause}{crowded * mle}{hierarchy} {remedy}")
 
 
-def warn_of_hierarchy(source: Source, faint: bool) -> None:
+def warn_of_hierarchy(source: Source, fit: Fit) -> None:
     """Say which argument a model that looks hierarchical lacks."""
-    if advice := hierarchy_advice(source, faint):
+    if advice := hierarchy_advice(source, fit):
         shrinkage = (
             " If they are coefficients under a shrinkage prior, use statistic='marginal_fab'."
         )
         warn(
             "This model looks hierarchical, but its random effects are being calibrated as fixed "
             "parameters, so whatever differs between groups alone gets a very wide interval, or "
-            f"a p-value of 1. {advice}{'' if faint else shrinkage}"
+            f"a p-value of 1. {advice}{'' if fit.is_mle else shrinkage}"
         )
 
 
-def hierarchy_advice(source: Source, faint: bool) -> str | None:
-    """Return `latent_advice`, unless the effects are shrunk coefficients under a faint prior."""
-    return None if faint and not group_effects(source) else latent_advice(source)
+def hierarchy_advice(source: Source, fit: Fit) -> str | None:
+    """Return `latent_advice`, unless the effects are shrunk coefficients in a likelihood."""
+    return None if fit.is_mle and not group_effects(source) else latent_advice(source)
 
 
 def warn_of_prior_bounds(rejected: Iterable[RejectedBound]) -> None:
@@ -147,7 +146,7 @@ def warn_of_prior_bounds(rejected: Iterable[RejectedBound]) -> None:
         )
 
 
-def warn_of_disguise(program: Program, values: Values, fit: Fit) -> None:
+def warn_of_survival_counts(program: Program, values: Values, fit: Fit) -> None:
     """Say that some counts look like survival times."""
     for name in survival_as_counts(program.flat, values, fit.point):
         warn(
@@ -161,7 +160,7 @@ def warn_of_disguise(program: Program, values: Values, fit: Fit) -> None:
 def refuse_simulator(check: ScoreCheck, program: Program) -> None:
     """Refuse a simulator whose data do not follow the likelihood."""
     observed = listing(rv.name for rv in program.source.observed)
-    own = program.owner.simulator is not None
+    own = program.options.simulator is not None
     remedy = (
         "Correct the simulator"
         if own
@@ -202,7 +201,7 @@ def refuse_vanishing(statistic: Statistic, labels: Sequence[str]) -> None:
         raise CalibrationError(
             f"The mode of {listing(labels)} is on the edge of the parameter space or at infinity. "
             f"The {statistic.abbreviation} statistic tends to zero there, so its interval is the "
-            f"whole range. Use statistic='{statistic.sturdier}'."
+            f"whole range. Use statistic='{statistic.alternative}'."
         )
 
 
@@ -211,7 +210,7 @@ def bound_remedy(bound: Bound, draws: int) -> str:
     if bound.outside_prob <= bound.wanted:
         return "Pass a lower outside_prob."
     if bound.failed > bound.outside_prob / 2.0:
-        remedy = failure_remedy(bound.region.fit)
+        remedy = failure_remedy(bound.likelihood.fit)
         return f"{bound.failed:.1%} of the refits on the bound failed. {remedy}"
     if bound.outside_prob * draws < 10.0:
         return f"{draws} draws cannot show a smaller chance. Pass more draws."

@@ -1,15 +1,14 @@
 """Runs jobs on local threads or on an executor, while the main thread watches for Ctrl-C."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
 
 import cloudpickle
 
-from pymc_calibrate.core.jobs.contours import Job
+from pymc_calibrate.core.jobs.base import Job
 from pymc_calibrate.core.workers import Workers
 from pymc_calibrate.run.options import Options
 from pymc_calibrate.run.process import waiting
@@ -22,27 +21,18 @@ class Session:
     """The jobs of one call. After Ctrl-C, `interrupted` is set and further jobs are skipped."""
 
     def __init__(
-        self, options: Options, bar: ProgressBar, upcoming: float, remedies: Sequence[str]
+        self, jobs: Sequence[Job[Any]], options: Options, bar: ProgressBar, remedies: Sequence[str]
     ) -> None:
-        self._options, self._bar = options, bar
-        self._upcoming, self._forecast = upcoming, Forecast(monotonic(), remedies)
-        self._jobs: list[Job] = []
-        self.interrupted = False
+        self._jobs, self._options, self._bar = jobs, options, bar
+        self._forecast, self.interrupted = Forecast(monotonic(), remedies), False
 
-    @property
-    def n_refits(self) -> int:
-        """The refits made so far."""
-        return sum(job.outcome.n_refits for job in self._jobs)
-
-    def run(self, jobs: Sequence[Job], on_finish: Callable[[Job], None] = lambda _: None) -> None:
+    def run(self, jobs: Sequence[Job[Any]], on_finish: Callable[[Any], None]) -> None:
         """Run jobs until all have finished, one has failed, or the user stops them."""
         if self.interrupted:
             return
-        self._jobs += jobs
-        self._upcoming = max(0.0, self._upcoming - sum(job.expected_refits for job in jobs))
         self._ended: SimpleQueue[Any] = SimpleQueue()
         executor = self._options.executor
-        count = self._options.cores if executor is None else tasks_at_once(self._options)
+        count = self._options.threads if executor is None else tasks_at_once(self._options)
         workers = Workers(count) if executor is None else RemoteWorkers(executor, count)
         threads = ThreadPoolExecutor(count, "pymc-calibrate")
         whole = executor is not None and len(jobs) >= count
@@ -50,7 +40,7 @@ class Session:
             executor.submit(int)  # A pool forks now, while no thread of ours holds a lock.
         # Otherwise they steer from here, and send their longer batches of refits.
         here = jobs if executor is None or whole else [own_copy(job) for job in jobs]
-        pending: dict[Any, Job] = {}
+        pending: dict[Any, Job[Any]] = {}
         try:
             with waiting():
                 for job, local in zip(jobs, here, strict=True):
@@ -82,7 +72,7 @@ class Session:
             return []
 
     def _report(self) -> None:
-        done, total = 0.0, self._upcoming
+        done, total = 0.0, 0.0
         for job in self._jobs:
             expected = max(job.expected_refits, 1.0)
             share = job.outcome.n_refits / expected
@@ -90,16 +80,5 @@ class Session:
             share = share if share < 0.8 else 1.0 - 0.16 / share
             done, total = done + expected * (job.outcome.finished or share), total + expected
         share = done / max(total, 1.0)
-        self._bar.update(share, self.n_refits, self._forecast.seconds_left(monotonic(), share))
-
-
-@contextmanager
-def session(
-    description: str, options: Options, remedies: Sequence[str], expected_refits: float = 0.0
-) -> Iterator[Session]:
-    """Open a session with its progress bar. `expected_refits` covers jobs that come in stages."""
-    with ProgressBar(description, options.progressbar) as bar:
-        running = Session(options, bar, expected_refits, remedies)
-        yield running
-        if not running.interrupted:
-            bar.update(1.0, running.n_refits, 0.0)
+        refits = sum(job.outcome.n_refits for job in self._jobs)
+        self._bar.update(share, refits, self._forecast.seconds_left(monotonic(), share))

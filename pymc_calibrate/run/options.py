@@ -1,6 +1,7 @@
 """Validation of the arguments that say how to run."""
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -8,11 +9,11 @@ from typing import Any
 import numpy as np
 from joblib import cpu_count
 
-from pymc_calibrate.core.calibration.calibrator import Plan
+from pymc_calibrate.core.fitting.estimators import MAP, MLE
+from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.core.statistics.base import Statistic
-from pymc_calibrate.core.statistics.bounding import Bound
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import as_list
 
@@ -32,6 +33,12 @@ def statistics_of(statistic: Any) -> list[type[Statistic]]:
             f"statistic must be one of {listing(STATISTICS)}, not {statistic!r}."
         )
     return [STATISTICS[name] for name in dict.fromkeys(names)]
+
+
+def by_estimator(kinds: Sequence[type[Statistic]]) -> list[list[type[Statistic]]]:
+    """Gather the statistics that share a fit. The likelihood's come first."""
+    alike = ([kind for kind in kinds if kind.estimator is one] for one in (MLE, MAP))
+    return [own for own in alike if own]
 
 
 def one_statistic(statistic: Any) -> type[Statistic]:
@@ -68,33 +75,22 @@ def _seed(random_seed: Any) -> int:
     return int(random_seed)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
-    """The checked settings of one call."""
+    """They are checked when made, and documented in `calibrate`."""
 
-    search: str
-    outside_prob: float
-    draws: int
-    method: SPRSA
-    seed: int
-    cores: int
-    executor: Any
-    progressbar: bool
+    search: str = "bounded"
+    outside_prob: float = 0.005
+    draws: int = 10_000
+    method: SPRSA = DEFAULT_METHOD
+    random_seed: RandomSeed = None
+    cores: int | None = None
+    executor: Any = None
+    progressbar: bool = True
 
-    @classmethod
-    def checked(
-        cls,
-        *,
-        draws: Any,
-        random_seed: Any,
-        cores: Any,
-        executor: Any,
-        progressbar: Any,
-        search: Any = "bounded",
-        outside_prob: Any = 0.005,
-        method: Any = DEFAULT_METHOD,
-    ) -> "Options":
-        """Refuse bad values, and resolve the defaults that depend on the machine."""
+    def __post_init__(self) -> None:
+        search, outside_prob = self.search, self.outside_prob
+        method, executor = self.method, self.executor
         if not isinstance(search, str) or search not in _SEARCHES:
             raise CalibrationError(f"search must be one of {listing(_SEARCHES)}, not {search!r}.")
         if not isinstance(outside_prob, Real) or not 0 < float(outside_prob) < 1:
@@ -116,25 +112,11 @@ class Options:
                 "executor must be a concurrent.futures.Executor or a Dask Client, not "
                 f"{executor!r}."
             )
-        return cls(
-            search=search,
-            outside_prob=float(outside_prob),
-            draws=count_of("draws", draws, most=MOST_DRAWS),
-            method=method,
-            cores=cpu_count() if cores is None else count_of("cores", cores),
-            seed=_seed(random_seed),
-            executor=executor,
-            progressbar=bool(progressbar),
-        )
-
-    def is_bounded(self, kind: type[Statistic], size: int, held: int = 1) -> bool:
-        """Tell whether this statistic's search has room to run away and is to be confined."""
-        room = size - held if kind.marginal else size - 1
-        return self.search == "bounded" and kind.needs_bound and room > 0
-
-    def plan(self, bound: Bound | None = None) -> Plan:
-        """Return how each level is found."""
-        return Plan(self.draws, self.method, self.search == "plugin", bound)
+        self.outside_prob, self.progressbar = float(outside_prob), bool(self.progressbar)
+        self.draws = count_of("draws", self.draws, most=MOST_DRAWS)
+        self.threads: int = cpu_count() if self.cores is None else count_of("cores", self.cores)
+        self.seed: int = _seed(self.random_seed)
+        self.plan: Plan = Plan(self.draws, method, search, self.outside_prob)
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pymc_calibrate.core.jobs.contours import Job, Outcome
+from pymc_calibrate.core.jobs.base import Job, Outcome
 from pymc_calibrate.core.workers import Cancelled, Workers
 from pymc_calibrate.run.options import Options
 from pymc_calibrate.run.process import one_blas_thread
@@ -28,17 +28,17 @@ def tasks_at_once(options: Options) -> int:
     """Return how many tasks keep an executor busy. Unless it tells its size, `cores` is taken."""
     threads = getattr(options.executor, "nthreads", None)
     size = sum(threads().values()) if callable(threads) else 0
-    return min(_IN_FLIGHT * (size or options.cores), _MOST_THREADS)
+    return min(_IN_FLIGHT * (size or options.threads), _MOST_THREADS)
 
 
-def run_job(payload: bytes) -> Outcome:
+def run_job(payload: bytes) -> Outcome[Any]:
     """Run a job. As bytes, it passes through a scheduler without being opened and compiled."""
     job = pickle.loads(payload)
     with one_blas_thread:
         return job(Workers())
 
 
-def own_copy(job: Job) -> Job:
+def own_copy(job: Job[Any]) -> Job[Any]:
     """Return a job that reports to the same outcome, and that no other changes while it is sent."""
     copy = pickle.loads(cloudpickle.dumps(job))
     copy.outcome = job.outcome

@@ -6,10 +6,10 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
-from pymc_calibrate.core.calibration.calibrator import Anchor
 from pymc_calibrate.core.checks.pull import pulled_coordinates
-from pymc_calibrate.core.fitting.region import Region
+from pymc_calibrate.core.fitting.likelihood import Likelihood
 from pymc_calibrate.core.jobs.contours import ContourJob
+from pymc_calibrate.core.levels import Anchor
 from pymc_calibrate.core.problem import evaluate_foci
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import listing, warn
@@ -27,6 +27,16 @@ from pymc_calibrate.run.diagnostics import (
 _WIDE = 2.0  # Times the chi-square width.
 _PROBES = 2.0 ** np.arange(-2, 13)  # In standard errors.
 _CHANGE = 0.1  # In twice the log likelihood.
+_OPEN = {
+    "simultaneous": (
+        "The data allow one of the scalars to run off, and all share its multiplier. Leave that "
+        "one out: statistic='marginal_pdr' shows which it is, and gives its own interval."
+    ),
+    "joint": (
+        "The data leave some parameter open, and with it every joint region. Use "
+        "statistic='marginal_pdr' for one scalar at a time."
+    ),
+}
 
 
 def warn_of_widths(
@@ -37,8 +47,9 @@ def warn_of_widths(
     split = warn_of_pieces(group.sel(parameter=list(jobs)), 1.0 - LEVEL) if jobs else []
     for label, fault in _faults(group):
         if label in jobs and label not in split:
-            joint = "threshold" in group.dims and by_cause
-            cause = next(iter(by_cause)) if joint else _cause(jobs[label], fault, program)
+            scope = group.attrs["scope"]
+            known = scope != "marginal" and by_cause  # One region has one cause.
+            cause = next(iter(by_cause)) if known else _cause(jobs[label], fault, scope, program)
             by_cause.setdefault(cause, {})[label] = fault
     for cause, faults in by_cause.items():
         (label, fault), *others = faults.items()
@@ -67,7 +78,7 @@ def _faults(group: xr.Dataset) -> Iterator[tuple[str, str]]:
 
 def _at_the_end(job: ContourJob) -> list[Anchor]:
     """Return the searched anchors on either side of the interval's end."""
-    contour = job.outcome.contour
+    contour = job.outcome.result.contour
     anchors = [contour.anchors[at] for at in contour.searched]
     inside = [at for at, anchor in enumerate(anchors) if anchor.level + job.plan.added > LEVEL]
     last = max(inside, default=0)
@@ -76,19 +87,23 @@ def _at_the_end(job: ContourJob) -> list[Anchor]:
 
 def _informed_cause(statistic: Statistic) -> str | None:
     """Explain a contour that is open both ways, unless the likelihood is level all along."""
-    fit, region = statistic.fit, Region(statistic.fit)
+    fit, likelihood = statistic.fit, Likelihood(statistic.fit)
     [estimate], [slopes] = evaluate_foci(statistic.foci, fit.point, fit.problem.context)
     steps = np.linalg.norm(fit.frame.basis @ slopes) * np.append(-_PROBES, _PROBES)
-    found = [region.lowest(statistic.foci, np.array([estimate + s]), fit.point) for s in steps]
+    found = [likelihood.lowest(statistic.foci, np.array([estimate + s]), fit.point) for s in steps]
     heights = np.array([least.height if least.sure else np.nan for least in found]).reshape(2, -1)
     changed = np.abs(np.where(np.isfinite(heights), heights, 0.0)) > _CHANGE
     if not changed.any():
         return None
-    if statistic.faint or changed[:, _PROBES <= 16.0].any():
+    if fit.is_mle or changed[:, _PROBES <= 16.0].any():
         return (
             "The likelihood changes with it, but levels off on both sides before any value is "
             "ruled out, as for a ratio whose denominator may be zero. Only more data close it."
-            + (f" statistic='{statistic.sturdier}' may do better." if statistic.sturdier else "")
+            + (
+                f" statistic='{statistic.alternative}' may do better."
+                if statistic.alternative
+                else ""
+            )
         )
     return (
         "The likelihood is level around the MAP, where the prior holds the fit, but not further "
@@ -96,9 +111,9 @@ def _informed_cause(statistic: Statistic) -> str | None:
     )
 
 
-def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
+def _cause(jobs: Sequence[ContourJob], fault: str, scope: str, program: Program) -> str:
     """Return the first cause that the measurements show, with its remedy."""
-    plan, statistic = jobs[0].plan, jobs[0].line.build()[0]
+    plan, statistic = jobs[0].plan, jobs[0].statistic.fresh()
     anchors = [anchor for job in jobs for anchor in _at_the_end(job)]
     failed = max((anchor.failed for anchor in anchors), default=0.0)
     if plan.bound is not None and plan.added >= COSTLY:
@@ -106,7 +121,7 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
             f"The search's bound adds {plan.added:.2g} to every value. "
             f"{bound_remedy(plan.bound, plan.draws)}"
         )
-    if advice := hierarchy_advice(program.source, statistic.faint):
+    if advice := hierarchy_advice(program.source, statistic.fit):
         return f"Its random effects are being calibrated as fixed parameters. {advice}"
     if failed >= COSTLY:
         return (
@@ -115,27 +130,19 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
         )
     # The side toward a limit has no job, and is open.
     flat = [
-        any(part.stays_open(plan.added, LEVEL) for part in (job.contour, *job.pieces.values()))
-        for job in (job.outcome for job in jobs)
+        any(part.stays_open(plan.added, LEVEL) for part in job.outcome.result.contours)
+        for job in jobs
     ]
-    if statistic.focused and not statistic.marginal and any(flat):
-        return (
-            "The data allow one of the scalars to run off, and all share its multiplier. Leave "
-            "that one out: statistic='marginal_pdr' shows which it is, and gives its own interval."
-        )
-    if not statistic.marginal and any(flat):
-        return (
-            "The data leave some parameter open, and with it every joint region. Use "
-            "statistic='marginal_pdr' for one scalar at a time."
-        )
-    if statistic.marginal and all(flat) and (len(flat) == 2 or fault == "its whole range"):
+    if any(flat) and scope in _OPEN:
+        return _OPEN[scope]
+    if all(flat) and (len(flat) == 2 or fault == "its whole range"):
         if (cause := _informed_cause(statistic)) is not None:
             return cause
         return (
             "The data do not identify it, so only the prior closes the posterior's interval. Ask "
             "for what they do identify, such as a difference of two levels in quantities=."
         )
-    if fault.startswith("open") and statistic.marginal and (any(flat) or len(flat) == 1):
+    if fault.startswith("open") and scope == "marginal" and (any(flat) or len(flat) == 1):
         return (
             "The likelihood levels off on that side, so the data set no limit there, whatever the "
             "prior. Report the other end alone, as a one-sided limit."
@@ -150,16 +157,16 @@ def _cause(jobs: Sequence[ContourJob], fault: str, program: Program) -> str:
     if pulled is None:
         return "Whether a prior or too few data cause that could not be measured. Try wider priors."
     if pulled:
-        alone = "" if statistic.marginal else ", for one scalar at a time"
-        other = "" if statistic.faint else f", and so does statistic='marginal_fab'{alone}"
+        alone = "" if scope == "marginal" else ", for one scalar at a time"
+        other = "" if statistic.fit.is_mle else f", and so does statistic='marginal_fab'{alone}"
         return (
             f"The prior of {listing(program.flat.owners(pulled))} pulls the fit away from values "
             "that the data allow, and the calibration pays for the worst such bias. A wider prior "
             f"shortens the interval{other}."
         )
     remedy = "Report it: the chi-square interval is too short."
-    if statistic.sturdier:
-        remedy = f"statistic='{statistic.sturdier}' suffers less from that."
+    if statistic.alternative:
+        remedy = f"statistic='{statistic.alternative}' suffers less from that."
     return (
         "There are too few data for the chi-square approximation, also under a much wider prior. "
         f"{remedy}"

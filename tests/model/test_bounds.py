@@ -4,12 +4,11 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import slow
+from support import analysis_of, slow
 from untidy import NORMAL
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.statistics import PDR, MarginalFAB
-from pymc_calibrate.run.analysis import Analysis
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -17,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 def fit(mean, scale, y, kind=MarginalFAB):
     with pm.Model() as model:
         pm.Normal("y", mean(), scale(), observed=y)
-    return Analysis.of(pc.CompiledModel(model), None).fit([kind])
+    return analysis_of(pc.CompiledModel(model), None).fit([kind])
 
 
 @pytest.mark.parametrize("kind", [PDR, slow(MarginalFAB)])

@@ -7,12 +7,11 @@ import numpy as np
 import pymc as pm
 import pytest
 from pymc.exceptions import ImputationWarning
-from support import QUIET, as_result, group
+from support import QUIET, analysis_of, as_result, group
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.results.container import get_group
-from pymc_calibrate.run.analysis import Analysis
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -38,7 +37,7 @@ def sampled(**options):
 
 
 def checked(model, draws, **options):
-    analysis = Analysis.of(pc.CompiledModel(model, **options), draws)
+    analysis = analysis_of(pc.CompiledModel(model, **options), draws)
     analysis.fit([PDR])
     return analysis.draws
 
@@ -156,7 +155,7 @@ def test_predictions_change_nothing_whenever_they_were_added():
         found = pc.calibrate(later, idata.copy(), latent=latent, **FEW)
         assert group(found, "pdr").equals(expected)
 
-    analysis = Analysis.of(pc.CompiledModel(later), None)
+    analysis = analysis_of(pc.CompiledModel(later), None)
     assert [scalar.label for scalar in analysis.catalogue.select(["~y_new", "~top"])] == ["mu", "s"]
     np.testing.assert_allclose(analysis.read_point({"mu": 2, "s": 1, "y_new": 5}, "truth"), [2, 0])
     for name, message in (("y_new[0]", "'y_new' feeds no"), ("top", "'top' depends on 'y_new'")):

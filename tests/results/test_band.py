@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from support import QUICK, regression, regression_result
+from support import QUICK, model_of, regression, regression_result
 
 import pymc_calibrate as pc
 
@@ -14,7 +14,7 @@ AGES, NAME = np.array([2.0, -1.0, 0.0, 1.0]), "$5 to $10 <b>"
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
-    beta, result = regression()._model["beta"], regression_result()
+    beta, result = model_of(regression())["beta"], regression_result()
     gain, table = beta[1] * AGES, beta[:2, None] * AGES[:2]
     quantities, options = {NAME: beta[0] + gain, "gain": gain}, {"search": "plugin", **QUICK}
     pc.calibrate(regression(), result, "marginal_wald", quantities=quantities, **options)

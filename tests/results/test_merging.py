@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import QUICK, group, regression
+from support import QUICK, group, model_of, regression
 
 import pymc_calibrate as pc
 from pymc_calibrate.results.merging import merged
@@ -38,7 +38,7 @@ def test_an_interrupted_call_replaces_no_finished_group(statistic, names):
 
 
 def test_a_name_that_is_redefined_under_another_statistic_shows_its_new_values():
-    beta = regression()._model["beta"]
+    beta = model_of(regression())["beta"]
     result = pc.calibrate(regression(), None, "marginal_pdr", quantities={"q": beta[1]}, **PLUGIN)
     before = pc.summary(result)["map"].item()
     with pytest.warns(pc.CalibrationWarning, match="'q' now names another expression"):

@@ -13,9 +13,11 @@ from support import (
     QUICK,
     X,
     Y,
+    analysis_of,
     as_result,
     group,
     least_squares,
+    model_of,
     regression,
     regression_model,
     regression_result,
@@ -23,9 +25,8 @@ from support import (
 )
 
 import pymc_calibrate as pc
-from pymc_calibrate import calibration
 from pymc_calibrate.results.container import get_group, is_result
-from pymc_calibrate.run.analysis import Analysis
+from pymc_calibrate.run.request import Request
 
 PLUGIN = {**QUICK, "search": "plugin", "grid": [5.0]}
 OTHER = Y[::-1].round(1)
@@ -95,12 +96,12 @@ def test_data_that_only_a_logp_closes_over_can_change(interpreted):
     compiled = pc.CompiledModel(
         model, simulator=lambda rng, at: {"y": rng.normal(at["b"] * design)}
     )
-    Analysis.of(compiled, None)
+    analysis_of(compiled, None)
     assert fitted(compiled, {"x": design}, draws=20)["map"].item() == pytest.approx(1)
 
 
 def test_labels_select_and_order_scalars():
-    analysis = Analysis.of(regression(), None)
+    analysis = analysis_of(regression(), None)
     chosen = analysis.catalogue.select(["~beta[age]", "~sigma"])
     assert [scalar.label for scalar in chosen] == ["beta[const]", "beta[dose]"]
     point = {"beta": pd.Series({"dose": 3, "const": 1, "age": 2}), "sigma": 1}
@@ -187,7 +188,7 @@ def test_a_generator_seeds_the_run_and_the_recorded_seed_repeats_it():
     ],
 )
 def test_a_bad_argument_is_refused_with_the_result_untouched(options, message, monkeypatch):
-    monkeypatch.delattr(calibration, "session")
+    monkeypatch.delattr(Request, "run")
     idata = regression_result(50)
     before = copy.deepcopy(get_group(idata, "posterior"))
     with pytest.raises(pc.CalibrationError, match=message):
@@ -254,8 +255,8 @@ def test_var_names_under_a_joint_statistic_is_never_ignored_in_silence():
 
 def test_labels_count_from_arvizs_index_origin():
     with az.rc_context({"data.index_origin": 1}):
-        compiled = pc.CompiledModel(shrinkage(2)._model)
-        [scalar] = Analysis.of(compiled, None).catalogue.select("theta[2]")
+        compiled = pc.CompiledModel(model_of(shrinkage(2)))
+        [scalar] = analysis_of(compiled, None).catalogue.select("theta[2]")
     assert scalar.position == (1,)
 
 

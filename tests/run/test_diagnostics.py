@@ -6,8 +6,7 @@ import pytest
 from support import fit_of, shrinkage
 
 from pymc_calibrate import CalibrationError, CalibrationWarning, calibrate
-from pymc_calibrate.core.calibration.calibrator import Anchor
-from pymc_calibrate.core.statistics.null import Tally
+from pymc_calibrate.core.levels import Anchor, Tally
 from pymc_calibrate.run.diagnostics import warn_of_anchors
 
 

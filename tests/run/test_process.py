@@ -117,8 +117,7 @@ def test_a_null_address_is_never_called():
 
 def test_the_default_cores_follow_the_cpu_quota(monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # joblib reads this beside the container's quota.
-    settings = {"draws": 1, "random_seed": 0, "executor": None, "progressbar": False}
-    assert options.Options.checked(cores=None, **settings).cores == joblib.cpu_count() == 1
+    assert options.Options().threads == joblib.cpu_count() == 1
 
 
 @pytest.mark.parametrize(

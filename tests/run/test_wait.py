@@ -5,7 +5,7 @@ import pytest
 from support import QUIET, group, shrinkage
 
 import pymc_calibrate as pc
-from pymc_calibrate.run import execution, wait
+from pymc_calibrate.run import request, wait
 from pymc_calibrate.run.wait import Forecast
 
 
@@ -30,13 +30,13 @@ def test_jobs_that_end_together_give_the_pace_of_all():
 @pytest.mark.parametrize("statistic", ["pdr", "marginal_pdr"])
 @pytest.mark.parametrize("draws", [1_000, 10_000])
 def test_the_refits_are_foreseen_within_a_factor_of_two(statistic, draws, monkeypatch):
-    expected, session = [], execution.Session
+    expected, session = [], request.Session
 
-    def recording(options, bar, upcoming, remedies):
-        expected.append(upcoming)
-        return session(options, bar, upcoming, remedies)
+    def recording(jobs, *others):
+        expected.append(sum(job.expected_refits for job in jobs))
+        return session(jobs, *others)
 
-    monkeypatch.setattr(execution, "Session", recording)
+    monkeypatch.setattr(request, "Session", recording)
     found = group(
         pc.calibrate(shrinkage(2), None, statistic, **QUIET | {"draws": draws}), statistic
     )

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.calibration.calibrator import Anchor, Calibrator, UnreachableError
-from pymc_calibrate.core.calibration.paths import Path, Stretch
+from pymc_calibrate.core.calibration.calibrator import Calibrator
+from pymc_calibrate.core.geometry.paths import Path
+from pymc_calibrate.core.levels import Anchor, Tally, UnreachableError
 from pymc_calibrate.core.statistics.base import Statistic
-from pymc_calibrate.core.statistics.null import Tally
 
 LAST_LEVEL = 0.01
 """The level that every default contour is followed down to."""
@@ -53,7 +53,7 @@ class Contour:
         last = self.anchors[self.positions[-1]]
         return last.level - last.failed + added > level
 
-    def add(self, calibrator: Calibrator, path: Stretch, position: float) -> Anchor:
+    def add(self, calibrator: Calibrator, path: Path, position: float) -> Anchor:
         """Search at a position, starting from the nearest anchor's solution."""
         self.coarse = calibrator.coarse
         nearest = sorted(self.searched, key=lambda other: abs(other - position))
@@ -62,7 +62,7 @@ class Contour:
         if near is not None and beyond:
             near = replace(near, others=(self.anchors[beyond[0]].worst, *near.others))  # type: ignore[arg-type]
         try:
-            self.anchors[position] = anchor = path.calibrate(calibrator, position, near)
+            self.anchors[position] = anchor = calibrator.at(path.place(position), near)
         except UnreachableError as error:
             threshold = min(float(path.roots(np.array([position]))[0] ** 2), _HIGHEST_ROOT**2)
             anchor = calibrator.accepted(threshold, calibrator.fit.point)
@@ -75,7 +75,7 @@ class Contour:
             self._pass_on(calibrator, path, position)
         return anchor
 
-    def _pass_on(self, calibrator: Calibrator, path: Stretch, position: float) -> None:
+    def _pass_on(self, calibrator: Calibrator, path: Path, position: float) -> None:
         """Offer a new solution to the anchors on each side, which may sit on a lower peak."""
         searched = self.searched
         at = searched.index(position)
@@ -86,7 +86,7 @@ class Contour:
                 promised = _tally(rival.roots, calibrator.statistic, own.threshold).value
                 if own.unreached or promised < own.level + 2.0 * own.mcse:
                     break
-                found = path.calibrate(calibrator, target, replace(rival, challenges=own))
+                found = calibrator.at(path.place(target), replace(rival, challenges=own))
                 if found.worst is own.worst:
                     break
                 self.anchors[target] = found
@@ -161,7 +161,7 @@ def walk(
     whether the likelihood levels off on the way.
     """
     floor = least_level(calibrator, floor)
-    edge, end = path.limits(calibrator, reach)
+    edge, end = path.limits(calibrator.space, reach)
     previous: tuple[float, Array] | None = None
     root, roots = 0.0, calibrator.pilot(min(calibrator.plan.draws, 1_000))
     level, failed, position, stalls = 1.0, 0.0, 0.0, 0
@@ -221,7 +221,7 @@ def _approach(
         inner, outer = (inner, middle) if empty else (middle, outer)
 
 
-def refine(contour: Contour, calibrator: Calibrator, path: Stretch) -> None:
+def refine(contour: Contour, calibrator: Calibrator, path: Path) -> None:
     """Add anchors wherever interpolation could be wrong by more than the Monte Carlo error."""
     if not contour.searched:
         return
@@ -256,7 +256,7 @@ def _steps(contour: Contour) -> list[float]:
     return ((searched[:-1] + searched[1:])[falls] / 2.0).tolist()
 
 
-def _doubts(contour: Contour, calibrator: Calibrator, path: Stretch) -> list[tuple[float, float]]:
+def _doubts(contour: Contour, calibrator: Calibrator, path: Path) -> list[tuple[float, float]]:
     """Return each gap's likely interpolation error, in units of what is allowed, and its middle."""
     searched = contour.searched
 

@@ -11,9 +11,10 @@ from scipy.special import logsumexp
 from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, NO_MODE
+from pymc_calibrate.core.levels import Shares
 from pymc_calibrate.core.problem import Problem, new_seeds
 from pymc_calibrate.core.search.manifolds import Manifold
-from pymc_calibrate.core.statistics.null import NullSampler, Shares
+from pymc_calibrate.core.statistics.null import NullSampler
 
 _POOL_DRAWS = 1_500
 _POOL_POINTS = 12
@@ -48,7 +49,7 @@ def is_coarse(problem: Problem, frame: Frame) -> bool:
 def has_ties(sampler: NullSampler) -> bool:
     """Tell whether a statistic has such ties, as one of a discrete part of a mixed model does."""
     fit = sampler.statistic.fit
-    if not fit.problem.discrete or not sampler.statistic.focused:
+    if not fit.problem.discrete or not sampler.statistic.foci:
         return False
     statistics = sampler(fit.point, new_seeds(np.random.default_rng(0), 200))
     roots = np.round(np.sqrt(statistics[np.isfinite(statistics)]), 4)

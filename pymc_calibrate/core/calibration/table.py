@@ -8,15 +8,13 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.calibration.calibrator import Plan
 from pymc_calibrate.core.calibration.contour import LAST_LEVEL, Contour
-from pymc_calibrate.core.calibration.paths import ScalarPath, Stretch
-from pymc_calibrate.core.calibration.pieces import PiecePath
 from pymc_calibrate.core.fitting.fit import local_height
+from pymc_calibrate.core.geometry.paths import Path
+from pymc_calibrate.core.geometry.space import Plan
+from pymc_calibrate.core.levels import Shares
 from pymc_calibrate.core.search.manifolds import LevelSet
-from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic, ThresholdStatistic
-from pymc_calibrate.core.statistics.null import Shares
-from pymc_calibrate.core.statistics.one_sided import OneSided
+from pymc_calibrate.core.statistics.base import Statistic, ThresholdStatistic, equal_tails, survival
 
 
 @dataclass(frozen=True)
@@ -24,37 +22,9 @@ class Table:
     """One row for each position, outward from the MAP. `columns` are named as in the groups."""
 
     positions: Array
+    places: Array
     thresholds: Array
     columns: dict[str, Array]
-
-
-def survival(sample: Array, thresholds: Array | float) -> Array:
-    """Return the share of a sample at or above each threshold."""
-    return 1.0 - np.searchsorted(np.sort(sample), thresholds) / sample.size
-
-
-def equal_tails(sample: Array, values: Array | float) -> Array:
-    """Return twice the share of a sample that lies beyond each value, on its nearer side."""
-    return 1.0 - np.abs(1.0 - 2.0 * survival(sample, values))
-
-
-def asymptotic_level(statistic: Statistic, threshold: float, box: tuple[Array, Array]) -> float:
-    """Return the chi-square contour's highest value in a box, whose least T is the threshold."""
-    if isinstance(statistic, MarginalStatistic):
-        return statistic.asymptotic(statistic.nearest(*box), threshold)
-    return float(statistic.large_sample(threshold))
-
-
-def posterior_level(
-    statistic: Statistic, draws: Array, threshold: float, box: tuple[Array, Array]
-) -> float:
-    """Return the posterior contour's highest value in a box, whose least T is the threshold."""
-    if isinstance(statistic, OneSided):
-        return statistic.posterior(draws, statistic.nearest(*box))
-    if isinstance(statistic, MarginalStatistic) and not statistic.centred:
-        sample = statistic.values(draws)[:, 0]
-        return equal_tails(sample, np.clip(np.median(sample), *box)).item()
-    return float(survival(statistic.observed(draws), threshold))
 
 
 def reach(statistic: Statistic, posterior: Array | None) -> float:
@@ -65,7 +35,7 @@ def reach(statistic: Statistic, posterior: Array | None) -> float:
     return float(np.sqrt(last))
 
 
-def _positions(contour: Contour, statistic: Statistic, path: Stretch, count: int) -> Array:
+def _positions(contour: Contour, statistic: Statistic, path: Path) -> Array:
     """Spread points so that each contour is well resolved wherever it falls."""
     anchors = np.array(contour.positions)
     if contour.coarse or not anchors.size:
@@ -78,7 +48,7 @@ def _positions(contour: Contour, statistic: Statistic, path: Stretch, count: int
     ]
     length = 6.0 * fine / fine[-1]
     length[1:] += np.cumsum(np.abs(np.diff(probits)).sum(axis=0))
-    spread = np.interp(np.linspace(0.0, length[-1], count), length, fine)
+    spread = np.interp(np.linspace(0.0, length[-1], path.reported_points), length, fine)
     gaps = np.abs(spread[:, None] - anchors).min(axis=1)
     return np.union1d(spread[(gaps > 0.2 * np.gradient(spread)) | (spread == 0)], anchors)
 
@@ -106,7 +76,7 @@ def _envelope(levels: Array, pieces: NDArray[np.intp]) -> Array:
 def tabulate(
     contour: Contour,
     statistic: Statistic,
-    path: Stretch,
+    path: Path,
     plan: Plan,
     posterior: Array | None,
     explicit: bool,
@@ -117,13 +87,10 @@ def tabulate(
     `posterior` has the statistic at each draw, or the draws' distances if it is not `centred`.
     Beyond each of the `ridges`, the contour may rise again.
     """
-    count = 40 if statistic.marginal else 100
-    positions = (
-        np.array(contour.positions) if explicit else _positions(contour, statistic, path, count)
-    )
-    scalar = path if isinstance(path, ScalarPath | PiecePath) else None
-    if posterior is not None and scalar and not (statistic.centred or explicit):
-        own = scalar.positions(np.quantile(posterior, ndtr(np.linspace(-2.6, 2.6, 21))))
+    positions = np.array(contour.positions) if explicit else _positions(contour, statistic, path)
+    centred = statistic.centred
+    if posterior is not None and not (centred or explicit):
+        own = path.positions(np.quantile(posterior, ndtr(np.linspace(-2.6, 2.6, 21))))
         positions = np.union1d(positions, own[(own > 0) & (own < positions[-1])])
     thresholds = np.array([contour.anchors[at].threshold for at in positions if explicit])
     if not explicit:
@@ -138,17 +105,14 @@ def tabulate(
         else:
             rows.append((min(1.0, tally.value + plan.added), tally.mcse, tally.failed))
     raw, mcse, failed = np.reshape(rows, (-1, 3)).T
-    asymptotic = statistic.large_sample(thresholds)
-    distances = scalar.distances(positions) if scalar else positions
-    if isinstance(statistic, MarginalStatistic) and scalar:
-        for row, values in enumerate(scalar.values(positions)[:, None]):
-            asymptotic[row] = statistic.asymptotic(values, thresholds[row])
-            if statistic.is_level(values):
-                raw[row], mcse[row] = 1.0, 0.0
+    asymptotic, distances = np.empty(raw.size), path.distances(positions)
+    places = np.array([path.place(position) for position in positions])
+    for row, place in enumerate(places):
+        asymptotic[row] = statistic.asymptotic(place, thresholds[row])
+        if statistic.is_level(place):
+            raw[row], mcse[row] = 1.0, 0.0
     columns = {
-        "calibrated": _envelope(
-            raw, np.searchsorted(ridges, distances) + isinstance(path, PiecePath)
-        ),
+        "calibrated": _envelope(raw, np.searchsorted(ridges, distances)),
         "calibrated_raw": raw,
         "mcse": mcse,
         "asymptotic": asymptotic,
@@ -159,11 +123,9 @@ def tabulate(
     }
     if posterior is not None:
         columns["posterior"] = (
-            survival(posterior, thresholds)
-            if statistic.centred
-            else equal_tails(posterior, distances)
+            survival(posterior, thresholds) if centred else equal_tails(posterior, distances)
         )
-    return Table(positions, thresholds, columns)
+    return Table(positions, places, thresholds, columns)
 
 
 def worst_cases(contour: Contour, statistic: ThresholdStatistic, plan: Plan, table: Table) -> Array:

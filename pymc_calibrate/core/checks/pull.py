@@ -10,21 +10,20 @@ from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.null import NullSampler
 
 _DRAWS = 200
-_FAINT = 0.01  # The weight of the log prior, as for a Normal one that is ten times as wide.
+_WEIGHT = 0.01  # The weight of the log prior, as for a Normal one that is ten times as wide.
 _CLEARLY = 0.8  # Well beyond the Monte Carlo error of two quantiles on the same data sets.
 
 
 def pulled_coordinates(statistic: Statistic, point: Array) -> list[int] | None:
-    """Return the coordinates whose prior inflates T at a point, or none if a faint one does too.
+    """Return the coordinates whose prior inflates T at a point, or none if a wide one does too.
 
     None means that too many refits failed to tell.
     """
     fit, problem = statistic.fit, statistic.fit.problem
-    faint = replace(problem, context=np.append(_FAINT * problem.context[0], problem.context[1:]))
     seeds = new_seeds(np.random.default_rng(0), _DRAWS)
     draws = [
         NullSampler(type(statistic)(replace(fit, problem=version), statistic.foci))(point, seeds)
-        for version in (problem, faint)
+        for version in (problem, problem.tempered(_WEIGHT * problem.prior_weight))
     ]
     roots = np.sqrt(np.array(draws)[:, np.isfinite(draws).all(axis=0)])
     if roots.shape[1] < _DRAWS / 2:

@@ -64,7 +64,7 @@ class Fit:
     beyond
         If the mode is on the edge of the space or at infinity, a point much further on the way to
         it. `log_density` is then the limit, and `point` falls short of it by next to nothing.
-    idle
+    redundant
         Coordinates that a search need not move, since the others give the same null distributions.
     others
         The lower modes that could hold part of a region.
@@ -77,7 +77,7 @@ class Fit:
     frame: Frame
     wald_frame: Frame
     beyond: Array | None = None
-    idle: tuple[int, ...] = ()
+    redundant: tuple[int, ...] = ()
     others: tuple[Mode, ...] = ()
     restarts: Array | None = None
 
@@ -87,16 +87,16 @@ class Fit:
         return self.frame.origin
 
     @property
-    def is_faint(self) -> bool:
+    def is_mle(self) -> bool:
         """Whether it is the likelihood's fit, with next to no prior."""
-        return bool(self.problem.context[0] < 1.0)
+        return self.problem.prior_weight < 1.0
 
     @cached_property
     def walls(self) -> Walls:
-        """Where the likelihood levels off along single coordinates, and close beside idle ones."""
-        errors, idle = np.linalg.norm(self.frame.basis, axis=0), list(self.idle)
+        """Where the likelihood levels off along single coordinates, and beside `redundant` ones."""
+        errors, held = np.linalg.norm(self.frame.basis, axis=0), list(self.redundant)
         walls = straight_walls(self.problem, self.point, errors)
-        walls.depths[:, idle] = np.minimum(walls.depths[:, idle], errors[idle])
+        walls.depths[:, held] = np.minimum(walls.depths[:, held], errors[held])
         return walls
 
     def heading(self, focus: Focus) -> int:

@@ -64,7 +64,7 @@ def _peaks_of(problem: Problem, points: Array) -> Array:
 def _reach(problem: Problem, origin: Array, move: Array) -> float:
     points = origin + np.outer(np.append(0.0, _REACHES), move)
     prior = (problem.log_density(points) - problem.log_likelihood(points, problem.observed))[:, 0]
-    falls = (np.fmax.accumulate(prior) - prior)[1:] / problem.context[0]
+    falls = (np.fmax.accumulate(prior) - prior)[1:] / problem.prior_weight
     return float(_REACHES[~(falls < _PRIOR_FALL)].min(initial=_REACHES[-1]))
 
 

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame, climb, curvature, whiten
-from pymc_calibrate.core.fitting.region import Region
+from pymc_calibrate.core.fitting.likelihood import Likelihood
 from pymc_calibrate.core.native.kernels import Kernel
 from pymc_calibrate.core.problem import Focus, are_curved, evaluate_foci
 
@@ -44,9 +44,9 @@ class Profile:
         return self._frame.basis @ self.fit.pdr(point)[1][0]
 
     @cached_property
-    def region(self) -> Region:
-        """The likelihood's geometry."""
-        return Region(self.fit)
+    def likelihood(self) -> Likelihood:
+        """The observed likelihood."""
+        return Likelihood(self.fit)
 
     def __call__(self, values: Array) -> tuple[float, Array] | None:
         """Return the minimum and where it lies, or None if none is found on the slice."""
@@ -55,10 +55,15 @@ class Profile:
             self._minima[key] = self._lowest(values)
         return self._minima[key]
 
+    def height(self, values: Array) -> float:
+        """Return the minimum alone, which is infinite if none is found."""
+        solved = self(values)
+        return np.inf if solved is None else solved[0]
+
     def _lowest(self, values: Array) -> tuple[float, Array] | None:
         found, starts = self._follow(values), []
         if self.fit.others or are_curved(self.foci):
-            scatter = self.region.scatter
+            scatter = self.likelihood.scatter
             if found is None or scatter.may_branch(self.foci):
                 starts = scatter.starts(self.foci, values, None if found is None else found[1])
         elif found is None:  # The way there may lead through infinity.
@@ -140,7 +145,7 @@ class ProfileCurve:
         if not (self.ended and are_curved(profile.foci)):
             return np.inf
         values = np.atleast_1d(self.value(beyond))
-        return np.inf if profile.region.scatter.starts(profile.foci, values, None) else beyond
+        return np.inf if profile.likelihood.scatter.starts(profile.foci, values, None) else beyond
 
     def value(self, distance: Array | float) -> Array:
         """Return the scalar at these distances."""

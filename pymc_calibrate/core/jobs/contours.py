@@ -1,171 +1,103 @@
-"""Units of work that run alike on a local thread and on a remote worker.
+"""A statistic's contour along one path, with the pieces that a walk from its peak would miss."""
 
-A job owns its random numbers and its caches, so its result does not depend on where it runs or on
-what runs beside it.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sized
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from hashlib import sha256
+from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import chi2
 
-from pymc_calibrate.core.calibration.calibrator import Calibrator, Plan, UnreachableError
+from pymc_calibrate.core.calibration.calibrator import Calibrator
 from pymc_calibrate.core.calibration.contour import (
     LADDER,
     LAST_LEVEL,
     Contour,
-    crossing,
     least_level,
     refine,
     walk,
 )
-from pymc_calibrate.core.calibration.paths import Path, ScalarPath, ThresholdPath
-from pymc_calibrate.core.calibration.pieces import add_outposts, add_pieces
-from pymc_calibrate.core.calibration.starts import farthest_points
-from pymc_calibrate.core.calibration.survey import Dip, Survey
-from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.problem import Focus
-from pymc_calibrate.core.statistics.base import Statistic
-from pymc_calibrate.core.statistics.bounding import Bound, Bounding
-from pymc_calibrate.core.statistics.null import NullSampler
-from pymc_calibrate.core.workers import Workers
+from pymc_calibrate.core.geometry.paths import Path, PiecePath
+from pymc_calibrate.core.geometry.survey import Dip, Survey
+from pymc_calibrate.core.jobs.base import Samplers, Search
+from pymc_calibrate.core.levels import UnreachableError
 
-
-def stream(seed: int, *names: object) -> np.random.Generator:
-    """Return the random numbers that belong to one named purpose within a call."""
-    key = int.from_bytes(sha256(repr(names).encode()).digest()[:16], "little")
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))
+_STRIDE, _MOST_STRIDES = 1.15, 12
 
 
 @dataclass
-class Outcome:
-    """What a job has produced so far. A scalar's contour may have `pieces` in its survey's dips."""
+class Traced:
+    """A contour from its peak outward, and any further `pieces` in its survey's dips."""
 
-    n_refits: int = 0
-    finished: bool = False
     contour: Contour = field(default_factory=Contour)
-    result: object = None
     survey: Survey = field(default_factory=Survey)
     pieces: dict[Dip, Contour] = field(default_factory=dict)
 
-
-class Job(ABC):
-    """Work that records its progress in `outcome`, so that a stopped run keeps it."""
-
-    expected_refits: float
-
-    def __init__(self) -> None:
-        self.outcome = Outcome()
-
-    @abstractmethod
-    def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
-        """Do the work, drawing through samplers that count their refits."""
-
-    def __call__(self, workers: Workers) -> Outcome:
-        def count(refits: int) -> None:
-            with workers.lock:
-                self.outcome.n_refits += refits
-
-        with workers.job():
-            self.run(lambda statistic: NullSampler(statistic, workers, count))
-        self.outcome.finished = True
-        return self.outcome
+    @property
+    def contours(self) -> list[Contour]:
+        """All of its parts."""
+        return [self.contour, *self.pieces.values()]
 
 
-@dataclass(frozen=True)
-class Line:
-    """Names a path: a statistic's thresholds, or one side of a marginal one's scalar."""
+class Route(NamedTuple):
+    """The `sign` and `span` of a path, and its `positions`, or else the root to `reach` on it."""
 
-    kind: type[Statistic]
-    fit: Fit
-    foci: tuple[Focus, ...] = ()
-    sign: int = 0
-    span: float | None = None
+    sign: int
+    span: float | None
+    positions: list[float] | None
+    reach: float
 
-    def build(self) -> tuple[Statistic, Path]:
-        """Return a statistic and a path with empty caches."""
-        statistic = self.kind(self.fit, self.foci)
-        if not statistic.marginal:
-            return statistic, ThresholdPath()
-        return statistic, ScalarPath(statistic, self.sign, self.span)
+    @property
+    def points(self) -> int:
+        """The usual number of searches."""
+        return len(self.positions) if self.positions else len(LADDER) + 2
 
 
-class ContourJob(Job):
-    """Calibrates along a line: at the given positions, or else adaptively past the root `reach`."""
+class ContourJob(Search[Traced, Route]):
+    """Calibrates along a path."""
 
-    def __init__(
-        self,
-        line: Line,
-        plan: Plan,
-        rng: np.random.Generator,
-        positions: list[float] | None,
-        reach: float,
-    ) -> None:
-        super().__init__()
-        self.line, self.plan, self.rng = line, plan, rng
-        self.positions, self.reach = positions, reach
-        self.expected_refits = self.cost(plan, positions)
-
-    @staticmethod
-    def cost(plan: Plan, positions: Sized | None) -> int:
-        """Guess the number of refits."""
-        return plan.refits(len(LADDER) + 2 if positions is None else len(positions))
-
-    def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
-        statistic, path = self.line.build()
-        calibrator, contour = (
-            Calibrator(sampler(statistic), self.plan, self.rng),
-            self.outcome.contour,
-        )
-        if isinstance(path, ScalarPath):
-            self.outcome.survey = path.survey(calibrator)
-        if self.positions is not None:
-            for position in sorted(self.positions):
+    def run(self, sampler: Samplers) -> None:
+        calibrator, found, route = self.calibrator(sampler), self.outcome.result, self.question
+        path, contour = calibrator.geometry.path(route.sign, route.span), found.contour
+        found.survey = path.survey(calibrator.space)
+        path.adopt(found.survey)
+        if route.positions is not None:
+            for position in sorted(route.positions):
                 if contour.add(calibrator, path, position).unreached:
                     raise UnreachableError(np.array([position]))
             return
         added = self.plan.added
-        floor = max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2)
-        floor = least_level(calibrator, floor)
-        ends = walk(contour, calibrator, path, floor, self.reach)
-        contour.levels_off = ends and not self.outcome.survey.ridges
-        if isinstance(path, ThresholdPath) and not contour.stays_open(added, LAST_LEVEL):
-            add_outposts(contour, calibrator, path, floor)
+        floor = least_level(calibrator, max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2))
+        ends = walk(contour, calibrator, path, floor, route.reach)
+        contour.levels_off = ends and not found.survey.ridges
+        if not contour.stays_open(added, LAST_LEVEL):
+            _add_outposts(contour, calibrator, path, floor)
         refine(contour, calibrator, path)
-        if isinstance(path, ScalarPath):
-            add_pieces(self.outcome.pieces, calibrator, path, floor)
+        _add_pieces(found.pieces, calibrator, path.pieces(found.survey.dips), floor)
 
 
-def find_bound(calibrator: Calibrator, outside_prob: float) -> Bound:
-    """Find the likelihood region that misses the truth with at most this probability."""
-    contour, path = Contour(), ThresholdPath()
-    # A strong prior can leave B so small that the region would hardly hold the MAP.
-    least = float(chi2.isf(outside_prob, 1))
-    walk(contour, calibrator, path, outside_prob, np.sqrt(least), ladder=())
-    # Interpolation is safe once an anchor on each side of the crossing lies near it.
-    for _ in range(3):
-        limit, level = crossing(contour, calibrator.statistic, outside_prob)
-        position = float(np.sqrt(max(limit, least)))
-        if level > outside_prob or min(abs(at / position - 1) for at in contour.searched) < 0.08:
-            break
-        contour.add(calibrator, path, position)
-    limit, level = crossing(contour, calibrator.statistic, outside_prob)
-    limit, region = max(limit, least), calibrator.region
-    failed = contour.anchors[contour.searched[-1]].failed
-    return Bound(region, limit, level, farthest_points(region, limit), outside_prob, failed)
+def _add_pieces(
+    pieces: dict[Dip, Contour], calibrator: Calibrator, paths: Iterable[PiecePath], floor: float
+) -> None:
+    """Calibrate each dip of one side, and keep those whose level rises above the floor."""
+    for path in paths:
+        contour = Contour(levels_off=path.dip.is_open)
+        first, lowest, last = path.positions(np.array(path.dip.marks)).tolist()
+        for position in dict.fromkeys((lowest, first, last)):
+            contour.add(calibrator, path, position)
+        if max(anchor.level for anchor in contour.anchors.values()) > floor:
+            pieces[path.dip] = contour
+            for position in sorted({0.0, 1.0, *path.flanks()} - set(contour.anchors)):
+                contour.add(calibrator, path, position)
+            refine(contour, calibrator, path)
 
 
-class BoundJob(Job):
-    """Finds the region that bounds a call's searches."""
-
-    def __init__(self, fit: Fit, plan: Plan, rng: np.random.Generator, outside_prob: float) -> None:
-        super().__init__()
-        self.fit, self.plan, self.rng, self.outside_prob = fit, plan, rng, outside_prob
-        self.expected_refits = plan.refits(2)
-
-    def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
-        calibrator = Calibrator(sampler(Bounding(self.fit)), self.plan, self.rng)
-        self.outcome.result = find_bound(calibrator, self.outside_prob)
+def _add_outposts(contour: Contour, calibrator: Calibrator, path: Path, floor: float) -> None:
+    """Carry a contour on to any likely parameters that lie beyond its end."""
+    for far in sorted(path.outposts(calibrator.space)):
+        if not max(contour.searched, default=0.0) < far < np.inf:
+            continue
+        if (anchor := calibrator.at(path.place(far))).level <= floor:
+            continue
+        contour.anchors = {at: contour.anchors[at] for at in contour.searched} | {far: anchor}
+        for _ in range(_MOST_STRIDES):
+            if contour.add(calibrator, path, far := _STRIDE * far).level <= floor:
+                break

@@ -1,33 +1,34 @@
-"""One replication of a coverage study: simulate, analyse as a user would, and score the truth."""
+"""One replication of a study: simulate, analyse as a user would, and test."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.calibration.calibrator import Calibrator, Plan, UnreachableError
-from pymc_calibrate.core.calibration.table import asymptotic_level, posterior_level
+from pymc_calibrate.core.calibration.calibrator import expected_refits
 from pymc_calibrate.core.checks.hmc import sample_posterior
-from pymc_calibrate.core.fitting.faint import find_faint_mode
+from pymc_calibrate.core.fitting.estimators import MAP, Estimator
 from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.fitting.mode import NoModeError, find_mode, scattered
-from pymc_calibrate.core.jobs.contours import Job, find_bound, stream
+from pymc_calibrate.core.fitting.mode import NoModeError, scattered
+from pymc_calibrate.core.geometry.base import Hypothesis
+from pymc_calibrate.core.geometry.space import Plan
+from pymc_calibrate.core.jobs.base import Job, Samplers, Search, stream
 from pymc_calibrate.core.jobs.hypothesis import pointwise
+from pymc_calibrate.core.jobs.pipeline import Pipeline
+from pymc_calibrate.core.levels import UnreachableError
 from pymc_calibrate.core.problem import Focus, Problem, evaluate_foci, new_seeds
-from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
-from pymc_calibrate.core.statistics.bounding import Bounding
-from pymc_calibrate.core.statistics.null import NullSampler, Shares
+from pymc_calibrate.core.statistics.base import Statistic
 
 
-@dataclass(frozen=True)
-class Target:
-    """A statistic whose coverage is checked."""
+class Target(NamedTuple):
+    """A statistic of some scalars, and what it tests: by default, the truth."""
 
     kind: type[Statistic]
     foci: tuple[Focus, ...]
-    bounded: bool
+    hypothesis: Hypothesis | None = None
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,6 @@ class Study:
     initial_point: Array
     targets: tuple[Target, ...]
     plan: Plan
-    outside_prob: float
     posterior: bool
     seed: int
 
@@ -48,81 +48,101 @@ class Study:
         return ["calibrated", "asymptotic", "pointwise", *["posterior"] * self.posterior]
 
 
+class Record(NamedTuple):
+    """What one target gave on one data set, named as in checkpoints. Lists are by method."""
+
+    possibility: list[float]
+    mcse: list[float]
+    failed_refits: float = np.nan
+    at_edge: float = np.nan
+    no_mode: float = np.nan
+    converged: bool = False
+
+
+class Replication(NamedTuple):
+    """A record for each target, and why there were no values, if there were none."""
+
+    records: Sequence[Record] = ()
+    failure: str = ""
+
+
 def replicate(
-    problem: Problem,
-    initial_point: Array,
-    truth: Array,
-    rng: np.random.Generator,
-    faint: bool = False,
+    problem: Problem, start: Array, truth: Array, rng: np.random.Generator, estimator: Estimator
 ) -> Fit:
     """Simulate a data set at the truth and fit it from the starts that a user would have."""
     [observed] = problem.simulate(truth, new_seeds(rng, 1))
-    find = find_faint_mode if faint else find_mode
-    return find(problem.with_observed(observed), scattered(initial_point, rng), rng)[0]
+    return estimator.find(problem.with_observed(observed), scattered(start, rng), rng)[0]
 
 
-class ReplicationJob(Job):
-    """Evaluates each method's contour at the truth. Its result is a record of plain lists."""
+class _TestJob(Search[Record, tuple[Hypothesis | None, Array, Array | None]]):
+    """Tests a hypothesis, given the truth and any posterior draws.
+
+    The pointwise method is told the truth, and tests that.
+    """
+
+    def run(self, sampler: Samplers) -> None:
+        calibrator, (hypothesis, truth, draws) = self.calibrator(sampler), self.question
+        statistic, geometry = calibrator.statistic, calibrator.geometry
+        if hypothesis is None:
+            # The search learns of the truth only what a user's question would tell it: its place.
+            anchors = [calibrator.at(geometry.place_of(truth))]
+            values = evaluate_foci(statistic.foci, truth, statistic.fit.problem.context)[0]
+            hypothesis = Hypothesis(statistic.foci, values, values)
+        else:
+            anchors = geometry.probe(hypothesis, calibrator)
+        best, threshold = max(anchors, key=lambda anchor: anchor.level), anchors[0].threshold
+        exact = pointwise(sampler(statistic), truth, self.plan.draws, self.rng)
+        asymptotic = statistic.asymptotic(statistic.nearest(hypothesis), threshold)
+        levels = [min(1.0, best.level + self.plan.added), asymptotic, exact.level]
+        record = self.outcome.result
+        record.possibility[:3], record.mcse[:3] = levels, [best.mcse, 0.0, exact.mcse]
+        if draws is not None:
+            record.possibility[3] = statistic.posterior_level(hypothesis, threshold, draws)
+        self.outcome.result = Record(*record[:2], best.failed, *best.shares, best.converged)
+
+
+class ReplicationJob(Job[Replication]):
+    """Evaluates each method's contour for each target."""
 
     def __init__(self, study: Study, index: int, truth: Array, context: Array) -> None:
-        super().__init__()
+        searches = len(study.targets) + 2 * (study.plan.search == "bounded")
+        super().__init__(
+            Replication(), searches * (expected_refits(study.plan, 1) + study.plan.draws)
+        )
         self.study, self.index, self.truth, self.context = study, index, truth, context
-        searches = len(study.targets) + 2 * any(target.bounded for target in study.targets)
-        self.expected_refits = searches * (study.plan.refits(1) + study.plan.draws)
 
     def _stream(self, *names: object) -> np.random.Generator:
         return stream(self.study.seed, "replication", self.index, *names)
 
-    def fit(self, faint: bool = False) -> Fit:
+    def fit(self, estimator: Estimator = MAP) -> Fit:
         """Simulate this replication's data set, and fit it."""
-        problem = self.study.problem.with_context(self.context)
-        return replicate(problem, self.study.initial_point, self.truth, self._stream("data"), faint)
+        problem, start = self.study.problem.with_context(self.context), self.study.initial_point
+        return replicate(problem, start, self.truth, self._stream("data"), estimator)
 
-    def run(self, sampler: Callable[[Statistic], NullSampler]) -> None:
-        study = self.study
-        values, errors = np.full((2, len(study.targets), len(study.methods)), np.nan)
-        failed, converged = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
-        shares, failure = np.full((2, len(values)), np.nan), ""
+    def _blank(self) -> Record:
+        return Record([np.nan] * len(self.study.methods), [np.nan] * len(self.study.methods))
+
+    def _records(self, sampler: Samplers) -> list[Record]:
+        study, draws, jobs = self.study, None, []
+        needed = {target.kind.estimator for target in study.targets}
+        fits = {one: self.fit(one) for one in sorted(needed, key=lambda one: one is not MAP)}
+        if study.posterior:
+            with suppress(NoModeError):  # The sampler needs a MAP, which the targets may not.
+                draws = sample_posterior(fits.get(MAP) or self.fit(), self._stream("posterior"))
+        for row, (kind, foci, hypothesis) in enumerate(study.targets):
+            statistic, rng = kind(fits[kind.estimator], foci), self._stream("target", row)
+            question = hypothesis, self.truth, draws
+            jobs.append(_TestJob(statistic, study.plan, rng, question, self._blank()))
+        for stage in Pipeline(jobs, self._stream("bound")).stages():
+            for job in stage:
+                job.run(sampler)
+        return [job.outcome.result for job in jobs]
+
+    def run(self, sampler: Samplers) -> None:
+        blanks = [self._blank()] * len(self.study.targets)
         try:
-            needed = {target.kind.faint for target in study.targets}
-            fits, draws, bounds = {faint: self.fit(faint) for faint in needed}, None, {}
-            if study.posterior:
-                with suppress(NoModeError):  # The sampler needs a MAP, and a faint fit does not.
-                    draws = sample_posterior(
-                        fits.get(False) or self.fit(), self._stream("posterior")
-                    )
-            for faint in {target.kind.faint for target in study.targets if target.bounded}:
-                free = Calibrator(sampler(Bounding(fits[faint])), study.plan, self._stream("bound"))
-                bounds[faint] = find_bound(free, study.outside_prob)
-            for row, target in enumerate(study.targets):
-                faint = target.kind.faint
-                statistic, rng = target.kind(fits[faint], target.foci), self._stream("target", row)
-                plan = replace(study.plan, bound=bounds[faint] if target.bounded else None)
-                # The search learns of the truth only what a user's question would tell it: the
-                # threshold, or the scalar's value.
-                calibrator = Calibrator(sampler(statistic), plan, rng)
-                if isinstance(statistic, MarginalStatistic):
-                    found = calibrator.at_values(statistic.values(self.truth)[0])
-                else:
-                    found = calibrator.at_threshold(float(statistic.observed(self.truth)[0]))
-                exact = pointwise(sampler(statistic), self.truth, plan.draws, rng)
-                [at, _] = evaluate_foci(target.foci, self.truth, self.context)
-                asymptotic = asymptotic_level(statistic, found.threshold, (at, at))
-                values[row, :3] = min(1.0, found.level + plan.added), asymptotic, exact.level
-                errors[row, :3] = found.mcse, 0.0, exact.mcse
-                failed[row], converged[row] = found.failed, found.converged
-                shares[:, row] = found.shares
-                if draws is not None:
-                    values[row, 3] = posterior_level(statistic, draws, found.threshold, (at, at))
+            self.outcome.result = Replication(self._records(sampler))
         except NoModeError as error:
-            failure = f"no mode: {error.defect}"
+            self.outcome.result = Replication(blanks, f"no mode: {error.defect}")
         except UnreachableError:
-            failure, values[:] = "no mode given the true value", np.nan
-        self.outcome.result = {
-            "possibility": values.tolist(),
-            "mcse": errors.tolist(),
-            "failed_refits": failed.tolist(),
-            **dict(zip(Shares._fields, shares.tolist(), strict=True)),
-            "converged": converged.tolist(),
-            "failure": failure,
-        }
+            self.outcome.result = Replication(blanks, "no mode given the true value")

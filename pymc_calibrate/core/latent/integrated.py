@@ -17,7 +17,7 @@ from pymc_calibrate.core.latent.laplace import Layout, integrate
 from pymc_calibrate.core.latent.products import design_places, design_runs, hessian_runs
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, colour, find_pattern
 from pymc_calibrate.core.native.kernels import Kernel, interface, jitted_kernel
-from pymc_calibrate.core.problem import Simulator, seeing
+from pymc_calibrate.core.problem import Simulator, conditioned_on
 
 Links = Callable[[Array, Array, Array], NDArray[np.bool_]]
 """Maps (vector, data set, context) to where a matrix times that vector can ever be non-zero."""
@@ -169,9 +169,9 @@ class LatentSimulator:
     complete: Simulator
     length: int
 
-    def seeing(self, observed: Array) -> "LatentSimulator":
+    def conditioned_on(self, observed: Array) -> "LatentSimulator":
         """Return the simulator for these observations."""
-        return LatentSimulator(seeing(self.complete, observed), self.length)
+        return LatentSimulator(conditioned_on(self.complete, observed), self.length)
 
     def __call__(self, points: Array, seeds: Seeds, context: Array) -> Array:
         """Return one flat data set for each seed."""

@@ -160,7 +160,7 @@ class Plane(Slice):
         return placed if np.isfinite(placed).all() else None
 
 
-class Bounded:
+class Restricted:
     """The part of a manifold where a second statistic stays within a limit.
 
     `inside` is a point of that part.

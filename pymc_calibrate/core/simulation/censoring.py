@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_calibrate.core.arrays import Array, Seeds
-from pymc_calibrate.core.problem import Simulator, seeing
+from pymc_calibrate.core.problem import Simulator, conditioned_on
 from pymc_calibrate.core.simulation.noise import draw_noise
 
 _OWN_STREAM = np.uint64(0xD1B54A32D192ED03)  # Parts the bounds' noise from the outcomes'.
@@ -72,10 +72,10 @@ class CensoringSimulator:
     sides: tuple[Side, ...]
     laws: tuple[Law, ...] = ()
 
-    def seeing(self, observed: Array) -> "CensoringSimulator":
+    def conditioned_on(self, observed: Array) -> "CensoringSimulator":
         """Return the simulator with its laws estimated from this data set."""
         laws = [Law.of(s.sign * observed[s.outcomes], observed[s.flags] > 0) for s in self.sides]
-        return replace(self, uncensored=seeing(self.uncensored, observed), laws=tuple(laws))
+        return replace(self, uncensored=conditioned_on(self.uncensored, observed), laws=tuple(laws))
 
     def __call__(self, points: Array, seeds: Seeds, context: Array) -> Array:
         """Return one flat data set for each seed."""

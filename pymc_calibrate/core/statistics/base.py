@@ -3,22 +3,36 @@
 from abc import ABC, abstractmethod
 from copy import copy
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting import refit
+from pymc_calibrate.core.fitting.estimators import MAP, Estimator
 from pymc_calibrate.core.fitting.fit import EXACT, Fit, Frame, focus_table
 from pymc_calibrate.core.fitting.peaks import best_elsewhere, is_higher
 from pymc_calibrate.core.fitting.preconditioner import Uneven, aligned, own_bases, shared_basis
 from pymc_calibrate.core.fitting.profile import Profile, ProfileCurve
 from pymc_calibrate.core.fitting.refit import Refits
-from pymc_calibrate.core.fitting.region import Region
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED
+from pymc_calibrate.core.geometry.base import Geometry, Hypothesis
+from pymc_calibrate.core.geometry.level_sets import LevelSets
+from pymc_calibrate.core.geometry.paths import Place
+from pymc_calibrate.core.geometry.slices import Slices
 from pymc_calibrate.core.native.kernels import as_rows, raise_interrupt
-from pymc_calibrate.core.problem import Focus
+from pymc_calibrate.core.problem import Focus, evaluate_foci
+
+
+def survival(sample: Array, thresholds: Array | float) -> Array:
+    """Return the share of a sample at or above each threshold."""
+    return 1.0 - np.searchsorted(np.sort(sample), thresholds) / sample.size
+
+
+def equal_tails(sample: Array, values: Array | float) -> Array:
+    """Return twice the share of a sample that lies beyond each value, on its nearer side."""
+    return 1.0 - np.abs(1.0 - 2.0 * survival(sample, values))
 
 
 class Statistic(ABC):
@@ -31,21 +45,19 @@ class Statistic(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     abbreviation: ClassVar[str]
-    focused: ClassVar[bool] = False
-    """Whether it is a statistic of the scalars `foci`."""
-    marginal: ClassVar[bool] = False
-    """Whether it is calibrated on their slices, and not on its own level sets."""
+    scope: ClassVar[Literal["joint", "simultaneous", "marginal"]] = "joint"
+    """Whether it covers all parameters, the scalars `foci` at once, or one scalar at a time."""
+    geometry_type: ClassVar[type[Geometry]]
+    """The sets over which its worst case is sought."""
+    estimator: ClassVar[Estimator] = MAP
+    """What is fitted to each data set."""
     steps: ClassVar[refit.Steps] = refit.Steps()
     needs_bound: ClassVar[bool] = True
     """Whether its supremum can lie at parameters that the data rule out."""
     uses_information: ClassVar[bool] = False
     """Whether it reads a Hessian, so that the option `information` applies."""
-    faint: ClassVar[bool] = False
-    """Whether its fits are the likelihood's, with a faint prior, so that it needs no MAP."""
-    sturdier: ClassVar[str | None] = None
+    alternative: ClassVar[str | None] = None
     """The statistic to suggest where this one vanishes or is very wide."""
-    region: Region | None = None
-    """The likelihood's geometry, if its level sets are that region's and need its scale."""
     tolerance: ClassVar[float] = 2e-3
     """The Newton decrement at which a refit of continuous data takes its last step.
 
@@ -59,6 +71,25 @@ class Statistic(ABC):
     def __init__(self, fit: Fit, foci: tuple[Focus, ...] = ()) -> None:
         self.fit, self.foci = fit, foci
 
+    @classmethod
+    def description(cls) -> dict[str, str]:
+        """Return what tables and plots need to know of it, which its groups store."""
+        return {"scope": cls.scope, "fitted": cls.estimator.fitted, "title": cls.title}
+
+    def fresh(self) -> Self:
+        """Return a copy with empty caches, whose numbers owe nothing to earlier work."""
+        return type(self)(self.fit, self.foci)
+
+    @property
+    def geometry(self) -> Geometry:
+        """Its `geometry_type`, for its own fit."""
+        return self.geometry_type(self)
+
+    @property
+    def can_run_away(self) -> bool:
+        """Whether its search has the room and the reason to leave the likely parameters."""
+        return self.needs_bound and self.fit.problem.size > max(len(self.held), 1)
+
     @property
     def degrees_of_freedom(self) -> int:
         """Those of the chi-square distribution that T approaches."""
@@ -67,7 +98,7 @@ class Statistic(ABC):
     @property
     def held(self) -> tuple[Focus, ...]:
         """The scalars that its search holds fixed."""
-        return self.foci if self.marginal else ()
+        return ()
 
     def large_sample(self, thresholds: Array | float) -> Array:
         """Return the chance that T reaches each threshold, in large samples."""
@@ -76,6 +107,27 @@ class Statistic(ABC):
     def large_sample_threshold(self, level: float) -> float:
         """Invert `large_sample`."""
         return float(chi2.isf(level, self.degrees_of_freedom))
+
+    def is_level(self, place: Place) -> bool:
+        """Tell whether a place fits the data as well as any, so that no test rejects it."""
+        return False
+
+    def accepts(self, hypothesis: Hypothesis) -> bool:
+        """Tell whether a hypothesis holds where T is zero, so that its possibility is 1."""
+        peak = evaluate_foci(hypothesis.foci, self.fit.point, self.fit.problem.context)[0]
+        return hypothesis.holds(peak)
+
+    def asymptotic(self, place: Place, threshold: float) -> float:
+        """Return the chi-square contour at a place, whose observed T is the threshold."""
+        return float(self.large_sample(threshold))
+
+    def nearest(self, hypothesis: Hypothesis) -> Place:
+        """Return where in a hypothesis that contour is highest, if the threshold does not say."""
+        return None
+
+    def posterior_level(self, hypothesis: Hypothesis, threshold: float, draws: Array) -> float:
+        """Return the posterior's highest contour in a hypothesis whose least T is given."""
+        return float(survival(self.observed(draws), threshold))
 
     def roughly(self) -> Self:
         """Return a copy that is `rough`."""
@@ -178,6 +230,11 @@ class ThresholdStatistic(Statistic):
 class JointStatistic(ThresholdStatistic):
     """A statistic of all parameters at once."""
 
+    geometry_type: ClassVar[type[Geometry]] = LevelSets
+
+    def __init__(self, fit: Fit, foci: tuple[Focus, ...] = ()) -> None:
+        super().__init__(fit)  # It is the same whichever scalars are asked about.
+
     @abstractmethod
     def profile(self, foci: tuple[Focus, ...]) -> Profile:
         """Return the statistic's minimum as a function of some scalars."""
@@ -189,7 +246,16 @@ class JointStatistic(ThresholdStatistic):
 class MarginalStatistic(Statistic):
     """A statistic of some scalars, whatever the other parameters are."""
 
-    focused = marginal = True
+    scope = "marginal"
+    geometry_type: ClassVar[type[Geometry]] = Slices
+
+    @property
+    def held(self) -> tuple[Focus, ...]:
+        return self.foci
+
+    @property
+    def centred(self) -> bool:
+        return len(self.foci) > 1 or not self.fit.is_mle
 
     @cached_property
     def profile(self) -> Profile:
@@ -201,17 +267,17 @@ class MarginalStatistic(Statistic):
         """The scalars' values at which the observed statistic is zero."""
         return self.profile.estimate
 
-    def is_level(self, values: Array) -> bool:
-        """Tell whether these values fit the data as well as any, so that no test rejects them."""
-        return False
+    def accepts(self, hypothesis: Hypothesis) -> bool:
+        return hypothesis.holds(self.peak)
 
-    def asymptotic(self, values: Array, threshold: float) -> float:
-        """Return the chi-square contour at these values, whose observed T is the threshold."""
-        return float(self.large_sample(threshold))
+    def posterior_level(self, hypothesis: Hypothesis, threshold: float, draws: Array) -> float:
+        if self.centred:
+            return super().posterior_level(hypothesis, threshold, draws)
+        sample = self.values(draws)[:, 0]
+        return equal_tails(sample, np.clip(np.median(sample), *hypothesis[1:])).item()
 
-    def nearest(self, low: Array, high: Array) -> Array:
-        """Return each scalar's value in a box, at which it alone would have the least T."""
-        return np.clip(self.peak, low, high)
+    def nearest(self, hypothesis: Hypothesis) -> Array:
+        return np.clip(self.peak, hypothesis.low, hypothesis.high)
 
     def with_equal_tails(self) -> Self:
         """Return the statistic whose root is zero at the estimate, and favours neither side."""

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtri_exp
 
 from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.fitting.estimators import MLE
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.profile import ProfileCurve
 from pymc_calibrate.core.fitting.refit import Refits
@@ -24,19 +25,14 @@ _LEAST_ROOT = 0.01  # Below this, a distance over its root shows the optimiser's
 class MarginalFAB(MarginalPDR):
     """The signed likelihood root r, tilted by the prior's slope d, on the chi-square scale.
 
-    Its fit has a faint prior, so the density ratio is the likelihood's. A block of several scalars
-    gets that ratio as it is.
+    A block of several scalars gets the likelihood ratio as it is.
     """
 
     name, title, abbreviation = "marginal_fab", "Likelihood ratio assisted by the prior", "FAB"
-    faint = True
-
-    @property
-    def centred(self) -> bool:
-        return len(self.foci) > 1
+    estimator = MLE
 
     def with_equal_tails(self) -> Self:
-        even = type(self)(self.fit, self.foci)
+        even = self.fresh()
         even._prior = 0.0, 0.0
         return even
 
@@ -86,7 +82,7 @@ class MarginalFAB(MarginalPDR):
         """Return the observed ratio with no prior at all, or infinity off the scalars' range."""
         solved = self.profile(values)
         start = self.fit.point if solved is None else solved[1]
-        return max(self.profile.region.lowest(self.foci, values, start).height, 0.0)
+        return max(self.profile.likelihood.lowest(self.foci, values, start).height, 0.0)
 
     @cached_property
     def _on_ridge(self) -> bool:
@@ -101,7 +97,7 @@ class MarginalFAB(MarginalPDR):
         if self.is_level(values):
             return 1.0
         without_prior = self._from_ratio(self._likelihood_ratio(values), values)
-        # Far along a plateau, the faint prior is all that still falls.
+        # Far along a plateau, the tempered prior is all that still falls.
         return super().asymptotic(values, min(threshold, without_prior))
 
     @cached_property

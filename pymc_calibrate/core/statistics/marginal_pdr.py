@@ -18,8 +18,7 @@ class MarginalPDR(MarginalStatistic):
     tolerance, tied_tolerance = 5e-4, 1e-8
 
     def at(self, values: Array) -> float:
-        solved = self.profile(values)
-        return np.inf if solved is None else solved[0]
+        return self.profile.height(values)
 
     @cached_property
     def _at_map(self) -> Frame:

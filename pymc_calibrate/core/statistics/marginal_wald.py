@@ -134,7 +134,7 @@ class MarginalWald(MarginalStatistic):
 
     name, title, abbreviation = "marginal_wald", "Marginal Wald statistic", "Wald"
     steps = Steps(routine=_marginal_wald)
-    uses_information, sturdier = True, "marginal_pdr"
+    uses_information, alternative = True, "marginal_pdr"
 
     @property
     def vanishes(self) -> bool:

@@ -1,7 +1,7 @@
 """The largest marginal Wald statistic among some scalars, which may outnumber the parameters.
 
 Its region is a box of intervals with one multiplier, as in Tukey's and Working and Hotelling's
-methods. Each of the box's sides is a *face*: the slice where one scalar is at one of its ends.
+methods.
 """
 
 from functools import cached_property
@@ -16,6 +16,7 @@ from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.objective import NO_CURVATURE
 from pymc_calibrate.core.fitting.refit import Refits
 from pymc_calibrate.core.fitting.rescue import MISSED
+from pymc_calibrate.core.geometry.faces import Faces
 from pymc_calibrate.core.problem import values_of
 from pymc_calibrate.core.statistics.base import ThresholdStatistic
 
@@ -43,7 +44,8 @@ class MaxWald(ThresholdStatistic):
     """The largest of the scalars' squared distances from their estimates, in standard errors."""
 
     name, title, abbreviation = "max_wald", "Largest Wald statistic", "Max Wald"
-    focused, uses_information, sturdier = True, True, "pdr"
+    scope, geometry_type = "simultaneous", Faces
+    uses_information, alternative = True, "pdr"
 
     def values(self, points: Array) -> Array:
         """Return the scalars at each row of points."""

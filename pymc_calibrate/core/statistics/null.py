@@ -1,7 +1,6 @@
-"""Draws from a statistic's null distribution, and the p-values made of them."""
+"""Draws from a statistic's null distribution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from math import ceil
 from time import perf_counter
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, NO_MODE
+from pymc_calibrate.core.levels import Shares
 from pymc_calibrate.core.problem import are_curved
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.workers import Workers
@@ -31,13 +31,6 @@ class _Chunks(NamedTuple):
 _THREADS, _PROCESSES = _Chunks(4e-4, 0.004, 0.01), _Chunks(0.03, 0.2, 1.0)
 _CHUNK_NUMBERS = 500_000
 _REDRAWS = 40  # A draw that has met no mode in so many tries counts as a failure.
-
-
-class Shares(NamedTuple):
-    """The shares of simulated data sets with their mode at a limit, and with no mode at all."""
-
-    at_edge: float = 0.0
-    no_mode: float = 0.0
 
 
 def _batch(
@@ -144,33 +137,3 @@ class NullSampler:
                 return last
         self._preconditioner = self.statistic.preconditioner(point)
         return self._preconditioner
-
-
-@dataclass(frozen=True)
-class Tally:
-    """A Monte Carlo p-value. A failed refit counts as an exceedance, which keeps it valid."""
-
-    exceedances: int
-    failures: int
-    draws: int
-
-    @classmethod
-    def of(cls, statistics: Array, cutoff: Array | float) -> "Tally":
-        """Count the draws that reach the cutoff or failed."""
-        failures = int(np.isnan(statistics).sum())
-        return cls(int((statistics >= cutoff).sum()) + failures, failures, statistics.size)
-
-    @property
-    def value(self) -> float:
-        """The estimate, with the observed data counted as one more draw."""
-        return (self.exceedances + 1) / (self.draws + 1)
-
-    @property
-    def mcse(self) -> float:
-        """The estimate's Monte Carlo standard error."""
-        return float(np.sqrt(self.value * (1.0 - self.value) / self.draws))
-
-    @property
-    def failed(self) -> float:
-        """The share of refits that did not converge."""
-        return self.failures / self.draws

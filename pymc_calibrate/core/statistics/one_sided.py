@@ -9,6 +9,8 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.profile import Profile
 from pymc_calibrate.core.fitting.refit import Refits
+from pymc_calibrate.core.geometry.base import Hypothesis
+from pymc_calibrate.core.geometry.slices import HalfLines
 from pymc_calibrate.core.statistics.base import MarginalStatistic
 
 
@@ -19,9 +21,14 @@ class OneSided(MarginalStatistic):
     its order, and is nearly s itself in the tail.
     """
 
+    geometry_type = HalfLines
+
     def __init__(self, both: MarginalStatistic, sign: int) -> None:
         super().__init__(both.fit, both.foci)
         self._both, self.sign = both.with_equal_tails(), sign
+
+    def fresh(self) -> "OneSided":
+        return OneSided(self._both.fresh(), self.sign)
 
     def roughly(self) -> "OneSided":
         rough = copy(self)
@@ -38,6 +45,9 @@ class OneSided(MarginalStatistic):
 
     def is_level(self, values: Array) -> bool:
         return self._both.is_level(values)
+
+    def accepts(self, hypothesis: Hypothesis) -> bool:
+        return False
 
     def speaks_against(self, values: Array) -> bool:
         """Tell whether the estimate lies outside the half-line that ends at this value."""
@@ -59,12 +69,11 @@ class OneSided(MarginalStatistic):
         tail = self._both.asymptotic(values, self._both.at(values)) / 2.0
         return tail if self.speaks_against(values) else 1.0 - tail
 
-    def nearest(self, low: Array, high: Array) -> Array:
-        return high if self.sign > 0 else low
+    def nearest(self, hypothesis: Hypothesis) -> Array:
+        return hypothesis.high if self.sign > 0 else hypothesis.low
 
-    def posterior(self, draws: Array, values: Array) -> float:
-        """Return the share of draws in the half-line that ends at this value."""
-        return float(np.mean(self.sign * (self.values(draws) - values) <= 0))
+    def posterior_level(self, hypothesis: Hypothesis, threshold: float, draws: Array) -> float:
+        return float(np.mean(self.sign * (self.values(draws) - self.nearest(hypothesis)) <= 0))
 
     def preconditioner(self, point: Array) -> Frame:
         return self._both.preconditioner(point)

@@ -90,7 +90,7 @@ class Wald(JointStatistic):
 
     name, title, abbreviation = "wald", "Wald statistic", "Wald"
     steps = Steps(routine=_wald)
-    uses_information, sturdier = True, "pdr"
+    uses_information, alternative = True, "pdr"
 
     @property
     def vanishes(self) -> bool:

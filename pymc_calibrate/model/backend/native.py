@@ -113,7 +113,7 @@ def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
     return function, bool(slow)
 
 
-class Shipped:
+class Picklable:
     """Compiled code that travels to other processes as its graph, and compiles once in each."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -129,7 +129,7 @@ class Shipped:
         return _receive, (type(self), self._key, self._payload)
 
 
-def _receive(kind: type[Shipped], key: str, payload: bytes) -> Shipped:
+def _receive(kind: type[Picklable], key: str, payload: bytes) -> Picklable:
     with _compiling:
         if key in _originals:
             return _originals[key]
@@ -142,13 +142,13 @@ def _receive(kind: type[Shipped], key: str, payload: bytes) -> Shipped:
         return _received[key]
 
 
-class GraphKernel(Shipped, Kernel):
+class GraphKernel(Picklable, Kernel):
     """A graph from three float64 vectors of fixed length to one of length `size`."""
 
     def __init__(
         self, inputs: Sequence[TensorVariable], output: TensorVariable, size: int, purpose: str
     ) -> None:
-        Shipped.__init__(self, inputs, output, size, purpose)
+        Picklable.__init__(self, inputs, output, size, purpose)
         kernel = _compile(inputs, output, size)
         if not kernel.compiled:
             _log.info("Numba cannot compile all of the %s, so it runs slower, in Python.", purpose)

@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.native import GraphKernel
 from pymc_calibrate.model.graph.flat import FlatModel, join
-from pymc_calibrate.model.graph.shrinkage import prior_shapers
+from pymc_calibrate.model.graph.shrinkage import hyperparameters
 
 NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
 
@@ -59,7 +59,7 @@ def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
 def weighted_prior(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:
     """Return the parameters' log prior, times its weight in the context."""
     source, weight = flat.source, flat.context[0]
-    firm = prior_shapers(source)
+    firm = hyperparameters(source)
     keys = [*source.free, *source.potentials]
     prior = weight * pt.add(0.0, *(terms[key] for key in keys if key not in firm))
     if firm:

@@ -108,8 +108,8 @@ def with_latent(source: Source, names: Sequence[str]) -> Source:
     """Move these free variables and any missing predictors into the process behind the data."""
     missing = [rv for rv in missing_predictors(source) if rv not in source.latent]
     # These are integrated out, whether they are named or not.
-    idle = {*source.missing, *(rv.name for rv in source.predictions + source.imputed)}
-    chosen = {_find(source, name) for name in names if name not in idle}
+    apart = {*source.missing, *(rv.name for rv in source.predictions + source.imputed)}
+    chosen = {_find(source, name) for name in names if name not in apart}
     latent = source.latent + [rv for rv in source.free if rv in chosen] + missing
     free = [rv for rv in source.free if rv not in chosen]
     if not free:

@@ -1,7 +1,7 @@
 """Finds the parameters that only shape the prior of others, as the scales of a horseshoe do.
 
 The likelihood is the same wherever they lie, so their priors cannot bias a fit. Left at full weight
-in a faint prior, those keep it out of funnels and off long, curved ridges.
+in a tempered prior, those keep it out of funnels and off long, curved ridges.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from pymc_calibrate.model.graph.effects import operands, origin_of, parents
 from pymc_calibrate.model.graph.source import Source
 
 
-def prior_shapers(source: Source) -> set[Variable]:
+def hyperparameters(source: Source) -> set[Variable]:
     """Return those that the outcomes never see, or only as the scale of a free coefficient."""
     # Products that can take any value through one unbounded variable, whatever their other factor.
     absorbers: dict[Any, Variable] = {rv: rv for rv in source.free if not source.transforms.get(rv)}

@@ -21,7 +21,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.model.backend.graphs import is_real, name_of, value_inputs
-from pymc_calibrate.model.backend.native import Shipped, interpret
+from pymc_calibrate.model.backend.native import Picklable, interpret
 
 _KEEP_ZEROS = ("Mul", "Neg", "TrueDiv", "Dot", "DimShuffle", "Reshape", "Join", "Alloc")
 _HUGE = 1e100  # Times this, no slope is lost beside an offset.
@@ -70,7 +70,7 @@ def _generic(output: Any, vector: Variable, varying: set[Variable]) -> Any:
     return done.get(output, output)
 
 
-class Links(Shipped):
+class Links(Picklable):
     """Tells which entries of a graph change with a vector, in which the graph is affine.
 
     `inputs` are that vector, the data set and the context. `point` has valid values for the rest.

@@ -17,7 +17,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_calibrate.core.native.kernels import Kernel
 from pymc_calibrate.model.backend.graphs import is_real, value_ancestors, value_inputs
-from pymc_calibrate.model.backend.native import GraphKernel, Shipped
+from pymc_calibrate.model.backend.native import GraphKernel, Picklable
 from pymc_calibrate.model.graph.flat import join
 
 _PICKS = ("Subtensor", "DimShuffle", "Reshape", "SpecifyShape", "Elemwise", "Alloc")
@@ -105,7 +105,7 @@ def find_predictors(
     return [item for item in found if item not in latent]
 
 
-class GraphPredictors(Shipped):
+class GraphPredictors(Picklable):
     """The predictors as graphs of the point, the latent values and the context."""
 
     def __init__(self, inputs: list[Any], arrays: list[Any], length: int) -> None:

@@ -26,7 +26,7 @@ from pymc_calibrate.core.simulation.censoring import CensoringSimulator
 from pymc_calibrate.core.simulation.noise import NoiseSimulator, draw_noise
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import family_of, inner_graph, rebuilt, value_ancestors
-from pymc_calibrate.model.backend.native import GraphKernel, Shipped, interpret, jit
+from pymc_calibrate.model.backend.native import GraphKernel, Picklable, interpret, jit
 from pymc_calibrate.model.graph.censoring import with_bounds
 from pymc_calibrate.model.graph.effects import is_ordered
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, Shape, join
@@ -203,7 +203,7 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
 
 
 def censored(flat: FlatModel, simulator: Simulator) -> Simulator:
-    """Add the censoring that is no part of the design. Its laws come with `seeing` a data set."""
+    """Add the censoring that is no part of the design. `conditioned_on` estimates its laws."""
     return CensoringSimulator(simulator, flat.sides) if flat.sides else simulator
 
 
@@ -231,7 +231,7 @@ def prior_sampler(flat: FlatModel, values: Values) -> Callable[[np.random.Genera
     return lambda rng: dict(zip(names, function(*rng.spawn(len(generators))), strict=True))
 
 
-class ReseedingSimulator(Shipped):
+class ReseedingSimulator(Picklable):
     """Simulates a graph that has draws without a recipe, reseeding them for each data set."""
 
     def __init__(
@@ -274,7 +274,7 @@ class ReseedingSimulator(Shipped):
         return out
 
 
-class CallbackSimulator(Shipped):
+class CallbackSimulator(Picklable):
     """Simulates through the user's `simulator(rng, point)`."""
 
     def __init__(

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.jobs.contours import stream
+from pymc_calibrate.core.jobs.base import stream
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.graph.censoring import sets_bound
 from pymc_calibrate.model.graph.observations import read_values

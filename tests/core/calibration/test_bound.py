@@ -23,10 +23,10 @@ from support import (
 )
 
 import pymc_calibrate as pc
-from pymc_calibrate.core.calibration.paths import ScalarPath
-from pymc_calibrate.core.fitting.region import Least, Region
+from pymc_calibrate.core.fitting.likelihood import Least, Likelihood
+from pymc_calibrate.core.geometry.paths import ScalarPath
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.statistics.bounding import Bounding
+from pymc_calibrate.core.statistics.likelihood_ratio import LikelihoodRatio
 from pymc_calibrate.core.statistics.null import NullSampler
 
 
@@ -123,14 +123,14 @@ def test_a_box_is_searched_where_the_likelihood_favours_it():
 
 def test_a_missed_climb_rules_no_slice_out(monkeypatch):
     exact = interval(regression(), "beta[age]")
-    monkeypatch.setattr(Region, "lowest", lambda _, *given: Least(1e3, given[-1], sure=False))
+    monkeypatch.setattr(Likelihood, "lowest", lambda _, *given: Least(1e3, given[-1], sure=False))
     found = interval(regression(), "beta[age]")
     assert relative_width(found) == pytest.approx(relative_width(exact), rel=0.1)
 
 
 def test_the_bounding_statistic_is_constant_along_a_ridge():
     fit = fit_of(untidy.redundant())
-    region, rng = Region(fit), np.random.default_rng(0)
+    region, rng = Likelihood(fit), np.random.default_rng(0)
     point = fit.frame.to_point(rng.normal(size=7))
     # The order is first, second, intercept, sigma.
     ridges = np.array([[1, 1, 1, 0, 0, -1, 0], [0, 0, 0, 1, 1, -1, 0]])
@@ -158,7 +158,7 @@ def test_the_limit_holds_far_along_an_open_boundary():
     compiled = untidy.student_t()
     result = pc.calibrate(compiled, grid={"mean": [0.0]}, **OPTIONS | {"outside_prob": 0.02})
     limit, fit = group(result, "marginal_pdr").attrs["bound_threshold"], fit_of(compiled)
-    sampler, seeds = NullSampler(Bounding(fit)), new_seeds(np.random.default_rng(0), 10_000)
+    sampler, seeds = NullSampler(LikelihoodRatio(fit)), new_seeds(np.random.default_rng(0), 10_000)
     for nu in (10.0, 1e3, 1e6):  # Mean and scale hardly matter, as their priors are wide.
         exceeding = np.mean(~(sampler(np.array([1.0, 0.0, np.log(nu)]), seeds) <= limit))
         assert exceeding < 0.02 + tolerance(0.02, 1_600)

@@ -8,12 +8,15 @@ from scipy import stats
 from support import QUIET, fit_of, group, shrinkage, tolerance
 
 import pymc_calibrate as pc
-from pymc_calibrate.core.calibration.calibrator import Anchor, Calibrator, Plan
+from pymc_calibrate.core.calibration.calibrator import Calibrator
 from pymc_calibrate.core.calibration.contour import Contour
 from pymc_calibrate.core.calibration.table import tabulate
-from pymc_calibrate.core.jobs.contours import stream
+from pymc_calibrate.core.geometry.paths import Path
+from pymc_calibrate.core.geometry.space import Plan
+from pymc_calibrate.core.jobs.base import stream
+from pymc_calibrate.core.levels import Anchor, Tally
 from pymc_calibrate.core.statistics import PDR
-from pymc_calibrate.core.statistics.null import NullSampler, Tally
+from pymc_calibrate.core.statistics.null import NullSampler
 from pymc_calibrate.results.container import get_group
 
 FLAT = {"y": [0.5, -1.0], "tau": 1e3}  # Every statistic is then a chi-square pivot.
@@ -44,9 +47,7 @@ def test_the_reported_draws_are_distinct_and_no_search_has_seen_them(draws):
         return fit.problem.simulator(points, seeds, context)
 
     watched = replace(fit, problem=replace(fit.problem, simulator=simulator))
-    Calibrator(NullSampler(PDR(watched)), Plan(draws, pc.SPRSA()), stream(0, "pdr")).at_threshold(
-        20.0
-    )
+    Calibrator(NullSampler(PDR(watched)), Plan(draws, pc.SPRSA()), stream(0, "pdr")).at(20.0)
     searched, reported = np.split(np.concatenate(calls), [-draws])
     assert searched.size > 100
     assert np.setdiff1d(reported, searched).size == draws
@@ -60,9 +61,9 @@ def test_a_failed_refit_is_an_exceedance_between_anchors_too():
             return found
 
     statistic = Failing(fit_of(shrinkage(2)))
-    plan = Plan(500, pc.SPRSA(), plugin=True)
+    plan = Plan(500, pc.SPRSA(), "plugin")
     calibrator = Calibrator(NullSampler(statistic), plan, np.random.default_rng(0))
-    contour = Contour({root: calibrator.at_threshold(root**2) for root in (8.0, 10.0)})
+    contour = Contour({root: calibrator.at(root**2) for root in (8.0, 10.0)})
     tally = contour.tally(statistic, 9.0, 81.0)
     assert tally.exceedances == tally.failures == contour.anchors[8.0].tally.failures > 100
 
@@ -70,5 +71,5 @@ def test_a_failed_refit_is_an_exceedance_between_anchors_too():
 def test_a_contour_that_rises_again_is_covered_from_above():
     counts = {1.0: 49, 2.0: 9, 3.0: 19, 4.0: 0}
     contour = Contour({at: Anchor(at**2, Tally(count, 0, 99)) for at, count in counts.items()})
-    table = tabulate(contour, PDR(fit_of(shrinkage(2))), None, Plan(99, pc.SPRSA()), None, True)
+    table = tabulate(contour, PDR(fit_of(shrinkage(2))), Path(), Plan(99, pc.SPRSA()), None, True)
     np.testing.assert_allclose(table.columns["calibrated"], [0.5, 0.2, 0.2, 0.01])

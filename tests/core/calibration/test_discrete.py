@@ -7,14 +7,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 from scipy import optimize, special, stats
-from support import QUIET, group, slow, tolerance
+from support import QUIET, analysis_of, group, slow, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.calibration import calibrator
 from pymc_calibrate.core.checks.score import check_score
 from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.core.statistics.null import NullSampler
-from pymc_calibrate.run.analysis import Analysis
 
 TRIALS = np.array([9, 12])
 TIE = 1e-7
@@ -214,7 +213,7 @@ def test_the_form_and_the_order_of_the_rows_do_not_matter(seed):
 
 @pytest.mark.parametrize("compiled", [lambda: proportions(2), rate, logistic])
 def test_the_simulator_check_never_trips_on_a_correct_model(compiled):
-    fit = Analysis.of(compiled(), None).fit([PDR])
+    fit = analysis_of(compiled(), None).fit([PDR])
     for seed in range(200):
         found = check_score(fit, seed)
         assert (found.impossible, found.biased, found.variance_ratio) == (0, [], 1)

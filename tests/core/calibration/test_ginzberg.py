@@ -10,13 +10,12 @@ import ginzberg
 import numpy as np
 import pytest
 from scipy import stats
-from support import QUIET, ginzberg_model, group, slow, tolerance
+from support import QUIET, analysis_of, ginzberg_model, group, slow, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.fitting.fit import climb
 from pymc_calibrate.core.problem import Focus, new_seeds
 from pymc_calibrate.core.statistics import MarginalWald, Wald
-from pymc_calibrate.run.analysis import Analysis
 
 SEEDS = [0, *map(slow, range(1, 5))]
 THRESHOLDS = [9.342, 15.987, 18.307, 23.209]
@@ -104,7 +103,7 @@ def fit_by_hand(design, outcomes, start, steps=60):
 
 def test_marginal_wald_at_modes_where_one_variance_nearly_vanishes():
     """Near the worst case for gamma[1], a few Hessians have a condition number of 1e7 to 1e12."""
-    fit = Analysis.of(ginzberg_model(), None).fit([MarginalWald])
+    fit = analysis_of(ginzberg_model(), None).fit([MarginalWald])
     point = np.array([0.99, 0.28, 0, 0.05, 0.07, -0.79, 0, 0.01, -0.37, 0.35])
     outcomes = fit.problem.simulate(point, new_seeds(np.random.default_rng(0), 10_000))
     joint, marginal = Wald(fit), MarginalWald(fit, (Focus(6),))

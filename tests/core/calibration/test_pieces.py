@@ -9,12 +9,12 @@ import pymc as pm
 import pytest
 from scipy import stats
 from scipy.optimize import brentq
-from support import QUICK, QUIET, fit_of, group, slow, tolerance
+from support import QUICK, QUIET, fit_of, group, model_of, slow, tolerance
 from untidy import compiled
 
 import pymc_calibrate as pc
-from pymc_calibrate.core.calibration.survey import survey
 from pymc_calibrate.core.fitting.profile import Profile
+from pymc_calibrate.core.geometry.survey import survey
 from pymc_calibrate.results.intervals import pieces
 
 DRAWS = 1000
@@ -44,7 +44,7 @@ def fieller(ratio, y=(4.0, 1.0)):
 
 
 def as_quantity():
-    theta = means()._model["theta"]
+    theta = model_of(means())["theta"]
     return {"r": theta[0] / theta[1]}
 
 

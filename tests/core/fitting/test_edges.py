@@ -6,7 +6,17 @@ import pymc as pm
 import pytest
 from hierarchies import ERRORS, SCHOOLS
 from scipy import optimize, special, stats
-from support import QUICK, QUIET, fit_of, group, interval, relative_width, slow, tolerance
+from support import (
+    QUICK,
+    QUIET,
+    analysis_of,
+    fit_of,
+    group,
+    interval,
+    relative_width,
+    slow,
+    tolerance,
+)
 from untidy import DESIGN, signal, tobit
 
 import pymc_calibrate as pc
@@ -15,7 +25,6 @@ from pymc_calibrate.core.fitting.rescue import MISSED, NO_MODE
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.core.statistics.null import NullSampler
-from pymc_calibrate.run.analysis import Analysis
 
 COUNTS = np.arange(100)
 
@@ -48,7 +57,7 @@ def test_a_signal_over_a_background_matches_enumeration(count):
 
 @pytest.mark.parametrize("count", [0, 10])
 def test_a_long_step_onto_the_plateau_is_not_taken_for_the_mode(count):
-    statistic = PDR(Analysis.of(signal(), {"count": count}).fit([PDR]))
+    statistic = PDR(analysis_of(signal(), {"count": count}).fit([PDR]))
     counts, point = np.arange(3.0, 9.0), np.log([3.0])
     for length in np.geomspace(0.3, 30, 20):
         found = statistic.replicated(point, counts[:, None], Frame(point, np.array([[length]])))

@@ -7,10 +7,10 @@ from scipy import optimize, special
 from pymc_calibrate.core.fitting.fit import Fit, Frame, climb
 from pymc_calibrate.core.fitting.mode import NoModeError, find_mode
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED, NO_MODE
+from pymc_calibrate.core.levels import Tally
 from pymc_calibrate.core.native.kernels import python_kernel
 from pymc_calibrate.core.problem import Focus, Problem
 from pymc_calibrate.core.statistics import PDR, MarginalPDR, MarginalWald, Wald
-from pymc_calibrate.core.statistics.null import Tally
 
 DESIGN = np.column_stack([np.ones(12), np.linspace(-1, 1, 12), np.cos(np.arange(12))])
 OUTCOME = np.array([0, 0, 1, 0, 0, 1, 0, 1, 1, 0, 1, 1.0])

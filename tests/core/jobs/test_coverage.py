@@ -8,16 +8,16 @@ import pymc as pm
 import pytest
 from forms import FORMS
 from scipy import stats
-from support import QUICK, X, regression, regression_result, shrinkage, slow, tolerance
+from support import QUICK, X, analysis_of, regression, regression_result, shrinkage, slow, tolerance
 from untidy import tobit
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.fitting.estimators import MAP
 from pymc_calibrate.core.fitting.fit import curvature
-from pymc_calibrate.core.jobs import replication
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.statistics import Wald
+from pymc_calibrate.model.compiled import prepared_in
 from pymc_calibrate.results.container import get_group
-from pymc_calibrate.run.analysis import Analysis
 
 TRUTH = {"theta": [2.5, -1.0]}
 
@@ -50,13 +50,13 @@ def test_the_search_reaches_the_truths_own_p_value_and_the_sampler_the_posterior
 
 
 def test_no_fit_starts_from_the_truth(monkeypatch):
-    find_mode, starts = replication.find_mode, []
+    find_mode, starts = MAP.find, []
 
     def spy(problem, points, rng):
         starts.append(points)
         return find_mode(problem, points, rng)
 
-    monkeypatch.setattr(replication, "find_mode", spy)
+    monkeypatch.setitem(vars(MAP), "find", spy)
     coverage(shrinkage(2), truth={"theta": [7.0, 7.0]}, replications=3)
     assert np.abs(starts).max() <= 1
 
@@ -66,9 +66,9 @@ def test_each_form_of_truth_and_changing_predictors_share_one_compilation():
         return {"X": X * rng.uniform(1, 2, 3), "beta": rng.normal(size=3), "sigma": 0.5}
 
     options = {"var_names": "contrast", "replications": 3, "search": "plugin"}
-    programs = len(regression()._programs)
+    programs = len(prepared_in(regression()).programs)
     found = coverage(regression(), None, ["pdr", "marginal_pdr"], truth=truth, **options)
-    assert len(regression()._programs) == programs
+    assert len(prepared_in(regression()).programs) == programs
     assert list(found.target.values) == ["pdr", "marginal_pdr:contrast"]
     np.testing.assert_allclose(found.truth.sel(parameter="sigma"), 0.5)
 
@@ -152,7 +152,7 @@ def test_a_killed_run_resumes_and_another_run_is_refused(tmp_path):
 def test_the_expected_information_is_the_mean_observed_one(name, interpreted):
     with pm.Model() as model:
         FORMS[name]()
-    fit = Analysis.of(pc.CompiledModel(model, information="expected"), None).fit([Wald])
+    fit = analysis_of(pc.CompiledModel(model, information="expected"), None).fit([Wald])
     problem = fit.problem
     datasets = problem.simulate(fit.point, new_seeds(np.random.default_rng(0), 150))
     observed = np.array(

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import LinearConstraint, minimize
 
 from pymc_calibrate.core.search.box import Box
-from pymc_calibrate.core.search.manifolds import Bounded, LevelSet, Plane, Slice
+from pymc_calibrate.core.search.manifolds import LevelSet, Plane, Restricted, Slice
 
 SEEDS = range(12)
 
@@ -67,7 +67,7 @@ def test_a_retraction_stays_on_a_curved_slice_and_the_inverse_undoes_it(seed):
 def test_no_step_leaves_a_bounded_slice(seed):
     rng = np.random.default_rng(seed)
     height, constraints = skewed_bowl(rng, 5), curved_constraints(rng, 5, 1)
-    manifold = Bounded(Slice(constraints, np.zeros(5), 2.0), height, 4.0, np.zeros(5))
+    manifold = Restricted(Slice(constraints, np.zeros(5), 2.0), height, 4.0, np.zeros(5))
     point, heights = manifold.place(3 * rng.normal(size=5)), []
     for _ in range(10):
         point = manifold.retract(point, manifold.project(point, rng.normal(size=5)))

@@ -37,7 +37,7 @@ def test_both_sides_are_censored_and_flagged_and_a_failed_draw_stays_one():
 
     sides = Side(slice(0, 4), slice(4, 8), -1, None), Side(slice(0, 4), slice(8, 12), 1, 8.0)
     observed = np.array([1.0, 3, 5, 8, 1, 1, 0, 0, 0, 0, 0, 1])
-    simulator = CensoringSimulator(uncensored, sides).seeing(observed)
+    simulator = CensoringSimulator(uncensored, sides).conditioned_on(observed)
     seeds = new_seeds(np.random.default_rng(0), 4000)
     drawn = simulator(np.ones(1), seeds, None)
     y, left, right, extra = np.split(drawn, [4, 8, 12], axis=1)

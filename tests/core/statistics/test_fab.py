@@ -12,6 +12,7 @@ from scipy import optimize, stats
 from support import (
     QUICK,
     QUIET,
+    analysis_of,
     as_result,
     group,
     least_squares,
@@ -22,10 +23,10 @@ from support import (
 )
 
 import pymc_calibrate as pc
-from pymc_calibrate.core.fitting.faint import outline
+from pymc_calibrate.core.fitting.estimators import outline
 from pymc_calibrate.core.statistics import MarginalFAB
-from pymc_calibrate.model.graph.shrinkage import prior_shapers
-from pymc_calibrate.run.analysis import Analysis
+from pymc_calibrate.model.compiled import prepared_in
+from pymc_calibrate.model.graph.shrinkage import hyperparameters
 
 FAB = "marginal_fab"
 _rng = np.random.default_rng(0)
@@ -226,7 +227,7 @@ def test_each_replication_of_a_study_has_the_exact_level_beside_the_posteriors()
 
 
 def test_a_copy_for_another_process_gives_the_same_statistic():
-    analysis = Analysis.of(shrunk("horseshoe"), None)
+    analysis = analysis_of(shrunk("horseshoe"), None)
     fit = analysis.fit([MarginalFAB])
     statistic = MarginalFAB(
         fit, (analysis.catalogue.quantities(analysis.catalogue.select("b[0]"), fit)[0].focus,)
@@ -250,11 +251,11 @@ def test_a_coefficient_does_not_absorb_the_law_of_a_latent_factor():
     with pm.Model() as model:
         factor = pm.Normal("factor", pm.Normal("centre"), 1, shape=3)
         pm.Normal("y", DESIGN @ (pm.Normal("z", shape=3) * factor), 1, observed=OUTCOME)
-    assert not prior_shapers(pc.CompiledModel(model, latent="factor")._source)
+    assert not hyperparameters(prepared_in(pc.CompiledModel(model, latent="factor")).source)
 
 
 @pytest.mark.parametrize(
-    ("mean", "shapers"),
+    ("mean", "kept"),
     [
         (lambda z, s, v: DESIGN @ (z * s * v), "sv"),
         (lambda z, s, v: (DESIGN @ z) * s + v[0], "s"),
@@ -264,8 +265,10 @@ def test_a_coefficient_does_not_absorb_the_law_of_a_latent_factor():
         (lambda z, s, v: DESIGN @ (z * s) + s + v[0], ""),
     ],
 )
-def test_only_what_the_likelihood_cannot_see_keeps_its_whole_prior(mean, shapers):
+def test_only_what_the_likelihood_cannot_see_keeps_its_whole_prior(mean, kept):
     with pm.Model() as model:
         parts = pm.Normal("z", shape=3), pm.HalfNormal("s"), pm.HalfNormal("v", shape=3)
         pm.Normal("y", mean(*parts), 1, observed=OUTCOME)
-    assert {rv.name for rv in prior_shapers(pc.CompiledModel(model)._source)} == set(shapers)
+    assert {rv.name for rv in hyperparameters(prepared_in(pc.CompiledModel(model)).source)} == set(
+        kept
+    )

@@ -12,6 +12,7 @@ from support import (
     TERMS,
     X,
     Y,
+    analysis_of,
     group,
     least_squares,
     regression,
@@ -20,7 +21,6 @@ from support import (
 )
 
 import pymc_calibrate as pc
-from pymc_calibrate.run.analysis import Analysis
 
 BOTH = ["marginal_wald", "marginal_pdr"]
 ENDS = ["lower", "upper"]
@@ -224,7 +224,7 @@ def test_a_derived_scalar_gets_only_bounds_that_it_has(interpreted):
         for name, (graph, *_) in derived.items():
             pm.Deterministic(name, graph)
         pm.Normal("y", a + b * dose, 0.3, observed=1e-4 * dose - 5 + 0.3 * np.sin(dose))
-    analysis = Analysis.of(pc.CompiledModel(model), None)
+    analysis = analysis_of(pc.CompiledModel(model), None)
     found = analysis.catalogue.quantities(
         analysis.catalogue.select(list(derived)), analysis.fit([])
     )

@@ -14,14 +14,24 @@ import untidy
 from hierarchies import dyestuff
 from scipy import optimize, stats
 from scipy.special import expit, logit
-from support import QUICK, QUIET, as_result, fit_of, group, least_squares, shrinkage, tolerance
+from support import (
+    QUICK,
+    QUIET,
+    analysis_of,
+    as_result,
+    fit_of,
+    group,
+    least_squares,
+    model_of,
+    shrinkage,
+    tolerance,
+)
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import Focus, new_seeds
 from pymc_calibrate.core.statistics import MarginalWald, MaxWald
 from pymc_calibrate.core.statistics.null import NullSampler
-from pymc_calibrate.run.analysis import Analysis
-from pymc_calibrate.run.contours import foci_of
+from pymc_calibrate.run.questions.scopes import foci_of
 
 CLASSICAL = 0.945  # With outside_prob added, this is the classical 95%.
 DOSES = np.linspace(-2, 2, 30)
@@ -65,7 +75,7 @@ def largest_wald(samples, beta):
 
 
 def statistic_of(compiled, quantities, var_names=None):
-    analysis = Analysis.of(compiled, None, None, quantities)
+    analysis = analysis_of(compiled, None, None, quantities)
     fit, catalogue = analysis.fit([MaxWald]), analysis.catalogue
     return MaxWald(fit, foci_of(catalogue.quantities(catalogue.select(var_names), fit, True)))
 
@@ -160,7 +170,7 @@ def test_log_odds_survive_a_probability_that_rounds_to_one():
 
 def test_any_multiple_of_any_link_gets_the_predictors_interval():
     compiled, _ = logistic()
-    beta, doses = compiled._model["beta"], np.array([-2.0, 1.0, 12.0])
+    beta, doses = model_of(compiled)["beta"], np.array([-2.0, 1.0, 12.0])
     odds = beta[0] + beta[1] * doses
     links = {
         "odds": (odds, lambda x: x),

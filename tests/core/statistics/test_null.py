@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_calibrate.core.statistics.null import Tally
+from pymc_calibrate.core.levels import Tally
 
 
 def test_ties_failures_and_the_observed_data_all_count():

@@ -15,9 +15,11 @@ from scipy import stats
 from support import (
     QUICK,
     QUIET,
+    analysis_of,
     fit_of,
     group,
     least_squares,
+    model_of,
     regression,
     regression_result,
     relative_width,
@@ -26,18 +28,17 @@ from support import (
 import pymc_calibrate as pc
 from pymc_calibrate.core.fitting.profile import Profile, ProfileCurve
 from pymc_calibrate.core.problem import Focus
-from pymc_calibrate.run.analysis import Analysis
 
 PLUGIN = {**QUICK, "search": "plugin"}
 
 
 def variables():
-    model = regression()._model
+    model = model_of(regression())
     return model["beta"], model["sigma"]
 
 
 def labels(quantities, *selection, **options):
-    catalogue = Analysis.of(regression(), None, None, quantities).catalogue
+    catalogue = analysis_of(regression(), None, None, quantities).catalogue
     return [scalar.label for scalar in catalogue.select(*selection, **options)]
 
 
@@ -59,7 +60,7 @@ def test_a_quantity_gets_the_interval_of_the_same_deterministic(statistic):
         regression(), regression_result(), statistic, var_names=["contrast", "precision"], **QUICK
     )
     with pm.Model() as plain:
-        model = regression()._model
+        model = model_of(regression())
         beta, sigma = pm.Flat("beta", shape=3), pm.HalfFlat("sigma")
         design, y = model["X"].get_value(), model.rvs_to_values[model["y"]].data
         pm.Normal("y", pm.Data("X", design) @ beta, sigma, observed=y)
@@ -162,7 +163,7 @@ def test_the_bound_holds_on_the_curved_slices_of_a_saturating_curve():
 
 def test_a_profile_ends_where_a_scalar_has_no_slope(monkeypatch):
     """A square root's slope is infinite at zero, and a step can land on that very point."""
-    analysis = Analysis.of(regression(), None)
+    analysis = analysis_of(regression(), None)
     profile = Profile(analysis.fit([]), (Focus(0),))
     edge, slope = profile.estimate[0] + 2 * profile.errors[0], profile.slope
     monkeypatch.setattr(profile, "slope", lambda at: slope(at) if at[0] < edge else np.nan)
@@ -195,7 +196,10 @@ def stranger():
         (lambda *_: {"q": regression_result(5)["posterior"]["sigma"]}, "'q' is a DataArray"),
         (lambda beta, _: {"q": beta[0] - stranger()[1]}, "'beta', which is not part of this"),
         (lambda beta, _: {"q": beta[0] * pytensor.shared(2.0)}, "not part of this model"),
-        (lambda *_: {"q": regression()._model["y"].mean()}, "depends on 'y'. That is the outcome"),
+        (
+            lambda *_: {"q": model_of(regression())["y"].mean()},
+            "depends on 'y'. That is the outcome",
+        ),
         (lambda *_: {"q": 3.0}, "'q' is constant"),
         (lambda beta, _: {"good": beta[0], "q": beta[1] - beta[1]}, "'q' is constant"),
         (lambda beta, _: {"q": pt.log(-pt.exp(beta[0]))}, "'q' is constant or undefined"),
@@ -216,7 +220,7 @@ def test_a_quantity_without_an_interval_is_refused(write, message, statistic):
 def test_a_smooth_function_may_be_made_of_pieces():
     beta, sigma = variables()
     quantities = {"soft": pm.math.logsumexp(beta), "norm": pt.linalg.norm(beta), "size": abs(sigma)}
-    analysis = Analysis.of(regression(), None, None, quantities)
+    analysis = analysis_of(regression(), None, None, quantities)
     found = analysis.catalogue.quantities(analysis.catalogue.select(), analysis.fit([]), True)
     estimates = least_squares()[0]
     exact = [np.log(np.exp(estimates).sum()), np.linalg.norm(estimates)]
@@ -245,7 +249,7 @@ def test_auto_integrates_the_effects_out_whatever_a_quantity_reads():
 def test_a_quantitys_support_does_not_depend_on_its_unit(unit, interpreted):
     beta, sigma = variables()
     quantities = {"gap": unit * (beta[1] - 3 * beta[2]), "spread": unit * sigma}
-    analysis = Analysis.of(regression(), None, None, quantities)
+    analysis = analysis_of(regression(), None, None, quantities)
     found = analysis.catalogue.quantities(analysis.catalogue.select(None), fit_of(regression()))
     assert [quantity.support for quantity in found] == [(-np.inf, np.inf), (0, np.inf)]
 

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import QUIET, X, Y, least_squares, slow
+from support import QUIET, X, Y, analysis_of, least_squares, slow
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.statistics import PDR
 from pymc_calibrate.results.container import get_group
-from pymc_calibrate.run.analysis import Analysis
 
 FRAME = pd.DataFrame({"y": Y, "age": 40 + 10 * X[:, 1], "arm": list("aabbccabca"), "w": 4.0})
 DESIGN = np.column_stack([np.ones(10), FRAME.age, FRAME.arm == "b", FRAME.arm == "c"])
@@ -52,7 +51,7 @@ def test_weights_are_refused(interpreted):
 
 
 def outcome(model, data):
-    analysis = Analysis.of(model, data)
+    analysis = analysis_of(model, data)
     return analysis.program.flat.outcomes.pack(analysis.values)
 
 
@@ -92,12 +91,12 @@ def test_rows_that_bambi_dropped_are_dropped_again():
 
 def test_a_model_that_is_not_built_is_built_on_a_copy(interpreted):
     model = bmb.Model("y ~ age + arm", FRAME, priors=FLAT)
-    fit = Analysis.of(pc.CompiledModel(model), fitted()[1]).fit([PDR])
+    fit = analysis_of(pc.CompiledModel(model), fitted()[1]).fit([PDR])
     assert fit.point[-3:] == pytest.approx(least_squares(DESIGN)[0][1:], rel=1e-5)
     assert model.backend is None
     model.build()
     model.set_priors({"age": bmb.Prior("Normal", mu=7, sigma=1e-4)})
-    assert Analysis.of(pc.CompiledModel(model), None).fit([PDR]).point[-3] == pytest.approx(7, 1e-3)
+    assert analysis_of(pc.CompiledModel(model), None).fit([PDR]).point[-3] == pytest.approx(7, 1e-3)
 
 
 def test_draws_with_the_graphs_own_intercept_give_the_same_points():
@@ -105,9 +104,9 @@ def test_draws_with_the_graphs_own_intercept_give_the_same_points():
     compiled, posterior = pc.CompiledModel(model), get_group(idata, "posterior")
     slopes = np.dstack([posterior["age"], posterior["arm"]])
     raw = posterior.assign(Intercept=posterior["Intercept"] + slopes @ DESIGN[:, 1:].mean(axis=0))
-    expected = Analysis.of(compiled, idata).draws.points
+    expected = analysis_of(compiled, idata).draws.points
     for unmarked in (raw.drop_attrs(), posterior.drop_attrs()):
-        np.testing.assert_allclose(Analysis.of(compiled, unmarked).draws.points, expected)
+        np.testing.assert_allclose(analysis_of(compiled, unmarked).draws.points, expected)
 
 
 def test_aliases_name_the_terms(interpreted):
@@ -117,8 +116,8 @@ def test_aliases_name_the_terms(interpreted):
     kept = get_group(idata, "posterior")
     compiled = pc.CompiledModel(model)
     np.testing.assert_allclose(
-        Analysis.of(compiled, kept.drop_vars("u_offset")).draws.points,
-        Analysis.of(compiled, kept).draws.points,
+        analysis_of(compiled, kept.drop_vars("u_offset")).draws.points,
+        analysis_of(compiled, kept).draws.points,
     )
     np.testing.assert_array_equal(outcome(compiled, FRAME.assign(y=-Y)), -Y)
     assert "u_offset" not in repr(pc.CompiledModel(model, latent=["u"]))

@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from support import QUICK, QUIET, group
+from support import QUICK, QUIET, analysis_of, group
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.run.analysis import Analysis
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -90,7 +90,9 @@ def partly_bounded(dims):
     if dims:
         beta = pmd.TruncatedNormal("beta", 0, 5, lower=named(lower, "term")).values
     else:
-        beta = pm.TruncatedNormal("beta", 0, 5, lower=lower, upper=[np.inf] * 2, dims="term")
+        bounds = pt.constant(lower), pt.constant([np.inf, np.inf])
+        both = pm.distributions.transforms.Interval(bounds_fn=lambda *_: bounds)
+        beta = pm.TruncatedNormal("beta", 0, 5, lower=lower, default_transform=both, dims="term")
     return pm.Normal("y", X @ beta, 1, observed=Y)
 
 
@@ -114,7 +116,7 @@ def built(function, dims=True):
 def test_the_twins_have_one_density_one_simulator_and_the_same_labels(name):
     function, options = FORMS[name]
     ours, theirs = (
-        Analysis.of(pc.compile_model(built(function, dims), **options), None)
+        analysis_of(pc.compile_model(built(function, dims), **options), None)
         for dims in (True, False)
     )
     assert ours.catalogue.select(ours.program.names) == theirs.catalogue.select(
@@ -135,7 +137,7 @@ def core_dimension_first(_dims):
 @pytest.mark.parametrize("function", [transposed, core_dimension_first])
 def test_transposed_variables_keep_the_models_axes(function):
     model = built(function)
-    analysis, rng = Analysis.of(pc.compile_model(model), None), np.random.default_rng(1)
+    analysis, rng = analysis_of(pc.compile_model(model), None), np.random.default_rng(1)
     start = {key: rng.normal(0, 0.5, value.shape) for key, value in model.initial_point().items()}
     values = model.compile_fn(model.replace_rvs_by_values(model.free_RVs), mode="FAST_COMPILE")
     own = dict(zip((rv.name for rv in model.free_RVs), values(start), strict=True))

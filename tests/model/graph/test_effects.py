@@ -159,7 +159,7 @@ def test_asking_about_a_group_does_not_switch_the_integration_off(asked, interpr
         pc.calibrate(dyestuff_model(False), None, "marginal_pdr", var_names=asked, latent="auto")
 
 
-def test_a_forgotten_latent_is_warned_of_under_a_faint_prior_too(interpreted):
+def test_a_forgotten_latent_is_warned_of_in_a_likelihood_too(interpreted):
     with pytest.raises(pc.CalibrationWarning, match=r"looks hierarchical.*latent=\['u'\]"):
         pc.possibility(dyestuff_model(False), None, {"mu": 1500}, "marginal_fab")
 

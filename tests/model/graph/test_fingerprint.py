@@ -12,10 +12,9 @@ import pytensor.tensor as pt
 import pytest
 from pytensor import scan
 from pytensor.graph.op import Op
-from support import QUIET, TESTS, group
+from support import QUIET, TESTS, analysis_of, group
 
 import pymc_calibrate as pc
-from pymc_calibrate.run.analysis import Analysis
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -29,7 +28,7 @@ GENES = 3 * 3 + 3 + 2 + 1
 
 
 def fingerprint(model, reported=(), **options):
-    analysis = Analysis.of(pc.CompiledModel(model, **options), None)
+    analysis = analysis_of(pc.CompiledModel(model, **options), None)
     return analysis.program.fingerprint(analysis.values, reported)
 
 
@@ -153,7 +152,7 @@ def test_another_process_finds_the_same_fingerprints():
 
 
 def released(model):
-    analysis = Analysis.of(pc.CompiledModel(model), None)
+    analysis = analysis_of(pc.CompiledModel(model), None)
     return analysis.program.released_fingerprint(analysis.values)
 
 

@@ -6,10 +6,9 @@ import polars as pl
 import pymc as pm
 import pytest
 from pymc.exceptions import ImputationWarning
-from support import QUIET
+from support import QUIET, analysis_of
 
 import pymc_calibrate as pc
-from pymc_calibrate.run.analysis import Analysis
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -27,7 +26,7 @@ def grouped():
 def read(compiled, data):
     return {
         item.name: list(value)
-        for item, value in Analysis.of(compiled, data).values.items()
+        for item, value in analysis_of(compiled, data).values.items()
         if value.ndim
     }
 

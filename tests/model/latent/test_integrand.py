@@ -8,10 +8,9 @@ import pytest
 from hierarchies import fitted
 from pytensor.graph import Op, graph_replace
 from scipy import optimize
-from support import QUIET, slow
+from support import QUIET, analysis_of, slow
 
 import pymc_calibrate as pc
-from pymc_calibrate.run.analysis import Analysis
 
 RNG = np.random.default_rng(0)
 A, B, X = RNG.integers(5, size=24), RNG.integers(3, size=24), RNG.normal(size=24)
@@ -170,7 +169,7 @@ def test_the_integral_and_its_gradient(form, compiled, request):
     with pm.Model() as model:
         form(pm.Normal("mu"), pm.LogNormal("tau"))
     latent = [rv.name for rv in model.free_RVs[2:]]
-    problem = Analysis.of(pc.CompiledModel(model, latent=latent), None).problem([])
+    problem = analysis_of(pc.CompiledModel(model, latent=latent), None).problem([])
     assert problem.density.compiled == (compiled and form is not two_derivatives_alone)
     assert len(problem.density.layout.probes) <= 8
     # Other outcomes than the observed ones, which may hide an entry of the Hessian.
@@ -187,7 +186,7 @@ def test_one_newton_step_is_trusted_for_a_normal_likelihood_alone(family, quadra
     with pm.Model() as model:
         effects = pm.ZeroSumNormal("u", pm.HalfNormal("tau"), shape=5)[A]
         family("y", effects + pm.Normal("v", shape=3)[B], 1, observed=X)
-    program = Analysis.of(pc.CompiledModel(model, latent=["u", "v"]), None).program
+    program = analysis_of(pc.CompiledModel(model, latent=["u", "v"]), None).program
     assert program.hierarchy.quadratic == quadratic
 
 
@@ -200,7 +199,7 @@ def grouped(family, groups):
 
 @pytest.mark.parametrize(("family", "each"), [(pm.Normal, 1), (pm.ZeroSumNormal, 2)])
 def test_the_hessian_of_one_factor_grows_linearly(family, each, interpreted):
-    analysis = Analysis.of(pc.CompiledModel(grouped(family, 2000), latent="auto"), None)
+    analysis = analysis_of(pc.CompiledModel(grouped(family, 2000), latent="auto"), None)
     assert analysis.problem([]).density.layout.ends[-1] <= each * 2000
 
 

@@ -7,11 +7,10 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import QUICK, QUIET, group, tolerance
+from support import QUICK, QUIET, analysis_of, group, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.run.analysis import Analysis
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -33,7 +32,7 @@ def log_likelihood(centre, slope, x, y):
 
 
 def test_the_likelihood_is_the_closed_form_and_the_pattern_stays_fixed():
-    problem, point = Analysis.of(regression()[1], None).problem([]), np.array([0.4, 1.5])
+    problem, point = analysis_of(regression()[1], None).problem([]), np.array([0.4, 1.5])
     drawn = problem.simulate(point, new_seeds(np.random.default_rng(0), 2000))
     for dataset in [problem.observed, *drawn[:3]]:
         exact = log_likelihood(*point, dataset[:15], dataset[15:])
@@ -71,7 +70,7 @@ def test_correlated_predictors_with_gaps_beside_random_effects():
         sites = pm.Normal("sites", 0, pm.HalfFlat("tau"), shape=5)
         pm.Normal("y", x @ pm.Flat("slopes", shape=2) + sites[site], 1, observed=Y)
     compiled = pc.compile_model(model, latent=["sites", "x"], jacobian=False)
-    analysis = Analysis.of(compiled, None)
+    analysis = analysis_of(compiled, None)
     point = analysis.read_point({"tau": 0.6, "slopes": slopes}, "point")
     of_x, design = np.kron(np.eye(20), covariance), np.kron(np.eye(20), slopes)
     of_y = design @ of_x @ design.T + 0.36 * (site[:, None] == site) + np.eye(20)

@@ -7,12 +7,11 @@ import pymc as pm
 import pytest
 from forms import FORMS
 from scipy import optimize, stats
-from support import slow
+from support import analysis_of, slow
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.statistics import PDR
-from pymc_calibrate.run.analysis import Analysis
 
 DRAWS = 500
 REDRAWN = {"truncated_by_rejection", "von_mises"}  # Their samplers use a varying count of uniforms.
@@ -40,7 +39,7 @@ def check(name):
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         reference = FORMS[name]()
-    analysis = Analysis.of(pc.CompiledModel(model, jacobian=False), None)
+    analysis = analysis_of(pc.CompiledModel(model, jacobian=False), None)
     with warnings.catch_warnings():
         if name == "von_mises":  # Its intercept is known up to whole turns.
             warnings.filterwarnings("ignore", "The posterior has several modes")

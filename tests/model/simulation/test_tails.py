@@ -5,12 +5,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
-from support import slow
+from support import analysis_of, slow
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.model.simulation.recipes import RECIPES
-from pymc_calibrate.run.analysis import Analysis
 
 DRAWS = 2000
 NAN, INF = np.nan, np.inf
@@ -22,7 +21,7 @@ def simulator_of(build, count, shape, repeats):
         theta = pm.Flat("theta", shape=count)
         outcome = build(*(theta[at] for at in range(count)), shape=shape)
         model.register_rv(outcome, "y", observed=np.ones(shape))
-    analysis = Analysis.of(pc.CompiledModel(model), None)
+    analysis = analysis_of(pc.CompiledModel(model), None)
     seeds = new_seeds(np.random.default_rng(0), repeats)
 
     def simulate(*parameters):

@@ -1,18 +1,15 @@
-"""Reads a hypothesis: its ranges, its side, and the scalars that it tests."""
+"""Reads a hypothesis: its ranges, and its side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.problem import Focus, evaluate_foci
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.graph.quantities import Quantity
-from pymc_calibrate.run.contours import check_smooth, foci_of, working_values
 
 
 def range_of(label: str, value: Any) -> tuple[float, float]:
@@ -45,7 +42,7 @@ def check_one_sided(one_sided: Any, kind: type[Statistic], hypothesis: Mapping[s
             f"one_sided=True tests one scalar, and the block {listing(hypothesis)} has no sign. "
             "Test them one at a time, or leave one_sided out."
         )
-    if one_sided and not kind.marginal:
+    if one_sided and kind.scope != "marginal":
         raise CalibrationError(
             f"one_sided=True needs a marginal statistic, since '{kind.name}' has no sign. Use "
             "statistic='marginal_pdr'."
@@ -62,6 +59,17 @@ def side_of(hypothesis: Mapping[str, Any], low: Array, high: Array) -> int:
     return 1 if np.isfinite(high) else -1
 
 
+def working_values(quantity: Quantity, values: Array) -> Array:
+    """Convert a user's values to the working scale, refusing any outside the support."""
+    low, high = quantity.support
+    if (outside := values[(values <= low) | (values >= high)]).size:
+        raise CalibrationError(
+            f"'{quantity.label}' lies strictly between {low:g} and {high:g}, so it cannot be "
+            f"{outside[0]:g}. Give values on its own scale, off its bounds."
+        )
+    return quantity.to_working(values)
+
+
 def working_range(quantity: Quantity, ends: tuple[float, float]) -> Array:
     """Convert a range to the working scale. An end beyond the support is open."""
     low, high = ends
@@ -70,19 +78,3 @@ def working_range(quantity: Quantity, ends: tuple[float, float]) -> Array:
     low = low if low > quantity.support[0] else -np.inf
     high = high if high < quantity.support[1] else np.inf
     return np.sort(quantity.to_working(np.array([low, high])))
-
-
-def tested_foci(quantities: Sequence[Quantity], fit: Fit, block: bool) -> tuple[Focus, ...]:
-    """Return the scalars to test. In a block, refuse any that the others determine."""
-    check_smooth(quantities, fit)
-    foci = foci_of(quantities)
-    if not block:
-        return foci
-    slopes = evaluate_foci(foci, fit.point, fit.problem.context)[1] @ fit.frame.basis.T
-    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
-    if np.linalg.matrix_rank(slopes, tol=1e-7) < len(foci):
-        raise CalibrationError(
-            f"The scalars {listing(quantity.label for quantity in quantities)} determine one "
-            "another, so they cannot be tested as a block. Leave out the redundant ones."
-        )
-    return foci

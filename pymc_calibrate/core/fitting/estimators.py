@@ -1,7 +1,7 @@
-"""Fits of the likelihood, with just enough of the prior left to give it a mode."""
+"""What is fitted: the posterior, or the likelihood with just enough prior to give it a mode."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _STAYS = 0.2  # In standard errors.
 _FLAT = 1e12
 
 
-def find_faint_mode(
+def _find_tempered_mode(
     problem: Problem, starts: Array, rng: np.random.Generator
 ) -> tuple[Fit, list[Mode]]:
     """Like `find_mode`, under the first weight at which the prior does not move the fit.
@@ -26,30 +26,40 @@ def find_faint_mode(
     the likelihood rises toward infinity, since they too may hold part of a region.
     """
     for weight in _WEIGHTS:
-        faint = replace(problem, context=np.append(weight, problem.context[1:]))
+        tempered = problem.tempered(weight)
         try:
-            fit, rivals = find_mode(faint, starts, rng)
+            fit, rivals = find_mode(tempered, starts, rng)
         except NoModeError as error:
             if error.defect == "rough" and weight > _WEIGHTS[-1]:  # It may be the prior's kink.
                 continue
             raise
-        if fit.beyond is not None or _pull(faint, fit.frame) < _PULL:
+        if fit.beyond is not None or _pull(tempered, fit.frame) < _PULL:
             break
         starts = np.vstack([fit.point, starts])
-    rivals = [mode for mode in rivals if _is_own(faint, mode.frame)]
-    idle = problem.prior_outline.shapers if problem.prior_outline else ()
-    return replace(fit, idle=idle), rivals
+    rivals = [mode for mode in rivals if _is_own(tempered, mode.frame)]
+    redundant = problem.prior_outline.hyperparameters if problem.prior_outline else ()
+    return replace(fit, redundant=redundant), rivals
 
 
-def has_mode(problem: Problem, starts: Array) -> bool:
-    """Tell whether there is a fit: the likelihood's if the problem has a prior's outline."""
-    try:
-        (find_faint_mode if problem.prior_outline else find_mode)(
-            problem, starts, np.random.default_rng(0)
-        )
-    except NoModeError:
-        return False
-    return True
+@dataclass(frozen=True)
+class Estimator:
+    """What a statistic maximises. `find` returns the fit from some starts, and its rival modes."""
+
+    fitted: str
+    find: Callable[[Problem, Array, np.random.Generator], tuple[Fit, list[Mode]]]
+    needs_outline: bool = False
+
+    def has_mode(self, problem: Problem, starts: Array) -> bool:
+        """Tell whether there is a fit."""
+        try:
+            self.find(problem, starts, np.random.default_rng(0))
+        except NoModeError:
+            return False
+        return True
+
+
+MAP = Estimator("posterior", find_mode)
+MLE = Estimator("likelihood", _find_tempered_mode, needs_outline=True)
 
 
 def _pull(problem: Problem, frame: Frame) -> float:
@@ -59,8 +69,8 @@ def _pull(problem: Problem, frame: Frame) -> float:
 
 
 def _is_own(problem: Problem, frame: Frame) -> bool:
-    """Tell whether a mode stays where it is under a prior that is much fainter still."""
-    context = np.append(problem.context[0] / 100.0, problem.context[1:])
+    """Tell whether a mode stays where it is under a prior that is tempered much further."""
+    context = problem.tempered(problem.prior_weight / 100.0).context
     _, [ending], [point] = climb(problem.density, problem.observed, context, frame)
     return bool(ending == AT_MODE and np.linalg.norm(frame.to_local(point)) < _STAYS)
 

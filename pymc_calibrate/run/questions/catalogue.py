@@ -129,17 +129,12 @@ class Catalogue:
         return chosen
 
     def chosen_for(
-        self,
-        kinds: Sequence[type[Statistic]],
-        var_names: VarNames,
-        filter_vars: str | None,
-        coords: Mapping[str, Any] | None,
+        self, kinds: Sequence[type[Statistic]], selection: Mapping[str, Any]
     ) -> list[Scalar]:
         """Return the scalars of these statistics. Joint ones have none, and say so if given any."""
-        selection = {"var_names": var_names, "filter_vars": filter_vars, "coords": coords}
         selected = [name for name, value in selection.items() if value is not None]
-        focused = any(kind.focused for kind in kinds)
-        scalars = self.select(var_names, filter_vars, coords) if focused or selected else []
+        focused = any(kind.scope != "joint" for kind in kinds)
+        scalars = self.select(**selection) if focused or selected else []
         if selected and not focused:
             warn(
                 f"{listing(selected)} chooses scalars for the marginal statistics and max_wald "

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.fitting.region import Region
+from pymc_calibrate.core.fitting.likelihood import Likelihood
 from pymc_calibrate.core.fitting.walls import SETTLED
 from pymc_calibrate.core.problem import Focus
 
@@ -45,27 +45,29 @@ class Survey(NamedTuple):
     dips: tuple[Dip, ...] = ()
 
 
-def likelihood_heights(region: Region, focus: Focus, origin: float, step: float) -> Height:
+def likelihood_heights(likelihood: Likelihood, focus: Focus, origin: float, step: float) -> Height:
     """Return the least B as a function of the steps by which a scalar has left a value."""
-    solved = {0.0: region.fit.point}
+    solved = {0.0: likelihood.fit.point}
 
     def height(distance: float) -> float:
         start = solved[min(solved, key=lambda known: abs(known - distance))]
-        least = region.lowest((focus,), np.array([origin + distance * step]), start)
+        least = likelihood.lowest((focus,), np.array([origin + distance * step]), start)
         if least.sure and least.height < np.inf:
             solved[distance] = least.point
         # Even a climb that failed shows how low B can be.
-        lower = least.height < region.ratio(start)[0][0]
+        lower = least.height < likelihood.ratio(start)[0][0]
         return least.height if least.sure or lower else np.nan
 
     return height
 
 
-def places_to_look(region: Region, focus: Focus, origin: float, step: float, limit: float) -> Array:
+def places_to_look(
+    likelihood: Likelihood, focus: Focus, origin: float, step: float, limit: float
+) -> Array:
     """Return the distances at which a dip would show. There are none if nothing hints at one."""
-    fit, context, places = region.fit, region.fit.problem.context, np.empty(0)
-    if region.scatter.may_branch((focus,)):
-        strewn = (region.scatter.values(focus) - origin) / step
+    fit, context, places = likelihood.fit, likelihood.fit.problem.context, np.empty(0)
+    if likelihood.scatter.may_branch((focus,)):
+        strewn = (likelihood.scatter.values(focus) - origin) / step
         strewn = strewn[(strewn > 0) & (strewn < _FARTHEST)]
         modes = [focus(mode.frame.origin, context)[0, 0] for mode in fit.others]
         places = np.append(
@@ -73,10 +75,10 @@ def places_to_look(region: Region, focus: Focus, origin: float, step: float, lim
             np.quantile(strewn, _QUANTILES) if strewn.size else [],
         )
     # A set that is open on the other side may come back through infinity, as a ratio's does.
-    unit = np.linalg.norm(region.frame.basis @ focus(fit.point, context)[0, 1:]) / abs(step)
+    unit = np.linalg.norm(likelihood.frame.basis @ focus(fit.point, context)[0, 1:]) / abs(step)
     far = 3.0 * np.sqrt(limit) * unit
-    if region.lowest((focus,), np.array([origin - far * step]), fit.point).height <= limit:
-        returning = likelihood_heights(region, focus, origin, step)(10.0 * far) <= 2.0 * limit
+    if likelihood.lowest((focus,), np.array([origin - far * step]), fit.point).height <= limit:
+        returning = likelihood_heights(likelihood, focus, origin, step)(10.0 * far) <= 2.0 * limit
         places = np.append(places, [10.0 * far] * returning)
     places = np.unique(places[(places > 0) & (places < _FARTHEST)])
     if not places.size:
@@ -115,6 +117,14 @@ def survey(height: Height, places: Array, limit: float) -> Survey:
             last, stop = edge(last, stop)
             dips.append(Dip(start, stop, (first, lowest, last), False))
     return Survey(tuple(places[tops].tolist()), tuple(dips))
+
+
+def survey_side(
+    likelihood: Likelihood, focus: Focus, origin: float, step: float, limit: float
+) -> Survey:
+    """Survey the likelihood on one side of a scalar."""
+    side = likelihood, focus, origin, step
+    return survey(likelihood_heights(*side), places_to_look(*side, limit), limit)
 
 
 def traced(height: Height, nodes: Array) -> tuple[Array, Array]:

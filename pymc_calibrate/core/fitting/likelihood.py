@@ -1,4 +1,4 @@
-"""The observed likelihood's geometry: the regions {B ≤ limit}, which may be open in any direction.
+"""The observed likelihood and its regions {B ≤ limit}, which may be open in any direction.
 
 B(θ) = 2[ℓ(θ̂) − ℓ(θ)], with ℓ the log likelihood and θ̂ the MAP. It has no prior term, so it is
 constant along whatever the data do not identify. It is negative where θ is likelier than the MAP.
@@ -56,7 +56,7 @@ def follow(
     return distances[-1], np.inf
 
 
-class Region:
+class Likelihood:
     """Evaluates B, and finds the scales and the walls of its regions when first asked."""
 
     def __init__(self, fit: Fit) -> None:
@@ -181,7 +181,7 @@ class Region:
         depths, ends, highest = walls.depths.copy(), [], highest_limit(size)
         errors = np.linalg.norm(self.frame.basis, axis=0)
         for side, index in np.ndindex(depths.shape):
-            if index in self.fit.idle:
+            if index in self.fit.redundant:
                 continue
             profile = self.profile(Focus(index), SIGNS[side, 0])
             if np.isinf(depths[side, index]):

@@ -1,0 +1,1 @@
+"""The sets over which a statistic's worst case is sought, and the paths through them."""

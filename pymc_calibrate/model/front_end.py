@@ -1,0 +1,78 @@
+"""What differs between the ways of writing a model: with PyMC, `pymc.dims` included, or Bambi."""
+
+from dataclasses import replace
+from typing import Any
+
+import pymc as pm
+
+from pymc_calibrate.errors import CalibrationError
+from pymc_calibrate.model.backend.graphs import rebuilt
+from pymc_calibrate.model.derived.means import centre_of, mean_of
+from pymc_calibrate.model.derived.outcome import mean_at, note_typical, outcome_named
+from pymc_calibrate.model.front_ends.bambi import OwnFrame, find_bambi, intercept_shifts
+from pymc_calibrate.model.front_ends.bambi_rows import BambiRows
+from pymc_calibrate.model.front_ends.dims import from_twins, source_of
+from pymc_calibrate.model.graph.effects import random_effects
+from pymc_calibrate.model.graph.observations import as_table
+from pymc_calibrate.model.graph.source import Source
+
+
+class FrontEnd:
+    """A `pm.Model`. Its draws name no `interface`, as those of a library built on PyMC do."""
+
+    interface: str | None = None
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+
+    def source(self) -> Source:
+        """Return the model's variables, as plain tensors."""
+        return source_of(self.model)
+
+    def observations(self, data: Any) -> Any:
+        """Return what a user's data change, by the names in the graph."""
+        return data
+
+    def mean(self, source: Source, var_name: Any, new_data: Any, latent: list[Any]) -> Any:
+        """Return an outcome's mean at new rows, or at the model's own, in the user's variables."""
+        effects = latent or random_effects(source)
+        return from_twins(source, mean_at(source, var_name, new_data, effects))
+
+
+class _Bambi(FrontEnd):
+    interface = "bambi"
+
+    def __init__(self, owner: Any) -> None:
+        super().__init__(owner.backend.model)
+        self._owner, self._frame = owner, OwnFrame(owner)
+
+    def source(self) -> Source:
+        return replace(super().source(), shifts=intercept_shifts(self._owner))
+
+    def observations(self, data: Any) -> Any:
+        return self._frame.observations(as_table(data))
+
+    def mean(self, source: Source, var_name: Any, new_data: Any, latent: list[Any]) -> Any:
+        mean = mean_of(outcome_named(source, var_name)[1], per_trial=True)
+        rows = BambiRows(self._owner, mean, new_data, centre_of)
+        note_typical(rows.effects, rows.in_vain)
+        return rebuilt(mean, {rv: rv for rv in source.free} | rows.parameters())
+
+
+def front_end_of(model: Any) -> FrontEnd:
+    """Read the model that was given, or else the one in context."""
+    if (bambi := find_bambi(model)) is not None:
+        return _Bambi(bambi)
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+        if model is None:
+            raise CalibrationError(
+                "No model was given and none is in context. Pass the model as the first "
+                "argument, or call inside `with model:`."
+            )
+    if not isinstance(model, pm.Model):
+        raise CalibrationError(
+            f"model must be a pm.Model, a Bambi model or a CompiledModel, not a "
+            f"{type(model).__name__}. The model comes first, then the data."
+        )
+    return FrontEnd(model)

@@ -1,0 +1,1 @@
+"""What a call asks about: its scalars, and its hypothesis."""

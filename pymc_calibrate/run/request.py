@@ -1,0 +1,103 @@
+"""One call of an entry point: its checked arguments, and the running of its jobs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from functools import partial, wraps
+from time import perf_counter
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from pymc_calibrate.core.jobs.base import Job, stream
+from pymc_calibrate.core.jobs.pipeline import Pipeline
+from pymc_calibrate.labels import Scalar, as_list
+from pymc_calibrate.model.compiled import ModelOptions, PreparedModel, prepared_in
+from pymc_calibrate.results.container import provenance
+from pymc_calibrate.results.groups import FORMAT_VERSION
+from pymc_calibrate.run.analysis import Analysis
+from pymc_calibrate.run.diagnostics import warn_of_bound
+from pymc_calibrate.run.execution import Session
+from pymc_calibrate.run.options import Options, statistics_of
+from pymc_calibrate.run.process import entry_point, one_blas_thread
+from pymc_calibrate.run.progress import ProgressBar
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def public(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Wrap a function that takes a model first. It refuses options that a compiled one lacks.
+
+    Only here can an option that was given be told from its default.
+    """
+
+    @wraps(function)
+    def checked(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        with entry_point(), one_blas_thread, np.errstate(all="ignore"):
+            if prepared := prepared_in(arguments[0] if arguments else options.get("model")):
+                prepared.check_options(options)
+            return function(*arguments, **options)
+
+    return checked
+
+
+def declared(kind: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments that a class of options declares."""
+    return {field.name: arguments[field.name] for field in fields(kind) if field.name in arguments}
+
+
+class Request:
+    """Reads the arguments that the entry points share, which each passes as its `locals()`.
+
+    `asked` are further labels that the call asks about. The variables that a `point` gives values
+    to are parameters.
+    """
+
+    def __init__(self, arguments: Mapping[str, Any], asked: Any = ()) -> None:
+        self._began, get = perf_counter(), arguments.get
+        self.kinds = statistics_of(arguments["statistic"])
+        self.options = Options(**declared(Options, arguments))
+        self.selection = {name: get(name) for name in ("var_names", "filter_vars", "coords")}
+        model, quantities, point = arguments["model"], get("quantities"), get("point")
+        prepared = prepared_in(model) or PreparedModel(
+            model,
+            ModelOptions(**declared(ModelOptions, arguments)),
+            [*as_list(get("var_names")), *asked],
+            quantities,
+            list(point) if isinstance(point, Mapping) else [],
+        )
+        self.analysis = Analysis.of(prepared, get("data"), get("idata"), quantities)
+        self.interrupted = False
+
+    def scalars(self) -> list[Scalar]:
+        """Return those that the call chooses for its statistics."""
+        return self.analysis.catalogue.chosen_for(self.kinds, self.selection)
+
+    def run(
+        self,
+        description: str,
+        jobs: Sequence[Job[Any]],
+        remedies: Sequence[str],
+        on_finish: Callable[[Any], None] = lambda _: None,
+    ) -> Pipeline:
+        """Run jobs under a progress bar, until they end or the user stops them."""
+        options = self.options
+        pipeline = Pipeline(jobs, stream(options.seed, "bound"))
+        with ProgressBar(description, options.progressbar) as bar:
+            session = Session(pipeline.jobs, options, bar, remedies)
+            for stage in pipeline.stages(partial(warn_of_bound, draws=options.draws)):
+                session.run(stage, on_finish)
+            if not session.interrupted:
+                bar.update(1.0, pipeline.n_refits, 0.0)
+        self.interrupted = session.interrupted
+        return pipeline
+
+    def attrs(self) -> dict[str, Any]:
+        """Return the attributes that each of the call's groups has."""
+        return {
+            "format_version": FORMAT_VERSION,
+            **self.options.attrs,
+            **self.analysis.program.attrs,
+            "calibration_time": perf_counter() - self._began,
+            **provenance(),
+        }
