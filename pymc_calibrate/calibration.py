@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.jobs.pipeline import BoundJob
 from pymc_calibrate.core.levels import UnreachableError
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics import Wald
@@ -178,9 +177,8 @@ def calibrate(
         parts += [contours_of(kind)(kind, request, fit, scalars, points) for kind in kinds]
     sides, savings = [side for part in parts for side in part.sides], remedies(request.options)
     if (count := len({side.name for side in sides})) > 1:
-        savings.insert(
-            0, f"var_names can pick the scalars to report. Each of {count} takes its share."
-        )
+        fewer = f"var_names can pick the scalars to report. Each of {count} takes its share."
+        savings.insert(0, fewer)
     try:
         bounds = request.run("Calibrating", [side.job for side in sides], savings).bounds
     except UnreachableError as error:
@@ -190,7 +188,8 @@ def calibrate(
             "estimate."
         ) from error
     groups = {part: group for part in parts if (group := part.group()) is not None}
-    if not groups and request.interrupted:
+    interrupted = not all(side.job.outcome.finished for side in sides)
+    if not groups and interrupted:
         raise KeyboardInterrupt
     if not groups:
         raise CalibrationError(
@@ -202,9 +201,11 @@ def calibrate(
     fingerprint = analysis.program.fingerprint(analysis.values)
     for part, group in groups.items():
         group.attrs = part.attrs() | request.attrs() | {"fingerprint": fingerprint}
-        _record_bound(group.attrs, bounds[part.fit] if part.sides[0].job.bounded_by else None)
+        if (bound := part.sides[0].job.plan.bound) is not None:
+            group.attrs |= {"outside_prob": bound.outside_prob, "bound_threshold": bound.limit}
+            group.attrs["n_refits"] += bounds[part.fit].outcome.n_refits
         part.warn(group)
-    if request.interrupted:
+    if interrupted:
         warn(
             "The calibration was interrupted. The result is partial: it holds the points that "
             "were finished, in groups with the attribute partial=1. A contour that an earlier call "
@@ -226,7 +227,7 @@ def _targets(request: Request, grid: Any) -> tuple[list[Scalar], Grid]:
     selected = [name for name, value in request.selection.items() if value is not None]
     scalars = request.scalars()
     if grid is None:
-        return scalars, Grid()
+        return scalars, None
     if isinstance(grid, Mapping) not in {kind.scope == "marginal" for kind in request.kinds}:
         raise CalibrationError(
             "grid must be a list of thresholds for a joint statistic or max_wald, and "
@@ -238,7 +239,7 @@ def _targets(request: Request, grid: Any) -> tuple[list[Scalar], Grid]:
             raise CalibrationError(
                 f"grid has the threshold {thresholds[0]:g}, and none is negative."
             )
-        return scalars, Grid(thresholds)
+        return scalars, thresholds
     chosen = request.analysis.catalogue.labelled(list(grid))
     if not chosen or (selected and (left_out := set(chosen) - set(scalars))):
         fault = (
@@ -251,12 +252,4 @@ def _targets(request: Request, grid: Any) -> tuple[list[Scalar], Grid]:
         scalar.label: _grid_values(f"grid['{scalar.label}']", values)
         for scalar, values in zip(chosen, grid.values(), strict=True)
     }
-    return chosen, Grid(values=points)
-
-
-def _record_bound(attrs: dict[str, Any], job: BoundJob | None) -> None:
-    attrs["added_prob"] = 0.0
-    if job is not None and (bound := job.outcome.result) is not None:
-        attrs["outside_prob"] = attrs["added_prob"] = bound.outside_prob
-        attrs["bound_threshold"] = bound.limit
-        attrs["n_refits"] += job.outcome.n_refits
+    return chosen, points

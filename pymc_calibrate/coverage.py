@@ -21,19 +21,15 @@ from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
-from pymc_calibrate.run.options import (
-    DEFAULT_METHOD,
-    MOST_REPLICATIONS,
-    RandomSeed,
-    by_estimator,
-    count_of,
-)
+from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed, by_estimator, count_of
 from pymc_calibrate.run.questions.scopes import check_smooth, foci_of, scope_of, varying
 from pymc_calibrate.run.released import owns_records
 from pymc_calibrate.run.request import Request, public
 from pymc_calibrate.run.studies.checkpoint import MODEL, Checkpoint
 from pymc_calibrate.run.studies.truths import draw_truths
 from pymc_calibrate.run.wait import remedies
+
+_MOST_REPLICATIONS = 1_000_000
 
 
 @public
@@ -102,7 +98,7 @@ def check_coverage(
     >>> pm_calibrate.check_coverage(model, idata, truth="posterior", draws=1000)  # doctest: +SKIP
     >>> pm_calibrate.coverage_summary(idata, ci_prob=0.95)  # doctest: +SKIP
     """
-    count = count_of("replications", replications, most=MOST_REPLICATIONS)
+    count = count_of("replications", replications, most=_MOST_REPLICATIONS)
     saved = Checkpoint(checkpoint)
     if random_seed is None and saved.settings is not None:
         random_seed = int(saved.settings["random_seed"])
@@ -153,29 +149,23 @@ def check_coverage(
         return stored == ours and owns_records(study, truths, saved.records)
 
     def keep(job: ReplicationJob) -> None:
-        records, failure = job.outcome.result
-        columns = dict(zip(Record._fields, map(list, zip(*records, strict=True)), strict=True))
-        saved.add(job.index, columns | {"failure": failure, "n_refits": job.outcome.n_refits})
+        line = {key: [getattr(row, key) for row in job.outcome.result] for key in Record._fields}
+        whole = {"failure": line["failure"][0], "n_refits": job.outcome.n_refits}
+        saved.add(job.index, line | whole)
 
     savings = ["Fewer replications give a wider band.", *remedies(options, searches=False)]
     with saved.open(header, is_released):
-        todo = [
-            ReplicationJob(study, at, *truths[at]) for at in range(count) if at not in saved.records
-        ]
-        request.run("Checking coverage", todo, savings, keep)
+        todo = (at for at in range(count) if at not in saved.records)
+        jobs = [ReplicationJob(study, at, *truths[at]) for at in todo]
+        request.run("Checking coverage", jobs, savings, keep)
     if not saved.records:
         raise KeyboardInterrupt
 
     group = coverage_group(names, study.methods, saved.records, _own_scale(analysis, truths))
-    group.attrs = (
-        settings
-        | request.attrs()
-        | {
-            "abbreviations": json.dumps({kind.name: kind.abbreviation for kind in kinds}),
-            "partial": int(len(saved.records) < count),
-            "n_refits": sum(record["n_refits"] for record in saved.records.values()),
-        }
-    )
+    group.attrs = settings | request.attrs()
+    group.attrs["abbreviations"] = json.dumps({kind.name: kind.abbreviation for kind in kinds})
+    group.attrs["partial"] = int(len(saved.records) < count)
+    group.attrs["n_refits"] = sum(record["n_refits"] for record in saved.records.values())
     warn_of_failures(group)
     if len(saved.records) < count:
         warn(

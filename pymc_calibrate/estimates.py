@@ -20,12 +20,7 @@ from pymc_calibrate.labels import VarNames
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.run.diagnostics import log_shares, refuse_vanishing, warn_of_anchors
 from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed, one_statistic
-from pymc_calibrate.run.questions.hypotheses import (
-    check_one_sided,
-    range_of,
-    side_of,
-    working_range,
-)
+from pymc_calibrate.run.questions.hypotheses import ranges_of, side_of, working_range
 from pymc_calibrate.run.questions.scopes import scope_of, varying
 from pymc_calibrate.run.request import Request, public
 from pymc_calibrate.run.wait import remedies
@@ -205,12 +200,7 @@ def possibility(
     >>> pm_calibrate.possibility(model, idata, {"b": (None, 0)}, one_sided=True)  # doctest: +SKIP
     """
     kind = one_statistic(statistic)
-    if not isinstance(hypothesis, Mapping) or not hypothesis:
-        raise CalibrationError(
-            f"hypothesis must be {{label: value}} or {{label: (low, high)}}, not {hypothesis!r}."
-        )
-    ranges = [range_of(label, value) for label, value in hypothesis.items()]
-    check_one_sided(one_sided, kind, hypothesis)
+    ranges = ranges_of(hypothesis, one_sided, kind)
     request = Request(locals(), hypothesis)
     analysis, options = request.analysis, request.options
     scalars = analysis.catalogue.labelled(list(hypothesis))

@@ -112,9 +112,8 @@ class _Edge:
             problem = replace(problem, context=problem.without_prior)
             frame = Frame(start, np.diag(scales(problem, start)))
             [top] = climb(problem.density, problem.observed, problem.context, frame).modes
-            within = self._likelihood.fit.problem.log_likelihood(self._point, problem.observed)[
-                0, 0
-            ]
+            bounded = self._likelihood.fit.problem
+            within = bounded.log_likelihood(self._point, problem.observed)[0, 0]
             ratio = 2.0 * (problem.log_density(top)[0, 0] - within)
             if (top[index] - self._bound) * self._step > 0 and chi2.sf(ratio, 1) < _LEVEL:
                 label = program.reported(rv.name).scalars[self._element].label

@@ -49,9 +49,7 @@ class ModelOptions:
             raise CalibrationError(
                 f"information must be 'observed' or 'expected', not {information!r}."
             )
-        if censoring is not None and not (
-            isinstance(censoring, str) and censoring == "independent"
-        ):
+        if censoring is not None and str(censoring) != "independent":
             raise CalibrationError(f"censoring must be 'independent' or None, not {censoring!r}.")
         if simulator is not None and not callable(simulator):
             raise CalibrationError(
@@ -175,10 +173,8 @@ class CompiledModel:
         simulator: UserSimulator | None = None,
         prior_potentials: Sequence[str] | str | None = None,
     ) -> None:
-        options = ModelOptions(
-            jacobian, information, latent, censoring, simulator, prior_potentials
-        )
-        self._prepared = PreparedModel(model, options)
+        given = jacobian, information, latent, censoring, simulator, prior_potentials
+        self._prepared = PreparedModel(model, ModelOptions(*given))
         vars(self).update(vars(self._prepared.options))
 
     def __repr__(self) -> str:

@@ -161,13 +161,7 @@ def branches(
             centre = values[np.argmax(row["posterior"])]
         sides = np.flatnonzero(values <= centre)[::-1], np.flatnonzero(values >= centre)
         lower, upper = (
-            Branch(
-                values[side],
-                {name: row[name][side] for name in names},
-                centre,
-                bound,
-                stepped,
-            )
+            Branch(values[side], {name: row[name][side] for name in names}, centre, bound, stepped)
             for side, bound in zip(sides, parameter.support, strict=True)
         )
         yield parameter, lower, upper

@@ -1,6 +1,7 @@
 """From the user's model and data to a checked fit: everything that precedes the long run."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,14 +11,13 @@ import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.checks.score import check_score
-from pymc_calibrate.core.fitting.estimators import MAP, MLE
+from pymc_calibrate.core.fitting.estimators import MAP, MLE, Estimator
 from pymc_calibrate.core.fitting.fit import Fit, Mode
 from pymc_calibrate.core.fitting.mode import NoModeError, scattered
 from pymc_calibrate.core.problem import Focus, Problem
 from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.model.bounds import rejected_bounds
 from pymc_calibrate.model.compiled import PreparedModel
 from pymc_calibrate.model.graph.hierarchy import explain_latent
 from pymc_calibrate.model.graph.observations import axis_orders, read_values
@@ -32,11 +32,9 @@ from pymc_calibrate.results.merging import merged, with_meanings
 from pymc_calibrate.run.diagnostics import (
     no_mode_error,
     refuse_simulator,
+    warn_of_data,
     warn_of_hierarchy,
-    warn_of_prior_bounds,
-    warn_of_survival_counts,
 )
-from pymc_calibrate.run.process import collecting_seldom
 from pymc_calibrate.run.questions.catalogue import Catalogue
 from pymc_calibrate.run.released import owns_group
 
@@ -102,7 +100,6 @@ class Analysis:
             problem = replace(problem, prior_outline=prior_outline(program, self.values))
         return problem
 
-    @collecting_seldom()
     def fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
         """Find the first statistic's fit, and check the simulator and the draws against it."""
         program, draws, estimator = self.program, self.draws, kinds[0].estimator
@@ -119,19 +116,14 @@ class Analysis:
         try:
             fit, rivals = estimator.find(problem, np.array(starts), rng)
         except NoModeError as error:
-            problem = replace(problem, expected_density=None, prior_outline=None)
-            if estimator is MAP:
-                problem = replace(problem, prior_outline=prior_outline(program, self.values))
-            other = (MLE if estimator is MAP else MAP).has_mode(problem, np.array(starts))
+            other = self._has_mode(MLE if estimator == MAP else MAP, np.array(starts))
             raise no_mode_error(error, program, self.values, estimator, other) from None
         fit, rivals = self._without_copies(fit, rivals)
         if draws is not None:
             check_draws(program, self.values, replace(fit, problem=problem), draws)
         refuse_simulator(check_score(fit), program)
         warn_of_hierarchy(program.source, fit)
-        warn_of_prior_bounds(rejected_bounds(program, self.values, fit))
-        if program.options.simulator is None:
-            warn_of_survival_counts(program, self.values, fit)
+        warn_of_data(program, self.values, fit)
         if rivals:
             offsets = np.abs(rivals[0].frame.origin - fit.point)
             offsets /= np.linalg.norm(fit.frame.basis, axis=0)
@@ -146,6 +138,11 @@ class Analysis:
                 "their order."
             )
         return fit
+
+    def _has_mode(self, estimator: Estimator, starts: Array) -> bool:
+        with suppress(NoModeError):
+            return bool(estimator.find(self.problem([]), starts, np.random.default_rng(0)))
+        return False
 
     def _without_copies(self, fit: Fit, rivals: list[Mode]) -> tuple[Fit, list[Mode]]:
         """Drop the modes that repeat another on the variables' own scales, as an angle's do."""
@@ -166,9 +163,8 @@ class Analysis:
 
     def running_off(self, fit: Fit) -> list[str]:
         """Name the variables whose mode is on the edge of their space, or at infinity."""
-        return self.program.flat.owners(
-            at for at in range(fit.point.size) if fit.heading(Focus(at))
-        )
+        running = (at for at in range(fit.point.size) if fit.heading(Focus(at)))
+        return self.program.flat.owners(running)
 
     def read_point(self, point: Any, argument: str, context: Array | None = None) -> Array:
         """Return the unconstrained point for `{name: value}` on the variables' own scales."""

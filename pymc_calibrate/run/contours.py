@@ -4,7 +4,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,12 +27,10 @@ from pymc_calibrate.run.questions.scopes import check_smooth, foci_of, scope_of,
 from pymc_calibrate.run.request import Request
 from pymc_calibrate.run.widths import warn_of_widths
 
+_USUAL_POINTS = 5  # The searches on a path, for the time that is left.
 
-class Grid(NamedTuple):
-    """The user's own points: thresholds, or values by label."""
-
-    thresholds: Array | None = None
-    values: Mapping[str, Array] | None = None
+Grid = Array | Mapping[str, Array] | None
+"""The user's own points: thresholds, or values by label."""
 
 
 @dataclass
@@ -95,7 +93,8 @@ class Contours(ABC):
             end = max(end, root if root < np.inf else 0.0)
         route = Route(sign, span, list(given) if given else None, end)
         rng = stream(self._options.seed, self.kind.name, *key)
-        job = ContourJob(statistic, self._options.plan, rng, route, Traced(), route.points)
+        points = len(given) if given else _USUAL_POINTS
+        job = ContourJob(statistic, self._options.plan, rng, route, Traced(), points)
         self.sides.append(_Side(name, job, posterior, given))
 
     def attrs(self) -> dict[str, Any]:
@@ -105,6 +104,7 @@ class Contours(ABC):
             "statistic": self.kind.name,
             **self.kind.description(),
             **({"prior_weight": self.fit.problem.prior_weight} if self.fit.is_mle else {}),
+            "added_prob": self.sides[0].job.plan.added,
             "stepped": int(any(outcome.result.contour.coarse for outcome in outcomes)),
             "partial": int(not all(outcome.finished for outcome in outcomes)),
             "n_refits": sum(outcome.n_refits for outcome in outcomes),
@@ -149,9 +149,9 @@ class RegionContours(Contours):
             self.quantities = catalogue.quantities(free, fit)
             asked = [item for item in self.quantities if item.scalar.variable in catalogue.added]
         check_smooth(varying(asked), fit)
-        statistic, own = self.kind(fit, foci_of(covered)), grid.thresholds
+        statistic = self.kind(fit, foci_of(covered))
         refuse_vanishing(statistic, analysis.running_off(fit))
-        given = None if own is None else {float(np.sqrt(value)): value for value in own}
+        given = {float(np.sqrt(at)): at for at in grid} if isinstance(grid, np.ndarray) else None
         posterior = None if analysis.draws is None else statistic.observed(analysis.draws.points)
         self._add(self.kind.name, statistic, posterior, given)
 
@@ -182,7 +182,8 @@ class MarginalContours(Contours):
     """A marginal statistic's contours, one for each side of each scalar."""
 
     def _add_sides(self, grid: Grid) -> None:
-        self.quantities = varying(self.quantities, strict=grid.values is not None)
+        values = grid if isinstance(grid, Mapping) else {}
+        self.quantities = varying(self.quantities, strict=bool(values))
         check_smooth(self.quantities, self.fit)
         for at, quantity in enumerate(self.quantities):
             statistic: Any = self.kind(self.fit, foci_of([quantity]))
@@ -190,9 +191,11 @@ class MarginalContours(Contours):
             if (statistic.peak != statistic.profile.estimate).any():
                 quantity = replace(quantity, estimate=quantity.to_own(statistic.peak).item())
             self.quantities[at] = quantity
-            self._add_scalar(statistic, quantity, grid.values and grid.values[quantity.label])
+            self._add_scalar(statistic, quantity, values.get(quantity.label))
 
-    def _add_scalar(self, statistic: MarginalStatistic, quantity: Quantity, grid: Any) -> None:
+    def _add_scalar(
+        self, statistic: MarginalStatistic, quantity: Quantity, grid: Array | None
+    ) -> None:
         [focus], draws, centred = statistic.foci, self.analysis.draws, statistic.centred
         givens = {} if grid is None else self._positions(statistic, quantity, grid)
         sample = None

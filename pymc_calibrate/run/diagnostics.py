@@ -1,7 +1,7 @@
 """Puts what the numerical code found into words that name variables and remedies."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pymc_calibrate.core.geometry.space import Bound
 from pymc_calibrate.core.levels import Anchor
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
-from pymc_calibrate.model.bounds import RejectedBound
+from pymc_calibrate.model.bounds import rejected_bounds
 from pymc_calibrate.model.graph.censoring import REWRITE
 from pymc_calibrate.model.graph.hierarchy import group_effects, latent_advice
 from pymc_calibrate.model.graph.leaks import survival_as_counts
@@ -63,7 +63,7 @@ def no_mode_error(
     error: NoModeError, program: Program, values: Values, estimator: Estimator, other: bool
 ) -> CalibrationError:
     """Explain why the observed data have no regular mode, and whether the `other` fit finds one."""
-    mle = estimator is MLE
+    mle = estimator == MLE
     names = listing(program.flat.owners(error.coordinates) or program.free_names)
     if error.defect == "invalid":
         if impossible := _impossible_terms(program, values):
@@ -135,20 +135,17 @@ def hierarchy_advice(source: Source, fit: Fit) -> str | None:
     return None if fit.is_mle and not group_effects(source) else latent_advice(source)
 
 
-def warn_of_prior_bounds(rejected: Iterable[RejectedBound]) -> None:
-    """Say that the truth seems to lie where the prior allows nothing."""
-    for label, bound, beyond, p_value in rejected:
+def warn_of_data(program: Program, values: Values, fit: Fit) -> None:
+    """Say where the data belie the model: beyond a prior's bound, or as survival times."""
+    for label, bound, beyond, p_value in rejected_bounds(program, values, fit):
         warn(
             f"The data reject the prior's bound on '{label}': the likelihood is higher at "
             f"{beyond:.3g} than at the bound, {round(bound, 9) + 0.0:.3g} (p = {p_value:.1g}). The "
             "guarantee holds only if the truth lies within the prior's support, so the intervals "
             f"of other parameters may be wrong too. Give '{label}' a prior that allows such values."
         )
-
-
-def warn_of_survival_counts(program: Program, values: Values, fit: Fit) -> None:
-    """Say that some counts look like survival times."""
-    for name in survival_as_counts(program.flat, values, fit.point):
+    drawn = program.options.simulator is None
+    for name in survival_as_counts(program.flat, values, fit.point) if drawn else ():
         warn(
             f"'{name}' looks like survival data written as Poisson events: no count is above 1, "
             "and events go with short exposures. If an exposure ends at its event, it is part of "

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
@@ -9,7 +11,9 @@ from typing import Any
 import cloudpickle
 
 from pymc_calibrate.core.jobs.base import Job
+from pymc_calibrate.core.jobs.pipeline import Pipeline
 from pymc_calibrate.core.workers import Workers
+from pymc_calibrate.run.diagnostics import warn_of_bound
 from pymc_calibrate.run.options import Options
 from pymc_calibrate.run.process import waiting
 from pymc_calibrate.run.progress import ProgressBar
@@ -18,19 +22,22 @@ from pymc_calibrate.run.wait import Forecast
 
 
 class Session:
-    """The jobs of one call. After Ctrl-C, `interrupted` is set and further jobs are skipped."""
+    """Runs one call's pipeline under a progress bar."""
 
-    def __init__(
-        self, jobs: Sequence[Job[Any]], options: Options, bar: ProgressBar, remedies: Sequence[str]
-    ) -> None:
-        self._jobs, self._options, self._bar = jobs, options, bar
-        self._forecast, self.interrupted = Forecast(monotonic(), remedies), False
+    def __init__(self, pipeline: Pipeline, options: Options, remedies: Sequence[str]) -> None:
+        self._pipeline, self._options = pipeline, options
+        self._forecast = Forecast(monotonic(), remedies)
 
-    def run(self, jobs: Sequence[Job[Any]], on_finish: Callable[[Any], None]) -> None:
-        """Run jobs until all have finished, one has failed, or the user stops them."""
-        if self.interrupted:
-            return
-        self._ended: SimpleQueue[Any] = SimpleQueue()
+    def run(self, description: str, on_finish: Callable[[Any], None]) -> None:
+        """Run the jobs until all have finished, one has failed, or the user stops them."""
+        on_bound = partial(warn_of_bound, draws=self._options.draws)
+        with ProgressBar(description, self._options.progressbar) as self._bar:
+            if all(self._run(jobs, on_finish) for jobs in self._pipeline.stages(on_bound)):
+                self._bar.update(1.0, self._pipeline.n_refits, 0.0)
+
+    def _run(self, jobs: Sequence[Job[Any]], on_finish: Callable[[Any], None]) -> bool:
+        """Return False after Ctrl-C."""
+        ended: SimpleQueue[Any] = SimpleQueue()
         executor = self._options.executor
         count = self._options.threads if executor is None else tasks_at_once(self._options)
         workers = Workers(count) if executor is None else RemoteWorkers(executor, count)
@@ -49,36 +56,31 @@ class Session:
                     else:
                         future = threads.submit(local, workers)
                     pending[future] = job
-                    future.add_done_callback(self._ended.put)
+                    future.add_done_callback(ended.put)
                 while pending:
-                    for future in self._next_ended():
+                    # Ctrl-C within `concurrent.futures.wait` can leave a future locked for good.
+                    with suppress(Empty):
+                        future = ended.get(timeout=POLL_SECONDS)
                         pending[future].outcome = future.result()
                         on_finish(pending.pop(future))
                     self._report()
         except KeyboardInterrupt:
-            self.interrupted = True
+            return False
         finally:
             workers.close()
             for future in pending:
                 future.cancel()
             threads.shutdown(cancel_futures=True)
-
-    def _next_ended(self) -> list[Any]:
-        """Wait a little, and return a future if one has finished."""
-        # Ctrl-C within `concurrent.futures.wait` can leave a future locked, and its thread stuck.
-        try:
-            return [self._ended.get(timeout=POLL_SECONDS)]
-        except Empty:
-            return []
+        return True
 
     def _report(self) -> None:
         done, total = 0.0, 0.0
-        for job in self._jobs:
+        for job in self._pipeline.jobs:
             expected = max(job.expected_refits, 1.0)
             share = job.outcome.n_refits / expected
             # A job that outlasts its estimate creeps on toward its end.
             share = share if share < 0.8 else 1.0 - 0.16 / share
             done, total = done + expected * (job.outcome.finished or share), total + expected
         share = done / max(total, 1.0)
-        refits = sum(job.outcome.n_refits for job in self._jobs)
-        self._bar.update(share, refits, self._forecast.seconds_left(monotonic(), share))
+        left = self._forecast.seconds_left(monotonic(), share)
+        self._bar.update(share, self._pipeline.n_refits, left)

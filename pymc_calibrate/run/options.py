@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from joblib import cpu_count
 
-from pymc_calibrate.core.fitting.estimators import MAP, MLE
 from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics import STATISTICS
@@ -21,7 +20,6 @@ RandomSeed = int | np.integer | np.random.Generator | None
 
 DEFAULT_METHOD = SPRSA()
 MOST_DRAWS = 10_000_000  # Each searched point keeps all of its draws in memory.
-MOST_REPLICATIONS = 1_000_000
 _SEARCHES = ("bounded", "unbounded", "plugin")
 
 
@@ -37,8 +35,8 @@ def statistics_of(statistic: Any) -> list[type[Statistic]]:
 
 def by_estimator(kinds: Sequence[type[Statistic]]) -> list[list[type[Statistic]]]:
     """Gather the statistics that share a fit. The likelihood's come first."""
-    alike = ([kind for kind in kinds if kind.estimator is one] for one in (MLE, MAP))
-    return [own for own in alike if own]
+    estimators = sorted({kind.estimator for kind in kinds}, key=lambda one: one.fitted)
+    return [[kind for kind in kinds if kind.estimator == one] for one in estimators]
 
 
 def one_statistic(statistic: Any) -> type[Statistic]:
@@ -49,10 +47,10 @@ def one_statistic(statistic: Any) -> type[Statistic]:
     return kind
 
 
-def count_of(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+def count_of(name: str, value: Any, most: float = np.inf) -> int:
     """Return an argument that must be a whole number."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise CalibrationError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise CalibrationError(f"{name} must be an integer of at least 1, not {value!r}.")
     if int(value) > most:
         raise CalibrationError(f"{name} must be at most {most:,}, not {value:,}. Pass fewer.")
     return int(value)
@@ -63,11 +61,8 @@ def _seed(random_seed: Any) -> int:
         return secrets.randbits(63)
     if isinstance(random_seed, np.random.Generator):
         return int(random_seed.integers(2**63))
-    if (
-        isinstance(random_seed, bool)
-        or not isinstance(random_seed, Integral)
-        or int(random_seed) < 0
-    ):
+    whole = isinstance(random_seed, Integral) and not isinstance(random_seed, bool)
+    if not whole or random_seed < 0:
         raise CalibrationError(
             "random_seed must be a non-negative integer, a numpy Generator or None, "
             f"not {random_seed!r}."

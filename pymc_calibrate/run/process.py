@@ -1,6 +1,5 @@
 """What a call needs of the user's process, and how it leaves that as it found it."""
 
-import gc
 import os
 import threading
 import warnings
@@ -14,8 +13,6 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_calibrate.core.native.kernels import ConventionError, check_convention
 from pymc_calibrate.errors import CalibrationError
-
-_SELDOM = 50_000
 
 
 class _Shared:
@@ -106,17 +103,3 @@ def _check_numba() -> None:
             f"Numba {numba.__version__} does not call compiled functions as pymc_calibrate "
             f"expects: {error}. Upgrade pymc-calibrate, or install an earlier Numba."
         ) from error
-
-
-@contextmanager
-def collecting_seldom() -> Iterator[None]:
-    """Spare compilation the garbage collector, whose passes would take a tenth of its time."""
-    usual = gc.get_threshold()
-    if not 0 < usual[0] < _SELDOM:  # The user has chosen.
-        yield
-        return
-    gc.set_threshold(_SELDOM, *usual[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from functools import partial, wraps
+from functools import wraps
 from time import perf_counter
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,11 +15,9 @@ from pymc_calibrate.model.compiled import ModelOptions, PreparedModel, prepared_
 from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.groups import FORMAT_VERSION
 from pymc_calibrate.run.analysis import Analysis
-from pymc_calibrate.run.diagnostics import warn_of_bound
 from pymc_calibrate.run.execution import Session
 from pymc_calibrate.run.options import Options, statistics_of
 from pymc_calibrate.run.process import entry_point, one_blas_thread
-from pymc_calibrate.run.progress import ProgressBar
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -67,7 +65,6 @@ class Request:
             list(point) if isinstance(point, Mapping) else [],
         )
         self.analysis = Analysis.of(prepared, get("data"), get("idata"), quantities)
-        self.interrupted = False
 
     def scalars(self) -> list[Scalar]:
         """Return those that the call chooses for its statistics."""
@@ -81,15 +78,8 @@ class Request:
         on_finish: Callable[[Any], None] = lambda _: None,
     ) -> Pipeline:
         """Run jobs under a progress bar, until they end or the user stops them."""
-        options = self.options
-        pipeline = Pipeline(jobs, stream(options.seed, "bound"))
-        with ProgressBar(description, options.progressbar) as bar:
-            session = Session(pipeline.jobs, options, bar, remedies)
-            for stage in pipeline.stages(partial(warn_of_bound, draws=options.draws)):
-                session.run(stage, on_finish)
-            if not session.interrupted:
-                bar.update(1.0, pipeline.n_refits, 0.0)
-        self.interrupted = session.interrupted
+        pipeline = Pipeline(jobs, stream(self.options.seed, "bound"))
+        Session(pipeline, self.options, remedies).run(description, on_finish)
         return pipeline
 
     def attrs(self) -> dict[str, Any]:

@@ -32,9 +32,9 @@ def test_jobs_that_end_together_give_the_pace_of_all():
 def test_the_refits_are_foreseen_within_a_factor_of_two(statistic, draws, monkeypatch):
     expected, session = [], request.Session
 
-    def recording(jobs, *others):
-        expected.append(sum(job.expected_refits for job in jobs))
-        return session(jobs, *others)
+    def recording(pipeline, *others):
+        expected.append(sum(job.expected_refits for job in pipeline.jobs))
+        return session(pipeline, *others)
 
     monkeypatch.setattr(request, "Session", recording)
     found = group(

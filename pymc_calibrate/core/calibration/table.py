@@ -122,9 +122,8 @@ def tabulate(
         "levels_off": (positions == positions[-1]) & contour.stays_open(plan.added, LAST_LEVEL),
     }
     if posterior is not None:
-        columns["posterior"] = (
-            survival(posterior, thresholds) if centred else equal_tails(posterior, distances)
-        )
+        levels = survival(posterior, thresholds) if centred else equal_tails(posterior, distances)
+        columns["posterior"] = levels
     return Table(positions, places, thresholds, columns)
 
 
@@ -133,9 +132,7 @@ def worst_cases(contour: Contour, statistic: ThresholdStatistic, plan: Plan, tab
     fit, searched = statistic.fit, contour.searched
     height = local_height(statistic.with_gradient, fit.frame)
     points = np.full((table.positions.size, fit.point.size), np.nan)
-    for row, (position, threshold) in enumerate(
-        zip(table.positions, table.thresholds, strict=True)
-    ):
+    for row, position in enumerate(table.positions):
         if position in contour.anchors:
             found = contour.anchors[position].worst
             points[row] = np.nan if found is None else found
@@ -144,6 +141,7 @@ def worst_cases(contour: Contour, statistic: ThresholdStatistic, plan: Plan, tab
         elif searched and position < searched[-1]:
             nearest = contour.anchors[min(searched, key=lambda at: abs(at - position))].worst
             assert nearest is not None
-            placed = LevelSet(height, threshold, fit.point.size).place(fit.frame.to_local(nearest))
+            level_set = LevelSet(height, table.thresholds[row], fit.point.size)
+            placed = level_set.place(fit.frame.to_local(nearest))
             points[row] = np.nan if placed is None else fit.frame.to_point(placed)
     return points

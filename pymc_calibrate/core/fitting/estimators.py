@@ -49,14 +49,6 @@ class Estimator:
     find: Callable[[Problem, Array, np.random.Generator], tuple[Fit, list[Mode]]]
     needs_outline: bool = False
 
-    def has_mode(self, problem: Problem, starts: Array) -> bool:
-        """Tell whether there is a fit."""
-        try:
-            self.find(problem, starts, np.random.default_rng(0))
-        except NoModeError:
-            return False
-        return True
-
 
 MAP = Estimator("posterior", find_mode)
 MLE = Estimator("likelihood", _find_tempered_mode, needs_outline=True)

@@ -31,10 +31,6 @@ class Hypothesis(NamedTuple):
     low: Array
     high: Array
 
-    def holds(self, values: Array) -> bool:
-        """Tell whether these values of the scalars lie in the box."""
-        return bool(((self.low <= values) & (values <= self.high)).all())
-
 
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -135,8 +131,7 @@ class Regions(Geometry, Path):
         return self.boundary(place, space)
 
     def outposts(self, space: SearchSpace) -> list[float]:
-        roots = (np.sqrt(self.place_of(mode.frame.origin)) for mode in self.fit.others)
-        return [float(root) for root in roots]
+        return [float(np.sqrt(self.place_of(mode.frame.origin))) for mode in self.fit.others]
 
     def probe(self, hypothesis: Hypothesis, calibrator: "Calibrator") -> list[Anchor]:
         foci, low, high = hypothesis
@@ -147,7 +142,5 @@ class Regions(Geometry, Path):
             return anchors
         for step in PROBES if calibrator.coarse else ():
             anchors.append(calibrator.at((np.sqrt(threshold) + step) ** 2, anchors[-1]))
-        roots = sorted(
-            root for root in self.outposts(calibrator.space) if threshold < root**2 < np.inf
-        )
-        return anchors + [calibrator.at(root**2) for root in roots]
+        beyond = (root**2 for root in sorted(self.outposts(calibrator.space)))
+        return anchors + [calibrator.at(place) for place in beyond if threshold < place < np.inf]

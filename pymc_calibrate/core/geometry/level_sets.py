@@ -29,9 +29,8 @@ class LevelSets(Regions):
 
     def boundary(self, threshold: float, space: SearchSpace) -> Domain:
         frame, starts = space.frame, self._starts(threshold, space)
-        manifold: Manifold = LevelSet(
-            local_height(self.statistic.with_gradient, frame), threshold, frame.origin.size
-        )
+        own = local_height(self.statistic.with_gradient, frame)
+        manifold: Manifold = LevelSet(own, threshold, frame.origin.size)
         if space.bound is not None:
             height = local_height(space.likelihood.walled(None), frame)
             placed = [manifold.place(x) for x in frame.to_local(np.vstack([*space.tips, starts]))]

@@ -134,9 +134,8 @@ class ScalarPath(Path):
     def limits(self, space: SearchSpace, reach: float) -> tuple[float, float]:
         likelihood, limit, curve = space.likelihood, space.limit, self.curve
         fit, [focus], [error] = space.fit, curve.profile.foci, curve.profile.errors
-        wall = (
-            np.inf if focus.kernel else fit.walls.depths[int(curve.sign > 0), focus.index] / error
-        )
+        side = int(curve.sign > 0)
+        wall = np.inf if focus.kernel else fit.walls.depths[side, focus.index] / error
         unit = np.linalg.norm(likelihood.frame.basis @ focus(fit.point, fit.problem.context)[0, 1:])
         doubts: list[float] = []
 

@@ -162,10 +162,8 @@ class HalfLines(Slices):
             return self._climb(end, hypothesis, calibrator)
         # A half-line that holds the estimate is not rejected if it ends out of reach, or if it
         # holds a second piece of the set.
-        profile = statistic.profile
-        reached = profile(end) is not None and not outposts(
-            profile, low, high, calibrator.space.limit
-        )
+        profile, limit = statistic.profile, calibrator.space.limit
+        reached = profile(end) is not None and not outposts(profile, low, high, limit)
         anchors = self._climb(end, hypothesis, calibrator) if reached else []
         return anchors if anchors and anchors[0].tally else [Anchor(0.0)]
 

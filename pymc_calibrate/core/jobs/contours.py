@@ -7,14 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_calibrate.core.calibration.calibrator import Calibrator
-from pymc_calibrate.core.calibration.contour import (
-    LADDER,
-    LAST_LEVEL,
-    Contour,
-    least_level,
-    refine,
-    walk,
-)
+from pymc_calibrate.core.calibration.contour import LAST_LEVEL, Contour, least_level, refine, walk
 from pymc_calibrate.core.geometry.paths import Path, PiecePath
 from pymc_calibrate.core.geometry.survey import Dip, Survey
 from pymc_calibrate.core.jobs.base import Samplers, Search
@@ -44,11 +37,6 @@ class Route(NamedTuple):
     span: float | None
     positions: list[float] | None
     reach: float
-
-    @property
-    def points(self) -> int:
-        """The usual number of searches."""
-        return len(self.positions) if self.positions else len(LADDER) + 2
 
 
 class ContourJob(Search[Traced, Route]):

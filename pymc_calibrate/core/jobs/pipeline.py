@@ -54,9 +54,7 @@ class Pipeline:
         """The refits made so far."""
         return sum(job.outcome.n_refits for job in self.jobs)
 
-    def stages(
-        self, on_bound: Callable[[Bound], None] = lambda _: None
-    ) -> Iterator[list[Job[Any]]]:
+    def stages(self, on_bound: Callable[[Bound], None]) -> Iterator[list[Job[Any]]]:
         """Yield the jobs that can run side by side. The caller runs each list before the next."""
         yield [job for job in self.jobs if job.bounded_by is None]
         later = []

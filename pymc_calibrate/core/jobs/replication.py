@@ -1,6 +1,5 @@
 """One replication of a study: simulate, analyse as a user would, and test."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -57,12 +56,6 @@ class Record(NamedTuple):
     at_edge: float = np.nan
     no_mode: float = np.nan
     converged: bool = False
-
-
-class Replication(NamedTuple):
-    """A record for each target, and why there were no values, if there were none."""
-
-    records: Sequence[Record] = ()
     failure: str = ""
 
 
@@ -101,14 +94,12 @@ class _TestJob(Search[Record, tuple[Hypothesis | None, Array, Array | None]]):
         self.outcome.result = Record(*record[:2], best.failed, *best.shares, best.converged)
 
 
-class ReplicationJob(Job[Replication]):
+class ReplicationJob(Job[list[Record]]):
     """Evaluates each method's contour for each target."""
 
     def __init__(self, study: Study, index: int, truth: Array, context: Array) -> None:
-        searches = len(study.targets) + 2 * (study.plan.search == "bounded")
-        super().__init__(
-            Replication(), searches * (expected_refits(study.plan, 1) + study.plan.draws)
-        )
+        plan, searches = study.plan, len(study.targets) + 2 * (study.plan.search == "bounded")
+        super().__init__([], searches * (expected_refits(plan, 1) + plan.draws))
         self.study, self.index, self.truth, self.context = study, index, truth, context
 
     def _stream(self, *names: object) -> np.random.Generator:
@@ -119,13 +110,14 @@ class ReplicationJob(Job[Replication]):
         problem, start = self.study.problem.with_context(self.context), self.study.initial_point
         return replicate(problem, start, self.truth, self._stream("data"), estimator)
 
-    def _blank(self) -> Record:
-        return Record([np.nan] * len(self.study.methods), [np.nan] * len(self.study.methods))
+    def _blank(self, failure: str = "") -> Record:
+        values = [np.nan] * len(self.study.methods)
+        return Record(values, list(values), failure=failure)
 
     def _records(self, sampler: Samplers) -> list[Record]:
         study, draws, jobs = self.study, None, []
         needed = {target.kind.estimator for target in study.targets}
-        fits = {one: self.fit(one) for one in sorted(needed, key=lambda one: one is not MAP)}
+        fits = {one: self.fit(one) for one in sorted(needed, key=lambda one: one != MAP)}
         if study.posterior:
             with suppress(NoModeError):  # The sampler needs a MAP, which the targets may not.
                 draws = sample_posterior(fits.get(MAP) or self.fit(), self._stream("posterior"))
@@ -133,16 +125,16 @@ class ReplicationJob(Job[Replication]):
             statistic, rng = kind(fits[kind.estimator], foci), self._stream("target", row)
             question = hypothesis, self.truth, draws
             jobs.append(_TestJob(statistic, study.plan, rng, question, self._blank()))
-        for stage in Pipeline(jobs, self._stream("bound")).stages():
+        for stage in Pipeline(jobs, self._stream("bound")).stages(lambda _: None):
             for job in stage:
                 job.run(sampler)
         return [job.outcome.result for job in jobs]
 
     def run(self, sampler: Samplers) -> None:
-        blanks = [self._blank()] * len(self.study.targets)
+        count = len(self.study.targets)
         try:
-            self.outcome.result = Replication(self._records(sampler))
+            self.outcome.result = self._records(sampler)
         except NoModeError as error:
-            self.outcome.result = Replication(blanks, f"no mode: {error.defect}")
+            self.outcome.result = [self._blank(f"no mode: {error.defect}")] * count
         except UnreachableError:
-            self.outcome.result = Replication(blanks, "no mode given the true value")
+            self.outcome.result = [self._blank("no mode given the true value")] * count

@@ -115,7 +115,7 @@ class Statistic(ABC):
     def accepts(self, hypothesis: Hypothesis) -> bool:
         """Tell whether a hypothesis holds where T is zero, so that its possibility is 1."""
         peak = evaluate_foci(hypothesis.foci, self.fit.point, self.fit.problem.context)[0]
-        return hypothesis.holds(peak)
+        return np.array_equal(np.clip(peak, hypothesis.low, hypothesis.high), peak)
 
     def asymptotic(self, place: Place, threshold: float) -> float:
         """Return the chi-square contour at a place, whose observed T is the threshold."""
@@ -141,8 +141,9 @@ class Statistic(ABC):
 
     @property
     def vanishes(self) -> bool:
-        """Whether the observed T tends to zero everywhere, as the MAP runs to its limit."""
-        return False
+        """Whether the observed T tends to zero, as the information does on the way to a limit."""
+        moving = not self.foci or any(map(self.fit.heading, self.foci))
+        return self.uses_information and self.fit.beyond is not None and moving
 
     @property
     def centred(self) -> bool:
@@ -268,7 +269,7 @@ class MarginalStatistic(Statistic):
         return self.profile.estimate
 
     def accepts(self, hypothesis: Hypothesis) -> bool:
-        return hypothesis.holds(self.peak)
+        return np.array_equal(self.nearest(hypothesis), self.peak)
 
     def posterior_level(self, hypothesis: Hypothesis, threshold: float, draws: Array) -> float:
         if self.centred:

@@ -96,12 +96,7 @@ def _whiten(objective: Objective, mode: Array, width: float, axes: Array, spare:
 
 @routine
 def _marginal_wald(
-    objective: Objective,
-    mode: Array,
-    _point: Array,
-    inverse: Array,
-    tolerance: float,
-    spare: Array,
+    objective: Objective, mode: Array, _point: Array, inverse: Array, tolerance: float, spare: Array
 ) -> float:
     """Return the Wald statistic of the scalars, with their covariance by the delta method."""
     keep_small()
@@ -135,10 +130,6 @@ class MarginalWald(MarginalStatistic):
     name, title, abbreviation = "marginal_wald", "Marginal Wald statistic", "Wald"
     steps = Steps(routine=_marginal_wald)
     uses_information, alternative = True, "marginal_pdr"
-
-    @property
-    def vanishes(self) -> bool:
-        return any(map(self.fit.heading, self.foci))
 
     @cached_property
     def covariance(self) -> Array:

@@ -83,10 +83,6 @@ class MaxWald(ThresholdStatistic):
     def degrees_of_freedom(self) -> int:
         return len(self.span)
 
-    @property
-    def vanishes(self) -> bool:
-        return any(map(self.fit.heading, self.foci))
-
     def standardised(self, values: Array) -> Array:
         """Return the signed distances of the scalars' values from `estimate`, in `errors`."""
         return (values - self.estimate) / self.errors

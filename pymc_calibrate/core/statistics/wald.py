@@ -6,11 +6,7 @@ import numpy as np
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.fitting.objective import (
-    Objective,
-    least_step,
-    loss_at,
-)
+from pymc_calibrate.core.fitting.objective import Objective, least_step, loss_at
 from pymc_calibrate.core.fitting.profile import Profile
 from pymc_calibrate.core.fitting.refit import Steps
 from pymc_calibrate.core.native.compiling import cached, keep_small, routine
@@ -91,10 +87,6 @@ class Wald(JointStatistic):
     name, title, abbreviation = "wald", "Wald statistic", "Wald"
     steps = Steps(routine=_wald)
     uses_information, alternative = True, "pdr"
-
-    @property
-    def vanishes(self) -> bool:
-        return self.fit.beyond is not None
 
     def with_gradient(self, points: Array) -> tuple[Array, Array]:
         frame = self.fit.wald_frame

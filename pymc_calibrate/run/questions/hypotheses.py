@@ -12,7 +12,7 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.graph.quantities import Quantity
 
 
-def range_of(label: str, value: Any) -> tuple[float, float]:
+def _range_of(label: str, value: Any) -> tuple[float, float]:
     """Return the ends of a value, or of (low, high) with None for an open end."""
 
     def number(end: Any, default: float) -> float:
@@ -31,8 +31,12 @@ def range_of(label: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
-def check_one_sided(one_sided: Any, kind: type[Statistic], hypothesis: Mapping[str, Any]) -> None:
-    """Refuse a one-sided test of what has no sign."""
+def ranges_of(hypothesis: Any, one_sided: Any, kind: type[Statistic]) -> list[tuple[float, float]]:
+    """Return each scalar's ends, and refuse a one-sided test of what has no sign."""
+    if not isinstance(hypothesis, Mapping) or not hypothesis:
+        raise CalibrationError(
+            f"hypothesis must be {{label: value}} or {{label: (low, high)}}, not {hypothesis!r}."
+        )
     if not isinstance(one_sided, bool | np.bool_):
         raise CalibrationError(
             f"one_sided must be True or False, not {one_sided!r}. The hypothesis gives the side."
@@ -47,6 +51,7 @@ def check_one_sided(one_sided: Any, kind: type[Statistic], hypothesis: Mapping[s
             f"one_sided=True needs a marginal statistic, since '{kind.name}' has no sign. Use "
             "statistic='marginal_pdr'."
         )
+    return [_range_of(label, value) for label, value in hypothesis.items()]
 
 
 def side_of(hypothesis: Mapping[str, Any], low: Array, high: Array) -> int:
