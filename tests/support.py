@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from pytensor.compile import Function
 from scipy import stats
 
 import pymc_calibrate as pc
@@ -42,6 +43,13 @@ def analysis_of(compiled, *given):
 
 def model_of(compiled):
     return prepared_in(compiled).front_end.model
+
+
+def is_compiled(simulator):
+    """Tell whether a simulator that has been called draws outside Python."""
+    if hasattr(simulator, "kernel"):
+        return simulator.kernel.compiled
+    return isinstance(simulator._function, Function)
 
 
 def fit_of(compiled):

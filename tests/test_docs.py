@@ -102,6 +102,7 @@ CONDITIONS = [
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("default::pymc_calibrate.CalibrationWarning")  # So few draws warn.
 @pytest.mark.parametrize(
     ("study", "flags"),

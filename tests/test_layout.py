@@ -1,10 +1,18 @@
 """The package's rooms: each imports only those before it, and none is crowded."""
 
 import ast
+import re
+from dataclasses import fields
 from graphlib import TopologicalSorter
+from inspect import signature
 from pathlib import Path
 
 import pytest
+
+import pymc_calibrate as pc
+from pymc_calibrate.core.statistics import STATISTICS
+from pymc_calibrate.model.compiled import ModelOptions
+from pymc_calibrate.run.options import Options
 
 PACKAGE = Path(__file__).parents[1] / "pymc_calibrate"
 ROOMS = [
@@ -69,3 +77,35 @@ def test_libraries_keep_to_their_rooms(libraries, rooms):
 def test_no_folder_is_crowded():
     folders = [path.parent for path in (*PATHS.values(), *Path(__file__).parent.rglob("*.py"))]
     assert max(map(folders.count, folders)) <= 16
+
+
+def lines_that_match(pattern, apart_from):
+    return [
+        f"{module}: {line.strip()}"
+        for module, path in PATHS.items()
+        if not module.startswith(f"pymc_calibrate.{apart_from}")
+        for line in path.read_text("utf-8").splitlines()
+        if re.search(pattern, line)
+    ]
+
+
+def test_statistics_are_told_apart_by_their_parts():
+    kinds = "|".join(["Statistic", "OneSided", *(kind.__name__ for kind in STATISTICS.values())])
+    assert not lines_that_match(rf"is(instance|subclass)\(.*({kinds})\b", "nothing")
+    flags = r"\.(scope|needs_bound|can_run_away|uses_information|centred|needs_outline)\b"
+    assert len(lines_that_match(flags, "core.statistics")) <= 12
+
+
+def test_no_module_reads_the_private_members_of_a_compiled_model():
+    assert not lines_that_match(r"\._prepared\b", "model.compiled")
+
+
+@pytest.mark.parametrize("options", [Options, ModelOptions])
+def test_each_signature_has_the_defaults_that_the_options_declare(options):
+    declared, seen = {field.name: field.default for field in fields(options)}, set()
+    entries = pc.calibrate, pc.possibility, pc.pvalue, pc.check_coverage, pc.compile_model
+    for function in (*entries, pc.CompiledModel):
+        for name in declared.keys() & (parameters := signature(function).parameters):
+            assert parameters[name].default == declared[name], (function, name)
+            seen.add(name)
+    assert seen == set(declared)

@@ -123,7 +123,7 @@ def test_marginal_wald_at_modes_where_one_variance_nearly_vanishes():
     ("label", "reference", "draws"),
     [("beta[3]", 0.690, 40_000), ("beta[4]", 0.160, 40_000), ("gamma[2]", 0.274, 100_000)],
 )
-def test_three_reference_suprema_are_too_low(label, reference, draws):
+def test_the_p_value_at_each_peak_is_that_of_a_fit_by_hand(label, reference, draws):
     (design, y), (value, point) = ginzberg.load(), PEAKS[label]
     point, index = np.array(point), point.index(0)
 
@@ -142,6 +142,10 @@ def test_three_reference_suprema_are_too_low(label, reference, draws):
     found = np.mean(simulated >= wald(y[None])) + 0.005
     assert found == pytest.approx(value, abs=tolerance(value, draws))
     assert found > reference + tolerance(value, draws)
+    at = {"beta": point[:5], "gamma": point[5:]}
+    options = {"var_names": label, "draws": draws, **QUIET}
+    ours = pc.pvalue(ginzberg_model(), None, at, "marginal_wald", **options).value + 0.005
+    assert ours == pytest.approx(found, abs=tolerance(value, draws / 2))
 
 
 def test_bounded_wald_gives_a_finite_region():

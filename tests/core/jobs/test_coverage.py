@@ -14,8 +14,12 @@ from untidy import tobit
 import pymc_calibrate as pc
 from pymc_calibrate.core.fitting.estimators import MAP
 from pymc_calibrate.core.fitting.fit import curvature
-from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.statistics import Wald
+from pymc_calibrate.core.geometry.base import Hypothesis
+from pymc_calibrate.core.geometry.space import Plan
+from pymc_calibrate.core.jobs.replication import ReplicationJob, Study, Target
+from pymc_calibrate.core.problem import Focus, new_seeds
+from pymc_calibrate.core.statistics import MarginalFAB, Wald
+from pymc_calibrate.core.workers import Workers
 from pymc_calibrate.model.compiled import prepared_in
 from pymc_calibrate.results.container import get_group
 
@@ -47,6 +51,21 @@ def test_the_search_reaches_the_truths_own_p_value_and_the_sampler_the_posterior
     errors = np.hypot(*found.mcse.values[:, 0, [0, 2]].T)
     assert np.mean(calibrated >= pointwise - 3 * errors) >= 0.99
     assert (np.abs(posterior - asymptotic) < tolerance(asymptotic, 500, errors=4.5)).all()
+
+
+def test_a_replication_can_test_a_hypothesis_that_is_false():
+    """Each data set's p-value is the z test's, whatever the truth."""
+    analysis, focus = analysis_of(shrinkage(2), None), Focus(1)
+    problem, truth = analysis.problem([MarginalFAB]), np.array([0.0, 2.0])
+    zero = Hypothesis((focus,), np.zeros(1), np.zeros(1))
+    targets = Target(MarginalFAB, (focus,), zero), Target(MarginalFAB, (focus,))
+    study = Study(problem, np.zeros(2), targets, Plan(2_000, pc.SPRSA()), False, 1)
+    for index in range(4):
+        job = ReplicationJob(study, index, truth, problem.context)
+        of_zero, of_truth = job(Workers()).result
+        exact = 2 * stats.norm.sf(abs(job.fit().problem.observed[1]))
+        assert of_zero.possibility[:2] == pytest.approx([exact] * 2, abs=tolerance(exact, 2_000))
+        assert of_truth.possibility[0] != of_zero.possibility[0]
 
 
 def test_no_fit_starts_from_the_truth(monkeypatch):

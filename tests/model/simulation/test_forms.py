@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 from forms import FORMS
 from scipy import optimize, stats
-from support import analysis_of, slow
+from support import analysis_of, is_compiled, slow
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
@@ -82,4 +82,6 @@ def test_the_map_and_the_simulated_data_are_right(name, interpreted):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
 def test_the_same_in_compiled_code(name):
-    check(name)
+    problem = check(name).problem
+    assert problem.density.compiled
+    assert is_compiled(problem.simulator)

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
-from support import analysis_of, slow
+from support import analysis_of, is_compiled, slow
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
@@ -29,6 +29,7 @@ def simulator_of(build, count, shape, repeats):
         with np.errstate(all="ignore"):
             return analysis.program.simulator(point, seeds, analysis.context)
 
+    simulate.simulator = analysis.program.simulator
     return simulate
 
 
@@ -271,6 +272,7 @@ def check(name):
         assert_follows(drawn, cdf(*parameters), discrete)
     for parameters in invalid:
         assert np.isnan(simulate(*parameters)).all(), parameters
+    return simulate.simulator
 
 
 def test_every_recipe_is_listed():
@@ -287,4 +289,4 @@ def test_each_draw_is_right_or_nan(name, request):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 def test_the_same_in_compiled_code(name):
-    check(name)
+    assert is_compiled(check(name))

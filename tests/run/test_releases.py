@@ -1,4 +1,4 @@
-"""What the first release's own code writes is opened, extended and resumed."""
+"""What each release's own code writes is opened, extended and resumed."""
 
 import io
 import os
@@ -7,14 +7,14 @@ import sys
 import tarfile
 
 import arviz as az
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
-from support import QUICK, TESTS, group, regression
+from support import QUICK, TESTS, group, regression, regression_model
 
 import pymc_calibrate as pc
 
-RELEASE = "336a722"
 STUDY = {
     "statistic": ["pdr", "marginal_wald"],
     "var_names": "contrast",
@@ -23,30 +23,32 @@ STUDY = {
     **QUICK,
 }
 SCRIPT = f"""
-import pymc_calibrate as pc, support
+import pickle, pymc_calibrate as pc
 assert "release" in pc.__file__
-result = pc.calibrate(support.regression(), None, "marginal_pdr", var_names="beta", **{QUICK})
+model = pickle.load(open("model.pickle", "rb"))
+result = pc.calibrate(model, None, "marginal_pdr", var_names="beta", **{QUICK})
 result.to_netcdf("result.nc")
 pc.summary(result, ci_prob=0.9).to_csv("summary.csv")
-pc.check_coverage(support.regression(), checkpoint="study.jsonl", **{STUDY})
+pc.check_coverage(model, checkpoint="study.jsonl", **{STUDY})
 """
 
 
 @pytest.mark.slow
-def test_the_first_releases_result_and_checkpoint(tmp_path):
+@pytest.mark.parametrize("release", ["336a722", "957f6f0"])
+def test_a_releases_result_and_checkpoint(release, tmp_path):
     root = TESTS.parent
     archive = subprocess.run(
-        ["git", "archive", RELEASE, "pymc_calibrate"], cwd=root, capture_output=True
+        ["git", "archive", release, "pymc_calibrate"], cwd=root, capture_output=True
     )
     if archive.returncode:
         pytest.skip("This copy has no git history.")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(tmp_path / "release", filter="data")
-    paths = os.pathsep.join(map(str, [tmp_path / "release", root / "tests", root / "examples"]))
+    (tmp_path / "model.pickle").write_bytes(cloudpickle.dumps(regression_model()))
     subprocess.run(
         [sys.executable, "-c", SCRIPT],
         cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": paths},
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "release")},
         check=True,
     )
 
@@ -57,6 +59,8 @@ def test_the_first_releases_result_and_checkpoint(tmp_path):
     np.testing.assert_allclose(
         pc.summary(result, ci_prob=0.9).loc[before.index, before.columns], before
     )
+    for plot in (pc.plot_contour, pc.plot_intervals):
+        assert "calibrated" in plot(az.from_netcdf(tmp_path / "result.nc"), backend="none").viz
 
     path = tmp_path / "study.jsonl"
     kept = "".join(path.read_text().splitlines(keepends=True)[:4])
