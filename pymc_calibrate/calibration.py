@@ -53,6 +53,7 @@ def compile_model(
     """
     if not isinstance(model, CompiledModel):
         model = CompiledModel(model, **declared(ModelOptions, locals()))
+    # No statistic needs more kernels than this one.
     Analysis.of(prepared_in(model), None).problem([Wald])  # type: ignore[arg-type]
     return model
 

@@ -102,10 +102,9 @@ def test_no_module_reads_the_private_members_of_a_compiled_model():
 
 @pytest.mark.parametrize("options", [Options, ModelOptions])
 def test_each_signature_has_the_defaults_that_the_options_declare(options):
-    declared, seen = {field.name: field.default for field in fields(options)}, set()
-    entries = pc.calibrate, pc.possibility, pc.pvalue, pc.check_coverage, pc.compile_model
-    for function in (*entries, pc.CompiledModel):
-        for name in declared.keys() & (parameters := signature(function).parameters):
-            assert parameters[name].default == declared[name], (function, name)
-            seen.add(name)
-    assert seen == set(declared)
+    compiling = [pc.compile_model, pc.CompiledModel] * (options is ModelOptions)
+    for function in (pc.calibrate, pc.possibility, pc.pvalue, pc.check_coverage, *compiling):
+        parameters = signature(function).parameters
+        for field in fields(options):
+            if function is not pc.pvalue or field.name not in ("search", "outside_prob", "method"):
+                assert parameters[field.name].default == field.default, (function, field.name)

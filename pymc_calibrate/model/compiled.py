@@ -31,7 +31,7 @@ _log = logging.getLogger("pymc.calibrate")
 
 @dataclass
 class ModelOptions:
-    """They are checked when made, and documented in `calibrate`."""
+    """The arguments that say how a model is compiled, checked. `calibrate` documents them."""
 
     jacobian: bool = True
     information: str = "observed"
@@ -49,7 +49,7 @@ class ModelOptions:
             raise CalibrationError(
                 f"information must be 'observed' or 'expected', not {information!r}."
             )
-        if censoring is not None and str(censoring) != "independent":
+        if not isinstance(censoring, str | None) or censoring not in (None, "independent"):
             raise CalibrationError(f"censoring must be 'independent' or None, not {censoring!r}.")
         if simulator is not None and not callable(simulator):
             raise CalibrationError(

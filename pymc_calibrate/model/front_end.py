@@ -18,7 +18,7 @@ from pymc_calibrate.model.graph.source import Source
 
 
 class FrontEnd:
-    """A `pm.Model`. Its draws name no `interface`, as those of a library built on PyMC do."""
+    """Reads a `pm.Model`. `interface` is the mark that a library leaves on its draws."""
 
     interface: str | None = None
 

@@ -57,9 +57,8 @@ class Canvas:
             raise CalibrationError(
                 f"visuals has {listing(unknown)}. This plot draws {listing(known_visuals, 20)}."
             )
-        self.name = (
-            plot_collection.backend if plot_collection else backend or rcParams["plot.backend"]
-        )
+        backend = backend or rcParams["plot.backend"]
+        self.name = plot_collection.backend if plot_collection else backend
         if self.name not in _BACKENDS:
             raise CalibrationError(f"backend must be one of {listing(_BACKENDS)}, not {backend!r}.")
         try:
@@ -191,9 +190,8 @@ class Canvas:
                 target.update_yaxes(type="log")
             if x is not None:
                 self.backend.xlim(x[int(panel)], target)
-            self.backend.ylim(
-                tuple(np.log10(y)) if self._log and self.name == "plotly" else y, target
-            )
+            exponents = self._log and self.name == "plotly"
+            self.backend.ylim(tuple(np.log10(y)) if exponents else y, target)
             if self.name == "matplotlib" and x is not None:
                 target.locator_params(axis="x", nbins=5 if self.count > 1 else 8)
 

@@ -205,7 +205,7 @@ def plot_coverage(
         more = int(np.ptp(failed.values))
         notes += [f"{more} without posterior"] * bool(more)
         titles.append(f"{title}\n({', '.join(notes)})" if notes else title)
-    bottom = [at >= len(shown) - canvas.columns for at in range(len(shown))]
+    bottom = [at >= len(shown) - int(canvas.columns) for at in range(len(shown))]
     canvas.limits([(0.0, 1.0)] * len(shown), (0.0, 1.0))
     canvas.label_axes(titles, ["Level α" * last for last in bottom], "Share with possibility ≤ α")
     canvas.legend(methods)

@@ -131,8 +131,9 @@ def chosen_group(
     A group in which a name has an earlier meaning comes last.
     """
     result = require_result(result)
-    stored = (name.partition("calibrated_")[2] for name in group_names(result))
-    known = list(dict.fromkeys([*STATISTICS, *filter(None, stored)]))
+    stored = {name: result[name].attrs.get("statistic") for name in group_names(result)}
+    ours = [kind for name, kind in stored.items() if name == f"calibrated_{kind}"]
+    known = list(dict.fromkeys([*STATISTICS, *ours]))
     if statistic is not None and (not isinstance(statistic, str) or statistic not in known):
         raise CalibrationError(f"statistic must be one of {listing(known)}, not {statistic!r}.")
     var_names, refusals, dated = None if var_names is None else as_list(var_names), [], []

@@ -132,7 +132,7 @@ class Analysis:
                 f"The {estimator.fitted} has several modes: "
                 f"{len(rivals) + 1} were found, which differ in "
                 f"{listing(names)}, and the second is lower by "
-                f"{fit.log_density - rivals[0].log_density:.2f} in log density. The regions take "
+                f"{fit.log_density - rivals[0].log_density:z.2f} in log density. The regions take "
                 "in those that the data allow, so they may have several pieces, and no search is "
                 "sure to find every mode. If signs or the labels of components can switch, fix "
                 "their order."
@@ -239,9 +239,8 @@ class Analysis:
         old = get_group(self.result, name)
         if old is not None and "point" in old.dims and "point" in new.dims:
             ours = new.attrs["fingerprint"]
-            if old.attrs.get("fingerprint") != ours and owns_group(
-                self.program, self.values, fit, old
-            ):
+            differs = old.attrs.get("fingerprint") != ours
+            if differs and owns_group(self.program, self.values, fit, old):
                 old = old.assign_attrs(fingerprint=ours)
         return merged(old, new)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 from time import monotonic
@@ -58,12 +57,13 @@ class Session:
                     pending[future] = job
                     future.add_done_callback(ended.put)
                 while pending:
-                    # Ctrl-C within `concurrent.futures.wait` can leave a future locked for good.
-                    with suppress(Empty):
-                        future = ended.get(timeout=POLL_SECONDS)
-                        pending[future].outcome = future.result()
-                        on_finish(pending.pop(future))
                     self._report()
+                    try:  # Ctrl-C within `concurrent.futures.wait` can lock a future for good.
+                        future = ended.get(timeout=POLL_SECONDS)
+                    except Empty:
+                        continue
+                    pending[future].outcome = future.result()
+                    on_finish(pending.pop(future))
         except KeyboardInterrupt:
             return False
         finally:

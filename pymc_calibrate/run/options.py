@@ -35,7 +35,7 @@ def statistics_of(statistic: Any) -> list[type[Statistic]]:
 
 def by_estimator(kinds: Sequence[type[Statistic]]) -> list[list[type[Statistic]]]:
     """Gather the statistics that share a fit. The likelihood's come first."""
-    estimators = sorted({kind.estimator for kind in kinds}, key=lambda one: one.fitted)
+    estimators = sorted({kind.estimator for kind in kinds})
     return [[kind for kind in kinds if kind.estimator == one] for one in estimators]
 
 
@@ -72,7 +72,7 @@ def _seed(random_seed: Any) -> int:
 
 @dataclass
 class Options:
-    """They are checked when made, and documented in `calibrate`."""
+    """The arguments that say how to run, checked. `calibrate` documents them."""
 
     search: str = "bounded"
     outside_prob: float = 0.005

@@ -4,9 +4,11 @@ import json
 
 import numpy as np
 import pytest
+import xarray as xr
 from support import QUICK, group, model_of, regression
 
 import pymc_calibrate as pc
+from pymc_calibrate.results.container import new_result
 from pymc_calibrate.results.merging import merged
 
 PLUGIN = {**QUICK, "search": "plugin"}
@@ -46,3 +48,9 @@ def test_a_name_that_is_redefined_under_another_statistic_shows_its_new_values()
     assert pc.summary(result)["map"].item() == pytest.approx(before + 10)
     with pytest.warns(pc.CalibrationWarning, match="those of the earlier one"):
         assert pc.summary(result, "marginal_pdr")["map"].item() == before
+
+
+def test_a_users_own_group_is_not_taken_for_a_statistics():
+    result = new_result({"calibrated_predictions": xr.Dataset({"mean": ("row", [1.0, 2.0])})})
+    with pytest.raises(pc.CalibrationError, match="has no calibrated group"):
+        pc.summary(result)

@@ -41,7 +41,7 @@ def _find_tempered_mode(
     return replace(fit, redundant=redundant), rivals
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Estimator:
     """What a statistic maximises. `find` returns the fit from some starts, and its rival modes."""
 

@@ -67,7 +67,7 @@ class Fit:
     redundant
         Coordinates that a search need not move, since the others give the same null distributions.
     others
-        The lower modes that could hold part of a region.
+        The further modes that could hold part of a region.
     restarts
         If the density has several peaks, the points from the best of which a refit climbs again.
     """
@@ -94,9 +94,9 @@ class Fit:
     @cached_property
     def walls(self) -> Walls:
         """Where the likelihood levels off along single coordinates, and beside `redundant` ones."""
-        errors, held = np.linalg.norm(self.frame.basis, axis=0), list(self.redundant)
+        errors, rows = np.linalg.norm(self.frame.basis, axis=0), list(self.redundant)
         walls = straight_walls(self.problem, self.point, errors)
-        walls.depths[:, held] = np.minimum(walls.depths[:, held], errors[held])
+        walls.depths[:, rows] = np.minimum(walls.depths[:, rows], errors[rows])
         return walls
 
     def heading(self, focus: Focus) -> int:

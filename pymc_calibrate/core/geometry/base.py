@@ -39,7 +39,7 @@ class Domain:
     Attributes
     ----------
     centre
-        The fit that belongs to them. Without one, none of them lies within the bound.
+        Where to report if nothing is searched. Without one, none of them lies within the bound.
     starts
         Where a search starts. Without a manifold, these and the centre are all the points.
     manifold

@@ -64,9 +64,10 @@ class Slices(Geometry):
         elsewhere = [part.point for part in parts if len(parts) > 1 and part.height <= limit]
         if len(place) == centre.size:
             return Domain(threshold, centre, elsewhere)
-        manifold, starts, tangent = self._slice(place, centre, parts[0] if bounded else None, space)
+        manifold, middle, starts = self._slice(place, centre, parts[0] if bounded else None, space)
+        tangent = manifold.project(space.frame.to_local(middle), np.eye(centre.size))
         starts = np.vstack([centre, *elsewhere, starts])
-        return Domain(threshold, centre, starts, manifold, tangent, lambda _: lowest)
+        return Domain(threshold, middle, starts, manifold, tangent, lambda _: lowest)
 
     def _left_behind(self, values: Array, space: SearchSpace) -> bool:
         """Tell whether the way to a slice had surely left the bound before the climbs failed."""
@@ -77,7 +78,7 @@ class Slices(Geometry):
     def _slice(
         self, values: Array, centre: Array, least: Least | None, space: SearchSpace
     ) -> tuple[Manifold, Array, Array]:
-        """Return a slice with its starts and directions, within the bound if `least` lies there."""
+        """Return a slice with its middle and its starts, within the bound if `least` lies there."""
         statistic, frame, likelihood = self.statistic, space.frame, space.likelihood
         errors, context = statistic.profile.errors, self.fit.problem.context
 
@@ -101,8 +102,7 @@ class Slices(Geometry):
         tangents = tangents[lengths > 0.05] / lengths[lengths > 0.05, None]
         tips = [inside + manifold.project(inside, frame.to_local(tip)) for tip in space.tips[:3]]
         middle = frame.to_point(inside)
-        starts = np.vstack([*map(frame.to_point, tips), middle + radius * tangents])
-        return manifold, starts, manifold.project(frame.to_local(middle), np.eye(centre.size))
+        return manifold, middle, np.vstack([*map(frame.to_point, tips), middle + radius * tangents])
 
     def probe(self, hypothesis: Hypothesis, calibrator: "Calibrator") -> list[Anchor]:
         statistic, (_, low, high) = self.statistic, hypothesis

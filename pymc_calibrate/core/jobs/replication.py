@@ -98,8 +98,9 @@ class ReplicationJob(Job[list[Record]]):
     """Evaluates each method's contour for each target."""
 
     def __init__(self, study: Study, index: int, truth: Array, context: Array) -> None:
-        plan, searches = study.plan, len(study.targets) + 2 * (study.plan.search == "bounded")
-        super().__init__([], searches * (expected_refits(plan, 1) + plan.draws))
+        plan, targets = study.plan, study.targets
+        bounded = plan.search == "bounded" and any(target.kind.needs_bound for target in targets)
+        super().__init__([], (len(targets) + 2 * bounded) * (expected_refits(plan, 1) + plan.draws))
         self.study, self.index, self.truth, self.context = study, index, truth, context
 
     def _stream(self, *names: object) -> np.random.Generator:
@@ -116,8 +117,8 @@ class ReplicationJob(Job[list[Record]]):
 
     def _records(self, sampler: Samplers) -> list[Record]:
         study, draws, jobs = self.study, None, []
-        needed = {target.kind.estimator for target in study.targets}
-        fits = {one: self.fit(one) for one in sorted(needed, key=lambda one: one != MAP)}
+        needed = sorted({target.kind.estimator for target in study.targets}, reverse=True)
+        fits = {estimator: self.fit(estimator) for estimator in needed}
         if study.posterior:
             with suppress(NoModeError):  # The sampler needs a MAP, which the targets may not.
                 draws = sample_posterior(fits.get(MAP) or self.fit(), self._stream("posterior"))

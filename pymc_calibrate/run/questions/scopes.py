@@ -51,7 +51,7 @@ def _on_a_pole(focus: Focus, row: Array, fit: Fit) -> bool:
 
 
 class Scope:
-    """That of a joint statistic, which needs no scalars."""
+    """Picks the scalars of a statistic. This base class serves joint ones, which need none."""
 
     def __init__(self, catalogue: Catalogue, fit: Fit) -> None:
         self._catalogue, self._fit = catalogue, fit
