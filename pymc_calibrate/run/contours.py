@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.calibration.contour import LAST_LEVEL
 from pymc_calibrate.core.calibration.table import Table, reach, tabulate, worst_cases
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.jobs.base import stream
@@ -240,7 +241,10 @@ class MarginalContours(Contours):
                             values[0] = quantity.estimate
                     else:
                         values = np.array([side.given[position] for position in table.positions])
-                    parts.append({"value": values, **table.columns})
+                    parts.append(part := {"value": values, **table.columns})
+                    # A contour that is still high at the scalar's own bound has nowhere to fall.
+                    at_bound = np.isin(values, quantity.support) & np.isfinite(values)
+                    part["levels_off"][at_bound & (part["calibrated"] > LAST_LEVEL)] = True
             if parts:
                 joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
                 order = np.unique(joined["value"], return_index=True)[1]

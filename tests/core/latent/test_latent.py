@@ -232,6 +232,7 @@ def test_a_share_near_zero_is_interpolated_along_its_statistic():
         dyestuff(), alike, {"share": point.value.item()}, "marginal_pdr", **options
     )
     assert point.calibrated == pytest.approx(asked.value, abs=tolerance(asked.value, 1000))
+    assert pc.summary(result, ci_prob=0.95).loc["share", "lower"] == 0  # With no warning.
 
 
 def test_a_simulator_must_draw_the_effects_itself():

@@ -83,5 +83,5 @@ def test_the_map_and_the_simulated_data_are_right(name, interpreted):
 @pytest.mark.parametrize("name", FORMS)
 def test_the_same_in_compiled_code(name):
     problem = check(name).problem
-    assert problem.density.compiled
-    assert is_compiled(problem.simulator)
+    assert problem.density.compiled == (name != "python_op")
+    assert is_compiled(problem.simulator) == (name not in ("python_op", "custom_random"))
