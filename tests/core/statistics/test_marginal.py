@@ -21,6 +21,7 @@ from support import (
 )
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.statistics import PDR
 
 BOTH = ["marginal_wald", "marginal_pdr"]
 ENDS = ["lower", "upper"]
@@ -226,7 +227,7 @@ def test_a_derived_scalar_gets_only_bounds_that_it_has(interpreted):
         pm.Normal("y", a + b * dose, 0.3, observed=1e-4 * dose - 5 + 0.3 * np.sin(dose))
     analysis = analysis_of(pc.CompiledModel(model), None)
     found = analysis.catalogue.quantities(
-        analysis.catalogue.select(list(derived)), analysis.fit([])
+        analysis.catalogue.select(list(derived)), analysis.fit([PDR])
     )
     assert [item.support for item in found] == [tuple(bounds) for _, *bounds in derived.values()]
 

@@ -28,6 +28,8 @@ from support import (
 import pymc_calibrate as pc
 from pymc_calibrate.core.fitting.profile import Profile, ProfileCurve
 from pymc_calibrate.core.problem import Focus
+from pymc_calibrate.core.statistics import PDR
+from pymc_calibrate.model.compiled import ModelOptions, PreparedModel
 
 PLUGIN = {**QUICK, "search": "plugin"}
 
@@ -164,7 +166,7 @@ def test_the_bound_holds_on_the_curved_slices_of_a_saturating_curve():
 def test_a_profile_ends_where_a_scalar_has_no_slope(monkeypatch):
     """A square root's slope is infinite at zero, and a step can land on that very point."""
     analysis = analysis_of(regression(), None)
-    profile = Profile(analysis.fit([]), (Focus(0),))
+    profile = Profile(analysis.fit([PDR]), (Focus(0),))
     edge, slope = profile.estimate[0] + 2 * profile.errors[0], profile.slope
     monkeypatch.setattr(profile, "slope", lambda at: slope(at) if at[0] < edge else np.nan)
     curve = ProfileCurve(profile, 1)
@@ -221,7 +223,7 @@ def test_a_smooth_function_may_be_made_of_pieces():
     beta, sigma = variables()
     quantities = {"soft": pm.math.logsumexp(beta), "norm": pt.linalg.norm(beta), "size": abs(sigma)}
     analysis = analysis_of(regression(), None, None, quantities)
-    found = analysis.catalogue.quantities(analysis.catalogue.select(), analysis.fit([]), True)
+    found = analysis.catalogue.quantities(analysis.catalogue.select(), analysis.fit([PDR]), True)
     estimates = least_squares()[0]
     exact = [np.log(np.exp(estimates).sum()), np.linalg.norm(estimates)]
     np.testing.assert_allclose([item.estimate for item in found[:2]], exact, rtol=1e-6)
@@ -241,8 +243,8 @@ def test_what_changes_with_the_data_set_is_refused(name, message):
 def test_auto_integrates_the_effects_out_whatever_a_quantity_reads():
     model = hierarchy()
     for name in ("mu", "effects"):
-        compiled = pc.CompiledModel(model, latent="auto", _quantities={"q": 2 * model[name]})
-        assert compiled.latent == ("effects",)
+        prepared = PreparedModel(model, ModelOptions(latent="auto"), (), {"q": 2 * model[name]})
+        assert prepared.options.latent == ("effects",)
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1e9])
