@@ -22,7 +22,6 @@ from time import perf_counter
 
 import numpy as np
 import pymc as pm
-from support import analysis_of
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 
@@ -34,10 +33,16 @@ import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.statistics import PDR, Wald
 from pymc_calibrate.core.statistics.null import NullSampler
+from pymc_calibrate.model.compiled import prepared_in
+from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.process import one_blas_thread
 
 QUIET = {"progressbar": False, "random_seed": 1}
 PARTS = {}
+
+
+def analysis_of(compiled):
+    return Analysis.of(prepared_in(compiled), None)
 
 
 def part(function):
@@ -66,7 +71,7 @@ def compiled(build, *arguments):
 
 @cache
 def fit_of(build, *arguments):
-    return analysis_of(compiled(build, *arguments), None).fit([PDR])
+    return analysis_of(compiled(build, *arguments)).fit([PDR])
 
 
 def refit_seconds(statistic, count):
@@ -209,7 +214,7 @@ def latent():
     compare("One marginal interval on Dyestuff", call, models.dyestuff, 5)
 
     def fitted(model):
-        return analysis_of(pc.CompiledModel(model, latent=["batch"]), None).fit([PDR])
+        return analysis_of(pc.CompiledModel(model, latent=["batch"])).fit([PDR])
 
     fit, times = fitted(models.dyestuff()), []
     for y in fit.problem.simulate(fit.point, new_seeds(np.random.default_rng(0), 21)):
@@ -252,8 +257,8 @@ def band():
 def growth(*key):
     """Return the seconds that finding the structure and one refit take, and the peak memory."""
     model = models.grouped_normal(*key)
-    analysis_of(pc.CompiledModel(model, latent="auto"), None).fit([PDR])  # It fills the disk cache.
-    analysis = analysis_of(pc.CompiledModel(model, latent="auto"), None)
+    analysis_of(pc.CompiledModel(model, latent="auto")).fit([PDR])  # It fills the disk cache.
+    analysis = analysis_of(pc.CompiledModel(model, latent="auto"))
     fit = analysis.fit([PDR])
     find = partial(fit.problem.density.hierarchy.patterns, fit.problem.observed, analysis.context)
     times = np.median([(seconds(find), refit_seconds(PDR(fit), 50)) for _ in range(5)], axis=0)
