@@ -22,6 +22,7 @@ def parser(description):
     flags.add_argument("--statistic", nargs="+", default=["wald", "pdr", "marginal_wald"])
     flags.add_argument("--scalars", nargs="+", help="labels for the marginal statistics")
     flags.add_argument("--mcmc", action="store_true", help="also score the posterior")
+    flags.add_argument("--every-level", action="store_true", help="not only those from 80%% up")
     flags.add_argument("--widths", action="store_true", help="compare interval widths instead")
     flags.add_argument("--seed", type=int, default=1)
     flags.add_argument("--cores", type=int)
@@ -43,6 +44,7 @@ def run(name, model, truth, scalars, flags, quantities=None, **options):
         quantities=quantities,
         replications=flags.replications,
         posterior=flags.mcmc,
+        ci_prob=None if flags.every_level else min(LEVELS),
         checkpoint=flags.out and flags.out / f"{name}.jsonl",
         random_seed=flags.seed,
         **shared,
@@ -90,7 +92,9 @@ def table(result):
     group = result["coverage"]
     calibrated, pointwise = group["possibility"].sel(pair).transpose("method", ...).values
     error = np.sqrt((group["mcse"].sel(pair) ** 2).sum("method").values)
-    reached = np.where(np.isnan(calibrated), np.nan, calibrated >= pointwise - 3 * error)
+    # Above the last level that is read, a value that stopped early has gone far enough.
+    wanted = np.minimum(pointwise, 1.0 - group.attrs.get("ci_prob", 0.0))
+    reached = np.where(np.isnan(calibrated), np.nan, calibrated >= wanted - 3 * error)
     wide = wide.drop(columns="pointwise", level=0).sort_index(axis=1)
     wide["search", "reached"] = np.nanmean(reached, axis=0)
     return wide

@@ -1,6 +1,8 @@
 """`calibrate` and `compile_model`."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,15 @@ from pymc_calibrate.core.statistics import Wald
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames
 from pymc_calibrate.model.compiled import CompiledModel, ModelOptions, prepared_in
+from pymc_calibrate.model.graph.fingerprint import digest
 from pymc_calibrate.model.graph.observations import as_numbers
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.contours import Contours, Grid, contours_of
 from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed, by_estimator
 from pymc_calibrate.run.request import Request, declared, public
+from pymc_calibrate.run.saving import steps
+from pymc_calibrate.run.saving.checkpoint import MODEL, Checkpoint
 from pymc_calibrate.run.wait import remedies
 
 
@@ -73,6 +78,7 @@ def calibrate(
     outside_prob: float = 0.005,
     draws: int = 10_000,
     method: SPRSA = DEFAULT_METHOD,
+    checkpoint: str | PathLike[str] | None = None,
     idata: Any = None,
     extend_inferencedata: bool = True,
     random_seed: RandomSeed = None,
@@ -119,9 +125,13 @@ def calibrate(
     outside_prob
         The error spent on bounding the search, which is added to each bounded value.
     draws
-        The fresh simulations behind each reported value.
+        The most fresh simulations behind a reported value. One scalar's contour takes fewer
+        wherever they already place its intervals' ends well. More buy precision everywhere.
     method
         The settings of the search.
+    checkpoint
+        A file that keeps each finished point. Repeating the call resumes from it, and gives the
+        same result.
     idata
         The result to extend when `data` holds observations.
     extend_inferencedata
@@ -170,18 +180,24 @@ def calibrate(
     >>> pm_calibrate.calibrate(model, idata, statistic="marginal_pdr")  # doctest: +SKIP
     >>> pm_calibrate.summary(idata, ci_prob=0.95)  # doctest: +SKIP
     """
+    saved = Checkpoint(checkpoint, "calibrate", "step", steps.read_step)
+    random_seed = saved.seed(random_seed)
     request = Request(locals(), grid if isinstance(grid, Mapping) else ())
     analysis, (scalars, points) = request.analysis, _targets(request, grid)
     parts: list[Contours] = []
     for kinds in by_estimator(request.kinds):
         fit = analysis.fit(kinds)
         parts += [contours_of(kind)(kind, request, fit, scalars, points) for kind in kinds]
-    sides, savings = [side for part in parts for side in part.sides], remedies(request.options)
-    if (count := len({side.name for side in sides})) > 1:
+    jobs, savings = [job for part in parts for job in part.jobs.values()], remedies(request.options)
+    if (count := len({name for part in parts for name in part.jobs})) > 1:
         fewer = f"var_names can pick the scalars to report. Each of {count} takes its share."
         savings.insert(0, fewer)
+    pipeline = request.pipeline(jobs)
     try:
-        bounds = request.run("Calibrating", [side.job for side in sides], savings).bounds
+        with saved.open(_settings(request, scalars, points) if checkpoint else {}):
+            steps.restore(saved, pipeline.jobs)
+            keep = partial(steps.save, saved, pipeline.jobs if checkpoint else [])
+            request.run("Calibrating", pipeline, savings, keep)
     except UnreachableError as error:
         raise CalibrationError(
             "The grid has a value at which the posterior has no mode over the other parameters: "
@@ -189,7 +205,7 @@ def calibrate(
             "estimate."
         ) from error
     groups = {part: group for part in parts if (group := part.group()) is not None}
-    interrupted = not all(side.job.outcome.finished for side in sides)
+    interrupted = not all(job.outcome.finished for job in jobs)
     if not groups and interrupted:
         raise KeyboardInterrupt
     if not groups:
@@ -199,12 +215,11 @@ def calibrate(
             "log density is smooth and finite there."
         )
 
-    fingerprint = analysis.program.fingerprint(analysis.values)
     for part, group in groups.items():
-        group.attrs = part.attrs() | request.attrs() | {"fingerprint": fingerprint}
-        if (bound := part.sides[0].job.plan.bound) is not None:
+        group.attrs = part.attrs() | request.attrs() | {"fingerprint": request.fingerprint}
+        if (bound := part.plan.bound) is not None:
             group.attrs |= {"outside_prob": bound.outside_prob, "bound_threshold": bound.limit}
-            group.attrs["n_refits"] += bounds[part.fit].outcome.n_refits
+            group.attrs["n_refits"] += pipeline.bounds[part.fit].outcome.n_refits
         part.warn(group)
     if interrupted:
         warn(
@@ -214,6 +229,23 @@ def calibrate(
         )
     named = {f"calibrated_{part.kind.name}": group for part, group in groups.items()}
     return analysis.deliver(named, extend_inferencedata, fit)
+
+
+def _settings(request: Request, scalars: list[Scalar], grid: Grid) -> dict[str, Any]:
+    """Return all that a checkpoint must share with this call."""
+    analysis = request.analysis
+    program, defined = analysis.program, analysis.catalogue.definitions
+    reported = dict.fromkeys(item.variable for item in scalars if item.variable not in defined)
+    return {
+        "statistic": ", ".join(kind.name for kind in request.kinds),
+        **request.options.attrs,
+        **program.attrs,
+        MODEL: program.fingerprint(analysis.values, reported),
+        "scalars": [item.label for item in scalars],
+        "quantities": defined,
+        "grid": digest(list(grid.values()) if isinstance(grid, Mapping) else grid),
+        "posterior draws": digest(analysis.draws and analysis.draws.points),
+    }
 
 
 def _grid_values(name: str, values: Any) -> Array:

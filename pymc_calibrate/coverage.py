@@ -19,14 +19,15 @@ from pymc_calibrate.errors import CalibrationError, warn
 from pymc_calibrate.labels import VarNames
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
+from pymc_calibrate.results.summary import checked_ci_prob
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
 from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed, by_estimator, count_of
 from pymc_calibrate.run.questions.scopes import check_smooth, foci_of, scope_of, varying
+from pymc_calibrate.run.questions.truths import draw_truths
 from pymc_calibrate.run.released import owns_records
 from pymc_calibrate.run.request import Request, public
-from pymc_calibrate.run.studies.checkpoint import MODEL, Checkpoint
-from pymc_calibrate.run.studies.truths import draw_truths
+from pymc_calibrate.run.saving.checkpoint import MODEL, Checkpoint
 from pymc_calibrate.run.wait import remedies
 
 _MOST_REPLICATIONS = 1_000_000
@@ -41,6 +42,7 @@ def check_coverage(
     truth: Any,
     replications: int = 512,
     posterior: bool = False,
+    ci_prob: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
     var_names: VarNames = None,
     filter_vars: str | None = None,
@@ -79,6 +81,10 @@ def check_coverage(
         The number of simulated data sets.
     posterior
         Whether to score the uncalibrated posterior too, by MCMC on each data set.
+    ci_prob
+        The lowest level at which coverage will be read, such as 0.95. A replication then stops as
+        soon as it is sure to cover there, which is several times quicker. By default any level can
+        be read.
     checkpoint
         A file that keeps each finished replication. Repeating the call resumes from it.
     var_names, filter_vars, coords, quantities, search, outside_prob, draws, method
@@ -99,9 +105,9 @@ def check_coverage(
     >>> pm_calibrate.coverage_summary(idata, ci_prob=0.95)  # doctest: +SKIP
     """
     count = count_of("replications", replications, most=_MOST_REPLICATIONS)
-    saved = Checkpoint(checkpoint)
-    if random_seed is None and saved.settings is not None:
-        random_seed = int(saved.settings["random_seed"])
+    level = None if ci_prob is None else checked_ci_prob(ci_prob)
+    saved = Checkpoint(checkpoint, "check_coverage", "replication")
+    random_seed = saved.seed(random_seed)
     request = Request(locals())
     analysis, options, kinds = request.analysis, request.options, request.kinds
     program, catalogue = analysis.program, analysis.catalogue
@@ -125,11 +131,13 @@ def check_coverage(
             names.append((kind.name, scalar))
             joined += [] if scalar else [item.label for item in own]
     problem, start = analysis.problem(kinds), program.flat.initial_point
-    study = Study(problem, start, tuple(targets), options.plan, bool(posterior), options.seed)
+    shared = options.plan, bool(posterior), options.seed, level and 1.0 - level
+    study = Study(problem, start, tuple(targets), *shared)
     settings = {
         "statistic": ", ".join(kind.name for kind in kinds),
         "replications": count,
         **({"scalars": json.dumps(joined)} if joined else {}),
+        **({"ci_prob": level} if level else {}),
     }
     digest = sha256(b"".join(array.tobytes() for pair in truths for array in pair))
     reported = dict.fromkeys(name for name in covered if name not in catalogue.definitions)
@@ -148,16 +156,20 @@ def check_coverage(
         ours = program.released_fingerprint(analysis.values)
         return stored == ours and owns_records(study, truths, saved.records)
 
-    def keep(job: ReplicationJob) -> None:
-        line = {key: [getattr(row, key) for row in job.outcome.result] for key in Record._fields}
-        whole = {"failure": line["failure"][0], "n_refits": job.outcome.n_refits}
-        saved.add(job.index, line | whole)
+    def keep() -> None:
+        for job in (job for job in jobs if job.outcome.finished and job.index not in saved.records):
+            rows = job.outcome.result
+            line = {key: [getattr(row, key) for row in rows] for key in Record._fields}
+            whole = {"failure": line["failure"][0], "n_refits": job.outcome.n_refits}
+            saved.add(job.index, line | whole)
 
     savings = ["Fewer replications give a wider band.", *remedies(options, searches=False)]
+    if level is None:
+        savings.insert(0, "ci_prob=0.95 stops each replication once it is sure to cover there.")
     with saved.open(header, is_released):
         todo = (at for at in range(count) if at not in saved.records)
         jobs = [ReplicationJob(study, at, *truths[at]) for at in todo]
-        request.run("Checking coverage", jobs, savings, keep)
+        request.run("Checking coverage", request.pipeline(jobs), savings, keep)
     if not saved.records:
         raise KeyboardInterrupt
 

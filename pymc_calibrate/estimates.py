@@ -132,7 +132,7 @@ def pvalue(
     tested = kind(fit, scope.tested(varying(scope.covered(scalars))))
     refuse_vanishing(tested, analysis.running_off(fit))
     job = PointJob(tested, options.plan, stream(options.seed, "pvalue"), at, [])
-    n_refits = request.run("Simulating", [job], remedies(options)).n_refits
+    n_refits = request.run("Simulating", request.pipeline([job]), remedies(options)).n_refits
     values = evaluate_foci(tested.foci, at, fit.problem.context)[0]
     box = Hypothesis(tested.foci, values, values)
     return _estimate(request, job, n_refits, "the point", tested, box)
@@ -217,7 +217,7 @@ def possibility(
         tested = OneSided(tested, side_of(hypothesis, box.low, box.high))
     job = HypothesisJob(tested, options.plan, stream(options.seed, "hypothesis"), box)
     try:
-        n_refits = request.run("Calibrating", [job], remedies(options)).n_refits
+        n_refits = request.run("Calibrating", request.pipeline([job]), remedies(options)).n_refits
     except UnreachableError:
         raise CalibrationError(
             f"The posterior has no mode where {dict(hypothesis)!r} holds: those values are "

@@ -17,11 +17,15 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True)
 class Tally:
-    """A Monte Carlo p-value. A failed refit counts as an exceedance, which keeps it valid."""
+    """A Monte Carlo p-value. A failed refit counts as an exceedance, which keeps it valid.
+
+    `search_error` is how far another search would move it, in standard deviations of one draw.
+    """
 
     exceedances: int
     failures: int
     draws: int
+    search_error: float = 0.0
 
     @classmethod
     def of(cls, statistics: Array, cutoff: Array | float) -> "Tally":
@@ -36,8 +40,9 @@ class Tally:
 
     @property
     def mcse(self) -> float:
-        """The estimate's Monte Carlo standard error."""
-        return float(np.sqrt(self.value * (1.0 - self.value) / self.draws))
+        """The estimate's Monte Carlo standard error, with that of its search."""
+        variance = self.value * (1.0 - self.value)
+        return float(np.sqrt(variance / self.draws + variance * self.search_error**2))
 
     @property
     def failed(self) -> float:
@@ -51,7 +56,7 @@ class Anchor:
 
     `roots` are the sorted roots of the fresh draws of T at `worst`, infinite for failed refits.
     `others` are the ends of other starts. An anchor whose manifold is empty has no `worst`.
-    A neighbour that `challenges` a finished anchor replaces it only from a higher peak.
+    `discord`, from 0 to 1, is how much T differed between the search's starts.
     One that is `unreached` has no fit on its slice, and has the level 1 unless that is empty.
     """
 
@@ -62,7 +67,7 @@ class Anchor:
     others: tuple[Array, ...] = ()
     converged: bool = True
     ran_away: bool = False
-    challenges: "Anchor | None" = None
+    discord: float = 0.0
     shares: Shares = Shares()  # noqa: RUF009 - a tuple
     unreached: bool = False
 
@@ -77,6 +82,11 @@ class Anchor:
     def mcse(self) -> float:
         """The level's Monte Carlo error."""
         return self.tally.mcse if self.tally else 0.0
+
+    @property
+    def search_error(self) -> float:
+        """Its tally's."""
+        return self.tally.search_error if self.tally else 0.0
 
     @property
     def failed(self) -> float:

@@ -66,6 +66,17 @@ def _find(idata: Any) -> xr.Dataset:
     return group
 
 
+def _readable(group: xr.Dataset, ci_prob: Any) -> float:
+    """Check a level, which may not lie below the one for which replications stopped early."""
+    level, least = checked_ci_prob(ci_prob), float(group.attrs.get("ci_prob", 0.0))
+    if level < least:
+        raise CalibrationError(
+            f"This study stopped each replication once it was sure to cover at {least:g}, so it "
+            f"cannot give ci_prob={level:g}. Run check_coverage with ci_prob={level:g}, or without."
+        )
+    return level
+
+
 def warn_of_failures(group: xr.Dataset) -> None:
     """Count the replications that gave no value."""
     if reasons := [str(reason) for reason in group["failure"].values if reason]:
@@ -84,7 +95,8 @@ def coverage_summary(idata: Any, ci_prob: float | None = None) -> pd.DataFrame:
     idata
         A result of `check_coverage`.
     ci_prob
-        The regions' nominal level. By default ``az.rcParams["stats.ci_prob"]``.
+        The regions' nominal level. By default the study's own ``ci_prob``, or else
+        ``az.rcParams["stats.ci_prob"]``.
 
     Returns
     -------
@@ -96,7 +108,8 @@ def coverage_summary(idata: Any, ci_prob: float | None = None) -> pd.DataFrame:
     --------
     >>> pm_calibrate.coverage_summary(idata, ci_prob=0.95)  # doctest: +SKIP
     """
-    group, ci_prob = _find(idata), checked_ci_prob(ci_prob)
+    group = _find(idata)
+    ci_prob = _readable(group, group.attrs.get("ci_prob") if ci_prob is None else ci_prob)
     warn_of_failures(group)
     possibility = group["possibility"]
     counts = possibility.count("replication")
@@ -131,6 +144,7 @@ def plot_coverage(
 
     Each curve is an empirical distribution function. A valid method stays on or below the diagonal,
     within its shaded 95% Monte Carlo band. A curve above the band covers less than it claims.
+    For a study with its own ``ci_prob``, the curves end at one minus that.
 
     Parameters
     ----------
@@ -177,7 +191,8 @@ def plot_coverage(
 
     size = (5.0, 4.6) if len(shown) == 1 else (3.5, 3.3) if len(shown) < 4 else (3.0, 2.9)
     canvas = Canvas("target", list(values["target"].values), size, _VISUALS, locals())
-    counts, alphas = values.count("replication"), np.linspace(0, 1, 201)
+    most = 1.0 - float(group.attrs.get("ci_prob", 0.0))
+    counts, alphas = values.count("replication"), np.linspace(0, round(most, 12), 201)
 
     def band(index: int) -> Any:
         half = 1.96 * np.sqrt(alphas * (1 - alphas) / max(1, int(counts[index].max())))
@@ -191,7 +206,7 @@ def plot_coverage(
     canvas.band(band, color=GREY, alpha=0.25)
     canvas.lines("diagonal", fixed([0, 1], [0, 1]), color=GREY, width=0.8)
     if ci_prob is not None:
-        level = 1.0 - checked_ci_prob(ci_prob)
+        level = 1.0 - _readable(group, ci_prob)
         canvas.lines("level", fixed([level, level], [0, 1]), color=GREY, width=0.8)
     for method in reversed(methods):
         canvas.lines(method, partial(curve, method), **canvas.style(method))
@@ -206,7 +221,9 @@ def plot_coverage(
         notes += [f"{more} without posterior"] * bool(more)
         titles.append(f"{title}\n({', '.join(notes)})" if notes else title)
     bottom = [at >= len(shown) - int(canvas.columns) for at in range(len(shown))]
-    canvas.limits([(0.0, 1.0)] * len(shown), (0.0, 1.0))
+    shares = float((values <= alphas[-1]).sum("replication").max()) / max(1, int(counts.min()))
+    top = min(1.0, 1.1 * max(shares, *band(int(counts.max("method").argmin("target")))[2]))
+    canvas.limits([(0.0, most)] * len(shown), (0.0, top))
     canvas.label_axes(titles, ["Level α" * last for last in bottom], "Share with possibility ≤ α")
     canvas.legend(methods)
     return canvas.collection

@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.contour import LAST_LEVEL
 from pymc_calibrate.core.calibration.table import Table, reach, tabulate, worst_cases
 from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.jobs.base import stream
 from pymc_calibrate.core.jobs.contours import ContourJob, Route, Traced
 from pymc_calibrate.core.levels import Anchor
@@ -28,34 +29,45 @@ from pymc_calibrate.run.questions.scopes import check_smooth, foci_of, scope_of,
 from pymc_calibrate.run.request import Request
 from pymc_calibrate.run.widths import warn_of_widths
 
-_USUAL_POINTS = 5  # The searches on a path, for the time that is left.
-
 Grid = Array | Mapping[str, Array] | None
 """The user's own points: thresholds, or values by label."""
 
 
 @dataclass
 class _Side:
-    """A path's job, with the user's own points on it by position, if they gave any."""
+    """A path, with the user's own points on it by position, if they gave any."""
 
-    name: str
-    job: ContourJob
+    route: Route
     posterior: Array | None
     given: dict[float, float] | None
 
-    @property
-    def misses_a_piece(self) -> bool:
-        """Whether the user's points stop short of a dip in the likelihood."""
-        dips = self.job.outcome.result.survey.dips
-        return any(dip.start > max(self.given or [np.inf]) for dip in dips)
+    @classmethod
+    def of(
+        cls,
+        statistic: Statistic,
+        posterior: Array | None,
+        given: dict[float, float] | None,
+        sign: int = 0,
+        span: float | None = None,
+    ) -> "_Side":
+        """Plan a path that goes as far as the contours drawn beside it."""
+        end = reach(statistic, posterior if span is None else None)
+        if span is not None:
+            [root] = statistic.fresh().geometry.path(sign, span).roots(np.array([span]))
+            end = max(end, root if root < np.inf else 0.0)
+        return cls(Route(sign, span, list(given) if given else None, end), posterior, given)
 
-    def tabulate(self, statistic: Statistic) -> Iterator[Table]:
+    def misses_a_piece(self, found: Traced) -> bool:
+        """Tell whether the user's points stop short of a dip in the likelihood."""
+        return any(dip.start > max(self.given or [np.inf]) for dip in found.survey.dips)
+
+    def tabulate(self, found: Traced, statistic: Statistic, plan: Plan) -> Iterator[Table]:
         """Yield the contour's table, and then each piece's."""
-        if not (found := self.job.outcome.result).contour.anchors:
+        if not found.contour.anchors:
             return
-        path = statistic.geometry.path(*self.job.question[:2])
+        path = statistic.geometry.path(self.route.sign, self.route.span)
         path.adopt(found.survey)
-        shared, explicit = (self.job.plan, self.posterior), self.given is not None
+        shared, explicit = (plan, self.posterior), self.given is not None
         ridges = found.survey.ridges if explicit else ()
         yield tabulate(found.contour, statistic, path, *shared, explicit, ridges)
         for piece in path.pieces(found.pieces):
@@ -70,43 +82,38 @@ class Contours(ABC):
     ) -> None:
         self.kind, self.fit = kind, fit
         self.analysis, self._options = request.analysis, request.options
-        self.sides: list[_Side] = []
+        self.jobs: dict[str, ContourJob] = {}
+        self._sides: dict[str, list[_Side]] = {}
         self.quantities = scope_of(kind, self.analysis.catalogue, fit).covered(scalars)
-        self._add_sides(grid)
+        self._add_jobs(grid)
 
     @abstractmethod
-    def _add_sides(self, grid: Grid) -> None:
-        """Check the quantities, and make a job for each path."""
+    def _add_jobs(self, grid: Grid) -> None:
+        """Check the quantities, and make their jobs."""
 
-    def _add(
-        self,
-        name: str,
-        statistic: Statistic,
-        posterior: Array | None,
-        given: dict[float, float] | None,
-        key: Sequence[object] = (),
-        sign: int = 0,
-        span: float | None = None,
-    ) -> None:
-        end = reach(statistic, posterior if span is None else None)
-        if span is not None:
-            [root] = statistic.fresh().geometry.path(sign, span).roots(np.array([span]))
-            end = max(end, root if root < np.inf else 0.0)
-        route = Route(sign, span, list(given) if given else None, end)
-        rng = stream(self._options.seed, self.kind.name, *key)
-        points = len(given) if given else _USUAL_POINTS
-        job = ContourJob(statistic, self._options.plan, rng, route, Traced(), points)
-        self.sides.append(_Side(name, job, posterior, given))
+    def _add(self, name: str, statistic: Statistic, sides: list[_Side], *key: object) -> None:
+        rng, routes = stream(self._options.seed, self.kind.name, *key), [s.route for s in sides]
+        self.jobs[name] = ContourJob(statistic, self._options.plan, rng, routes)
+        self._sides[name] = sides
+
+    def _found(self, name: str) -> Iterator[tuple[_Side, Traced]]:
+        return zip(self._sides[name], self.jobs[name].outcome.result, strict=True)
+
+    @property
+    def plan(self) -> Plan:
+        """The plan that its jobs share, with the bound once that is found."""
+        return next(iter(self.jobs.values())).plan
 
     def attrs(self) -> dict[str, Any]:
         """Return what its group records of the statistic and the jobs."""
-        outcomes = [side.job.outcome for side in self.sides]
+        outcomes = [job.outcome for job in self.jobs.values()]
+        traced = [found for outcome in outcomes for found in outcome.result]
         return {
             "statistic": self.kind.name,
             **self.kind.description(),
             **({"prior_weight": self.fit.problem.prior_weight} if self.fit.is_mle else {}),
-            "added_prob": self.sides[0].job.plan.added,
-            "stepped": int(any(outcome.result.contour.coarse for outcome in outcomes)),
+            "added_prob": self.plan.added,
+            "stepped": int(any(found.contour.coarse for found in traced)),
             "partial": int(not all(outcome.finished for outcome in outcomes)),
             "n_refits": sum(outcome.n_refits for outcome in outcomes),
         }
@@ -118,16 +125,19 @@ class Contours(ABC):
     def warn(self, group: xr.Dataset) -> None:
         """Warn of whatever casts doubt on the values, or makes them useless."""
         anchors: dict[str, list[Anchor]] = {}
-        judged: dict[str, list[ContourJob]] = {}
-        for side in self.sides:
-            for contour in side.job.outcome.result.contours:
-                anchors.setdefault(side.name, []).extend(contour.anchors.values())
-            if side.given is None and not group.attrs["partial"]:
-                for label in [side.name] if "point" in group.dims else group["parameter"].values:
-                    judged.setdefault(str(label), []).append(side.job)
+        judged: dict[str, ContourJob] = {}
+        short = []
+        for name, job in self.jobs.items():
+            for side, found in self._found(name):
+                for contour in found.contours:
+                    anchors.setdefault(name, []).extend(contour.anchors.values())
+                short += [name] * side.misses_a_piece(found)
+                if side.given is None and not group.attrs["partial"]:
+                    labels = [name] if "point" in group.dims else group["parameter"].values
+                    judged |= dict.fromkeys(map(str, labels), job)
         warn_of_anchors(anchors, group.attrs["added_prob"], self.fit)
         log_shares(anchors)
-        if short := [side.name for side in self.sides if side.misses_a_piece]:
+        if short:
             warn(
                 f"The likelihood of {listing(short)} rises again beyond the grid, so the set may "
                 "have a piece that these points do not show. Leave out grid to find it."
@@ -142,7 +152,7 @@ class Contours(ABC):
 class RegionContours(Contours):
     """A contour over thresholds, with the extents of its regions along some scalars."""
 
-    def _add_sides(self, grid: Grid) -> None:
+    def _add_jobs(self, grid: Grid) -> None:
         analysis, catalogue, fit = self.analysis, self.analysis.catalogue, self.fit
         asked = covered = self.quantities
         if not covered:
@@ -154,17 +164,17 @@ class RegionContours(Contours):
         refuse_vanishing(statistic, analysis.running_off(fit))
         given = {float(np.sqrt(at)): at for at in grid} if isinstance(grid, np.ndarray) else None
         posterior = None if analysis.draws is None else statistic.observed(analysis.draws.points)
-        self._add(self.kind.name, statistic, posterior, given)
+        self._add(self.kind.name, statistic, [_Side.of(statistic, posterior, given)])
 
     def group(self) -> xr.Dataset | None:
-        [side], analysis = self.sides, self.analysis
-        statistic: Any = side.job.statistic.fresh()
-        if (table := next(side.tabulate(statistic), None)) is None:
+        [(side, traced)], analysis = self._found(self.kind.name), self.analysis
+        statistic: Any = self.jobs[self.kind.name].statistic.fresh()
+        if (table := next(side.tabulate(traced, statistic, self.plan), None)) is None:
             return None
         thresholds = table.thresholds
         if side.given is not None:
             thresholds = np.array([side.given[position] for position in table.positions])
-        worst = worst_cases(side.job.outcome.result.contour, statistic, side.job.plan, table)
+        worst = worst_cases(traced.contour, statistic, self.plan, table)
         found = np.isfinite(worst).all(axis=1)
         own = np.full((len(worst), len(self.quantities)), np.nan)
         if found.any():
@@ -180,9 +190,9 @@ class RegionContours(Contours):
 
 
 class MarginalContours(Contours):
-    """A marginal statistic's contours, one for each side of each scalar."""
+    """A marginal statistic's contours, with a job for each scalar."""
 
-    def _add_sides(self, grid: Grid) -> None:
+    def _add_jobs(self, grid: Grid) -> None:
         values = grid if isinstance(grid, Mapping) else {}
         self.quantities = varying(self.quantities, strict=bool(values))
         check_smooth(self.quantities, self.fit)
@@ -205,18 +215,20 @@ class MarginalContours(Contours):
         elif draws is not None:
             offsets = statistic.values(draws.points)[:, 0] - statistic.peak
             sample = offsets / statistic.profile.errors
+        sides = []
         for sign in (-1, 1):
             posterior, span = sample, None
             if not centred:
                 posterior = None if sample is None else sign * sample
                 span = 0.0 if posterior is None else max(0.0, np.quantile(posterior, 0.996))
             if givens[sign] if givens else sign != self.fit.heading(focus):
-                # Functions of one coordinate share that coordinate's random numbers.
-                key = quantity.label if focus.kernel else int(focus.index), sign
-                self._add(quantity.label, statistic, posterior, givens.get(sign), key, sign, span)
+                sides.append(_Side.of(statistic, posterior, givens.get(sign), sign, span))
+        # Functions of one coordinate share that coordinate's random numbers.
+        key = quantity.label if focus.kernel else int(focus.index)
+        self._add(quantity.label, statistic, sides, key)
 
     def attrs(self) -> dict[str, Any]:
-        stopped = sorted({side.name for side in self.sides if not side.job.outcome.finished})
+        stopped = sorted(name for name, job in self.jobs.items() if not job.outcome.finished)
         return super().attrs() | ({"unfinished": json.dumps(stopped)} if stopped else {})
 
     @staticmethod
@@ -232,9 +244,9 @@ class MarginalContours(Contours):
     def group(self) -> xr.Dataset | None:
         rows: dict[Parameter, dict[str, Array]] = {}
         for quantity in self.quantities:
-            parts = []
-            for side in (side for side in self.sides if side.name == quantity.label):
-                for piece, table in enumerate(side.tabulate(side.job.statistic.fresh())):
+            parts, statistic = [], self.jobs[quantity.label].statistic
+            for side, found in self._found(quantity.label):
+                for piece, table in enumerate(side.tabulate(found, statistic.fresh(), self.plan)):
                     if side.given is None:
                         values = np.clip(quantity.to_own(table.places.ravel()), *quantity.support)
                         if np.isfinite(quantity.estimate) and not piece:

@@ -27,14 +27,17 @@ class Session:
         self._pipeline, self._options = pipeline, options
         self._forecast = Forecast(monotonic(), remedies)
 
-    def run(self, description: str, on_finish: Callable[[Any], None]) -> None:
-        """Run the jobs until all have finished, one has failed, or the user stops them."""
+    def run(self, description: str, on_progress: Callable[[], None]) -> None:
+        """Run the jobs until all have finished, one has failed, or the user stops them.
+
+        It calls `on_progress` now and then, and when they have ended.
+        """
         on_bound = partial(warn_of_bound, draws=self._options.draws)
         with ProgressBar(description, self._options.progressbar) as self._bar:
-            if all(self._run(jobs, on_finish) for jobs in self._pipeline.stages(on_bound)):
+            if all(self._run(jobs, on_progress) for jobs in self._pipeline.stages(on_bound)):
                 self._bar.update(1.0, self._pipeline.n_refits, 0.0)
 
-    def _run(self, jobs: Sequence[Job[Any]], on_finish: Callable[[Any], None]) -> bool:
+    def _run(self, jobs: Sequence[Job[Any]], on_progress: Callable[[], None]) -> bool:
         """Return False after Ctrl-C."""
         ended: SimpleQueue[Any] = SimpleQueue()
         executor = self._options.executor
@@ -58,12 +61,13 @@ class Session:
                     future.add_done_callback(ended.put)
                 while pending:
                     self._report()
+                    on_progress()
                     try:  # Ctrl-C within `concurrent.futures.wait` can lock a future for good.
                         future = ended.get(timeout=POLL_SECONDS)
                     except Empty:
                         continue
                     pending[future].outcome = future.result()
-                    on_finish(pending.pop(future))
+                    del pending[future]
         except KeyboardInterrupt:
             return False
         finally:
@@ -71,6 +75,7 @@ class Session:
             for future in pending:
                 future.cancel()
             threads.shutdown(cancel_futures=True)
+            on_progress()
         return True
 
     def _report(self) -> None:

@@ -1,8 +1,9 @@
 """One call of an entry point: its checked arguments, and the running of its jobs."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import fields
-from functools import wraps
+from functools import cached_property, wraps
 from time import perf_counter
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,12 +13,14 @@ from pymc_calibrate.core.jobs.base import Job, stream
 from pymc_calibrate.core.jobs.pipeline import Pipeline
 from pymc_calibrate.labels import Scalar, as_list
 from pymc_calibrate.model.compiled import ModelOptions, PreparedModel, prepared_in
+from pymc_calibrate.model.graph.fingerprint import digest
 from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.groups import FORMAT_VERSION
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.execution import Session
 from pymc_calibrate.run.options import Options, statistics_of
 from pymc_calibrate.run.process import entry_point, one_blas_thread
+from pymc_calibrate.run.saving.bounds import remembered
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -70,16 +73,30 @@ class Request:
         """Return those that the call chooses for its statistics."""
         return self.analysis.catalogue.chosen_for(self.kinds, self.selection)
 
+    @cached_property
+    def fingerprint(self) -> str:
+        """The digest of the model and its data."""
+        return self.analysis.program.fingerprint(self.analysis.values)
+
+    def pipeline(self, jobs: Sequence[Job[Any]]) -> Pipeline:
+        """Put the searches for bounds before some jobs. Their seed is that of the data."""
+        observed = self.analysis.program.flat.dataset_of(self.analysis.values)
+        return Pipeline(jobs, stream(0, "bound", digest(observed)))
+
     def run(
         self,
         description: str,
-        jobs: Sequence[Job[Any]],
+        pipeline: Pipeline,
         remedies: Sequence[str],
-        on_finish: Callable[[Any], None] = lambda _: None,
+        on_progress: Callable[[], None] = lambda: None,
     ) -> Pipeline:
         """Run jobs under a progress bar, until they end or the user stops them."""
-        pipeline = Pipeline(jobs, stream(self.options.seed, "bound"))
-        Session(pipeline, self.options, remedies).run(description, on_finish)
+        program = self.analysis.program
+        with ExitStack() as shared:
+            for job in pipeline.bounds.values():
+                model = self.fingerprint, *program.attrs.values(), id(program.options.simulator)
+                shared.enter_context(remembered(job, model))
+            Session(pipeline, self.options, remedies).run(description, on_progress)
         return pipeline
 
     def attrs(self) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 """Finds the intervals that are open or very wide, and measures why."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
 import xarray as xr
 
+from pymc_calibrate.core.calibration.contour import Contour
 from pymc_calibrate.core.checks.pull import pulled_coordinates
 from pymc_calibrate.core.fitting.likelihood import Likelihood
 from pymc_calibrate.core.jobs.contours import ContourJob
@@ -39,10 +40,8 @@ _OPEN = {
 }
 
 
-def warn_of_widths(
-    group: xr.Dataset, jobs: Mapping[str, Sequence[ContourJob]], program: Program
-) -> None:
-    """Warn of each useless 95% interval. `jobs` holds those behind each scalar to judge."""
+def warn_of_widths(group: xr.Dataset, jobs: Mapping[str, ContourJob], program: Program) -> None:
+    """Warn of each useless 95% interval. `jobs` holds the one behind each scalar to judge."""
     by_cause: dict[str, dict[str, str]] = {}
     split = warn_of_pieces(group.sel(parameter=list(jobs)), 1.0 - LEVEL) if jobs else []
     for label, fault in _faults(group):
@@ -76,11 +75,10 @@ def _faults(group: xr.Dataset) -> Iterator[tuple[str, str]]:
                 yield label, f"{ratio:.1f} times as wide as the chi-square one"
 
 
-def _at_the_end(job: ContourJob) -> list[Anchor]:
+def _at_the_end(contour: Contour, added: float) -> list[Anchor]:
     """Return the searched anchors on either side of the interval's end."""
-    contour = job.outcome.result.contour
     anchors = [contour.anchors[at] for at in contour.searched]
-    inside = [at for at, anchor in enumerate(anchors) if anchor.level + job.plan.added > LEVEL]
+    inside = [at for at, anchor in enumerate(anchors) if anchor.level + added > LEVEL]
     last = max(inside, default=0)
     return anchors[last : last + 2]
 
@@ -111,10 +109,10 @@ def _informed_cause(statistic: Statistic) -> str | None:
     )
 
 
-def _cause(jobs: Sequence[ContourJob], fault: str, scope: str, program: Program) -> str:
+def _cause(job: ContourJob, fault: str, scope: str, program: Program) -> str:
     """Return the first cause that the measurements show, with its remedy."""
-    plan, statistic = jobs[0].plan, jobs[0].statistic.fresh()
-    anchors = [anchor for job in jobs for anchor in _at_the_end(job)]
+    plan, statistic, sides = job.plan, job.statistic.fresh(), job.outcome.result
+    anchors = [anchor for side in sides for anchor in _at_the_end(side.contour, plan.added)]
     failed = max((anchor.failed for anchor in anchors), default=0.0)
     if plan.bound is not None and plan.added >= COSTLY:
         return (
@@ -128,11 +126,8 @@ def _cause(jobs: Sequence[ContourJob], fault: str, scope: str, program: Program)
             f"{failed:.0%} of the refits at its end failed, and each counts against it. "
             f"{failure_remedy(statistic.fit)}"
         )
-    # The side toward a limit has no job, and is open.
-    flat = [
-        any(part.stays_open(plan.added, LEVEL) for part in job.outcome.result.contours)
-        for job in jobs
-    ]
+    # The side toward a limit has no contour, and is open.
+    flat = [any(part.stays_open(plan.added, LEVEL) for part in side.contours) for side in sides]
     if any(flat) and scope in _OPEN:
         return _OPEN[scope]
     if all(flat) and (len(flat) == 2 or fault == "its whole range"):

@@ -22,8 +22,8 @@ import pymc_calibrate as pc
 from pymc_calibrate.core.native import compiling, kernels
 from pymc_calibrate.model.backend.native import jit
 from pymc_calibrate.run import options
-from pymc_calibrate.run.studies import checkpoint
-from pymc_calibrate.run.studies.checkpoint import Checkpoint
+from pymc_calibrate.run.saving import checkpoint
+from pymc_calibrate.run.saving.checkpoint import Checkpoint
 
 
 def test_calls_on_three_threads_leave_the_process_alone_and_equal_serial_ones():
@@ -148,7 +148,7 @@ def test_an_invalid_step_gives_nan_and_does_not_raise(build, exact):
 def test_a_checkpoint_is_held_by_one_run_and_each_line_reaches_the_disk(tmp_path, monkeypatch):
     path, synced = tmp_path / "study.jsonl", []
     monkeypatch.setattr(checkpoint.os, "fsync", lambda _: synced.append(path.read_text()))
-    first, second = Checkpoint(path), Checkpoint(path)
+    first, second = (Checkpoint(path, "a study", "part") for _ in range(2))
     with first.open({}, bool):
         first.add(0, {})
         with (

@@ -139,7 +139,7 @@ def worst_cases(contour: Contour, statistic: ThresholdStatistic, plan: Plan, tab
         elif position == 0 or plan.plugin:
             points[row] = fit.point
         elif searched and position < searched[-1]:
-            nearest = contour.anchors[min(searched, key=lambda at: abs(at - position))].worst
+            nearest = contour.nearest(position).worst
             assert nearest is not None
             level_set = LevelSet(height, table.thresholds[row], fit.point.size)
             placed = level_set.place(fit.frame.to_local(nearest))

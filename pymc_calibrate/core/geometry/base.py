@@ -66,6 +66,8 @@ class Geometry(ABC):
 
     likelihood: Likelihood | None = None
     """The likelihood whose regions the domains surround, if they do. It gives them their scale."""
+    read_at_ends = False
+    """Whether a contour serves for one scalar's intervals, so that its middle matters little."""
 
     def __init__(self, statistic: "Statistic") -> None:
         self.statistic, self.fit = statistic, statistic.fit

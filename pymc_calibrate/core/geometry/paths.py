@@ -36,6 +36,10 @@ class Path:
         """Return the root of the observed statistic at each position."""
         return positions
 
+    def observed(self, position: float) -> float:
+        """Return the observed statistic at one position."""
+        return float(self.roots(np.array([position]))[0] ** 2)
+
     def position(self, root: float) -> float:
         """Return where that root is first reached, or the last position if it never is."""
         return root

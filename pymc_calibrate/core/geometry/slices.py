@@ -28,6 +28,7 @@ class Slices(Geometry):
     """The geometry of a marginal statistic."""
 
     statistic: "MarginalStatistic"
+    read_at_ends = True
 
     def settings(self, method: SPRSA) -> SPRSA:
         return replace(method, learning_rate=method.marginal_learning_rate)

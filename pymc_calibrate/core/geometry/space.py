@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame, curvature, local_height
@@ -45,6 +46,11 @@ class Bound:
     def is_open(self) -> bool:
         """Whether it reaches to infinity, as toward a group scale of zero."""
         return bool(self.likelihood.open_ends(self.limit).size)
+
+
+def least_limit(outside_prob: float) -> float:
+    """Return the least limit of any bound. A strong prior could shrink one onto the MAP."""
+    return float(chi2.isf(outside_prob, 1))
 
 
 @dataclass(frozen=True)

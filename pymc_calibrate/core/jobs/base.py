@@ -6,13 +6,15 @@ what runs beside it.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from pymc_calibrate.core.calibration.calibrator import Calibrator, expected_refits
+from pymc_calibrate.core.calibration.calibrator import Calibrator
+from pymc_calibrate.core.calibration.journal import Journal
+from pymc_calibrate.core.calibration.precision import Budget, Precision, expected_refits
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.statistics.base import Statistic
@@ -35,8 +37,13 @@ class Outcome(Generic[T]):
     """What a job has produced so far."""
 
     result: T
-    n_refits: int = 0
+    journal: Journal = field(default_factory=Journal)
     finished: bool = False
+
+    @property
+    def n_refits(self) -> int:
+        """The refits behind it."""
+        return self.journal.n_refits
 
 
 class Job(ABC, Generic[T]):
@@ -56,7 +63,7 @@ class Job(ABC, Generic[T]):
     def __call__(self, workers: Workers) -> Outcome[T]:
         def count(refits: int) -> None:
             with workers.lock:
-                self.outcome.n_refits += refits
+                self.outcome.journal.n_refits += refits
 
         with workers.job():
             self.run(lambda statistic: NullSampler(statistic, workers, count))
@@ -65,7 +72,7 @@ class Job(ABC, Generic[T]):
 
 
 class Search(Job[T], Generic[T, Question]):
-    """A job that puts a question to one statistic, and is expected to search so many `points`."""
+    """A job that puts a question to one statistic, and expects to find values this precise."""
 
     def __init__(
         self,
@@ -74,13 +81,15 @@ class Search(Job[T], Generic[T, Question]):
         rng: np.random.Generator,
         question: Question,
         empty: T,
-        points: int = 1,
+        expected: list[Precision] | None = None,
     ) -> None:
-        super().__init__(empty, expected_refits(plan, points))
+        super().__init__(empty, expected_refits(plan, expected or [Budget(plan.draws).full]))
         self.statistic, self.plan, self.rng, self.question = statistic.fresh(), plan, rng, question
         if plan.search == "bounded" and statistic.can_run_away:
             self.bounded_by = statistic.fit
 
     def calibrator(self, sampler: Samplers) -> Calibrator:
         """Return one whose caches last no longer than the work."""
-        return Calibrator(sampler(self.statistic.fresh()), self.plan, self.rng)
+        return Calibrator(
+            sampler(self.statistic.fresh()), self.plan, self.rng, self.outcome.journal
+        )

@@ -2,18 +2,27 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_calibrate.core.calibration.calibrator import Calibrator
-from pymc_calibrate.core.calibration.contour import LAST_LEVEL, Contour, least_level, refine, walk
+from pymc_calibrate.core.calibration.contour import LAST_LEVEL, Contour
+from pymc_calibrate.core.calibration.precision import READ_LEVEL, TAIL_SHARE, Budget, TailBudget
+from pymc_calibrate.core.calibration.refinement import FIRST_READ, MIDDLE, anchor_middle, refine
+from pymc_calibrate.core.calibration.walk import least_level, walk
+from pymc_calibrate.core.geometry.base import Geometry
 from pymc_calibrate.core.geometry.paths import Path, PiecePath
+from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.geometry.survey import Dip, Survey
 from pymc_calibrate.core.jobs.base import Samplers, Search
 from pymc_calibrate.core.levels import UnreachableError
+from pymc_calibrate.core.statistics.base import Statistic
 
 _STRIDE, _MOST_STRIDES = 1.15, 12
+_ROUGH = 0.8  # With this much discord, a light search may miss a peak and show no sign of it.
+_UNSURE = 2.0  # An end's error from one draw, over its distance. A Normal mean's is 0.9.
 
 
 @dataclass
@@ -39,43 +48,113 @@ class Route(NamedTuple):
     reach: float
 
 
-class ContourJob(Search[Traced, Route]):
-    """Calibrates along a path."""
+class ContourJob(Search[list[Traced], list[Route]]):
+    """Calibrates along some paths, such as a scalar's two sides, which share what they can."""
+
+    def __init__(
+        self, statistic: Statistic, plan: Plan, rng: np.random.Generator, routes: list[Route]
+    ) -> None:
+        budget = _budget(statistic.geometry, plan.draws)
+        usual = [budget.at(level) for level in (READ_LEVEL, LAST_LEVEL / 4, MIDDLE)]
+        usual *= 1 if statistic.geometry.read_at_ends else 2  # Precise values need more between.
+        each = [[budget.full] * len(at.positions) if at.positions else usual for at in routes]
+        empty = [Traced() for _ in routes]
+        super().__init__(statistic, plan, rng, routes, empty, list(chain(*each)))
 
     def run(self, sampler: Samplers) -> None:
-        calibrator, found, route = self.calibrator(sampler), self.outcome.result, self.question
-        path, contour = calibrator.geometry.path(route.sign, route.span), found.contour
-        found.survey = path.survey(calibrator.space)
-        path.adopt(found.survey)
-        if route.positions is not None:
-            for position in sorted(route.positions):
-                if contour.add(calibrator, path, position).unreached:
+        calibrator = self.calibrator(sampler)
+        for route, found in zip(self.question, self.outcome.result, strict=True):
+            path = calibrator.geometry.path(route.sign, route.span)
+            found.survey = path.survey(calibrator.space)
+            path.adopt(found.survey)
+            if route.positions is None:
+                _trace(found, calibrator, path, route.reach)
+            for position in sorted(route.positions or ()):
+                if found.contour.add(calibrator, path, position).unreached:
                     raise UnreachableError(np.array([position]))
-            return
-        added = self.plan.added
-        floor = least_level(calibrator, max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2))
-        ends = walk(contour, calibrator, path, floor, route.reach)
-        contour.levels_off = ends and not found.survey.ridges
-        if not contour.stays_open(added, LAST_LEVEL):
-            _add_outposts(contour, calibrator, path, floor)
-        refine(contour, calibrator, path)
-        _add_pieces(found.pieces, calibrator, path.pieces(found.survey.dips), floor)
+            calibrator.renew()
+
+
+def _budget(geometry: Geometry, draws: int, coarse: bool = False) -> Budget:
+    if not geometry.read_at_ends:
+        return Budget(draws)
+    return TailBudget(draws, 1.0 if coarse else TAIL_SHARE)  # One tooth can move an end far.
+
+
+def _trace(found: Traced, calibrator: Calibrator, path: Path, reach: float) -> None:
+    """Find the tail first, again with all the draws if its end is unsure, and then the rest."""
+    draws, added = calibrator.plan.draws, calibrator.plan.added
+    budget = _budget(calibrator.geometry, draws, calibrator.coarse)
+    floor = least_level(calibrator, max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2))
+    contour, levels = found.contour, (max(READ_LEVEL - added, floor), floor)
+    ends = walk(contour, calibrator, path, budget, levels, reach)
+    if end := _unsure_end(contour, calibrator, path, budget, levels[0]):
+        _keep_lead(contour, calibrator, end)
+        inner = {
+            at: one for at, one in contour.anchors.items() if at < end and one.level > FIRST_READ
+        }
+        contour, budget = Contour(), TailBudget(draws, 1.0, TAIL_SHARE)
+        contour.add(calibrator, path, end, budget.full)
+        contour.anchors |= inner
+        walk(contour, calibrator, path, budget, levels, reach)
+        found.contour = contour
+    contour.levels_off = ends and not found.survey.ridges
+    if not contour.stays_open(added, LAST_LEVEL):
+        _add_outposts(contour, calibrator, path, floor)
+    if contour.searched:
+        _keep_lead(contour, calibrator, end or contour.searched[0])
+    anchor_middle(contour, calibrator, path, budget)
+    refine(contour, calibrator, path, budget)
+    _add_pieces(found.pieces, calibrator, path.pieces(found.survey.dips), budget, floor)
+
+
+def _keep_lead(contour: Contour, calibrator: Calibrator, position: float) -> None:
+    """Offer the worst case nearest a position to later searches."""
+    worst = contour.nearest(position).worst
+    calibrator.leads += [] if worst is None else [worst]
+
+
+def _unsure_end(
+    contour: Contour, calibrator: Calibrator, path: Path, budget: Budget, level: float
+) -> float | None:
+    """Return where a level is crossed, if that is so unsure as to deserve more draws.
+
+    It is where the contour falls slowly, or where another search could move it.
+    """
+    if (draws := budget.at(level).draws) == budget.draws or not contour.searched:
+        return None
+    positions, levels = contour.envelope(calibrator.statistic, path)
+    if levels[-1] > level:
+        return None
+    inner, end, outer = (
+        float(positions[np.argmax(levels <= max(share * level, levels[-1]))])
+        for share in (2.0, 1.0, 0.5)
+    )
+    threshold = path.observed(end)
+    error = contour.interpolated(calibrator.statistic, end, threshold).mcse
+    moved = error / (1.5 * level) * (outer - inner) / end
+    rough = contour.nearest(end).discord > _ROUGH
+    return end if rough or moved > _UNSURE / np.sqrt(draws) else None
 
 
 def _add_pieces(
-    pieces: dict[Dip, Contour], calibrator: Calibrator, paths: Iterable[PiecePath], floor: float
+    pieces: dict[Dip, Contour],
+    calibrator: Calibrator,
+    paths: Iterable[PiecePath],
+    budget: Budget,
+    floor: float,
 ) -> None:
     """Calibrate each dip of one side, and keep those whose level rises above the floor."""
     for path in paths:
-        contour = Contour(levels_off=path.dip.is_open)
+        contour, precision = Contour(levels_off=path.dip.is_open), budget.at(READ_LEVEL)
         first, lowest, last = path.positions(np.array(path.dip.marks)).tolist()
         for position in dict.fromkeys((lowest, first, last)):
-            contour.add(calibrator, path, position)
+            contour.add(calibrator, path, position, precision)
         if max(anchor.level for anchor in contour.anchors.values()) > floor:
             pieces[path.dip] = contour
             for position in sorted({0.0, 1.0, *path.flanks()} - set(contour.anchors)):
-                contour.add(calibrator, path, position)
-            refine(contour, calibrator, path)
+                contour.add(calibrator, path, position, precision)
+            refine(contour, calibrator, path, budget)
 
 
 def _add_outposts(contour: Contour, calibrator: Calibrator, path: Path, floor: float) -> None:

@@ -3,6 +3,8 @@
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.calibration.decision import is_above, looks
+from pymc_calibrate.core.calibration.precision import Budget
 from pymc_calibrate.core.geometry.base import Hypothesis
 from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.jobs.base import Samplers, Search
@@ -19,7 +21,8 @@ class HypothesisJob(Search[list[Anchor], Hypothesis]):
         self, statistic: Statistic, plan: Plan, rng: np.random.Generator, hypothesis: Hypothesis
     ) -> None:
         ranges = np.isfinite(hypothesis[1:]).any(axis=0) & (hypothesis.low < hypothesis.high)
-        super().__init__(statistic, plan, rng, hypothesis, [], 1 + int(ranges.sum()))
+        expected = [Budget(plan.draws).full] * (1 + int(ranges.sum()))
+        super().__init__(statistic, plan, rng, hypothesis, [], expected)
         if statistic.accepts(hypothesis):
             self.bounded_by = None
 
@@ -36,14 +39,17 @@ class PointJob(Search[list[Anchor], Array]):
         self.outcome.result = [pointwise(own, self.question, self.plan.draws, self.rng)]
 
 
-def pointwise(sampler: NullSampler, point: Array, draws: int, rng: np.random.Generator) -> Anchor:
-    """Return the p-value at one point, with no search."""
+def pointwise(
+    sampler: NullSampler, point: Array, draws: int, rng: np.random.Generator, alpha: float = 1.0
+) -> Anchor:
+    """Return the p-value at one point, with no search. It is rough if it surely exceeds `alpha`."""
     statistic, geometry = sampler.statistic, sampler.statistic.geometry
     threshold = geometry.threshold(place := geometry.place_of(point))
     if statistic.is_level(place):
         return Anchor(threshold, Tally(draws, 0, draws), point)
     if statistic.vanishes:
         return Anchor(0.0)
-    statistics, shares = sampler.draw(point, new_seeds(rng, draws))
-    tally = Tally.of(statistics, statistic.cutoff(threshold))
-    return Anchor(threshold, tally, point, shares=shares)
+    for look in looks(sampler.near(point), point, threshold, new_seeds(rng, draws)):
+        if look.tally and is_above(look.tally, alpha):
+            break
+    return look

@@ -6,36 +6,50 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.stats import chi2
 
-from pymc_calibrate.core.calibration.contour import Contour, crossing, walk
-from pymc_calibrate.core.geometry.space import Bound, farthest_points
+from pymc_calibrate.core.calibration.contour import Contour
+from pymc_calibrate.core.calibration.precision import BoundBudget, Budget
+from pymc_calibrate.core.calibration.walk import walk
+from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.geometry.space import Bound, Plan, farthest_points, least_limit
 from pymc_calibrate.core.jobs.base import Job, Samplers, Search
 from pymc_calibrate.core.statistics.likelihood_ratio import LikelihoodRatio
 
+_NEAR = 0.15  # Interpolation is safe with an anchor within this share of the crossing's root.
 
-class BoundJob(Search[Bound | None, float]):
-    """Finds the likelihood region that misses the truth with at most the given probability."""
+
+class BoundJob(Search[Bound | None, Budget]):
+    """Finds the likelihood region that misses the truth with at most the plan's `outside_prob`."""
+
+    def __init__(self, fit: Fit, plan: Plan, rng: np.random.Generator) -> None:
+        budget = BoundBudget(plan.draws, plan.outside_prob)
+        expected = [budget.at(plan.outside_prob)]
+        super().__init__(LikelihoodRatio(fit), plan, rng, budget, None, expected)
 
     def run(self, sampler: Samplers) -> None:
-        calibrator, outside_prob = self.calibrator(sampler), self.question
+        calibrator, budget, wanted = self.calibrator(sampler), self.question, self.plan.outside_prob
         contour, path = Contour(), calibrator.geometry.path()
-        # A strong prior can leave B so small that the region would hardly hold the MAP.
-        least = float(chi2.isf(outside_prob, 1))
-        walk(contour, calibrator, path, outside_prob, np.sqrt(least), ladder=())
-        # Interpolation is safe once an anchor on each side of the crossing lies near it.
+        least = float(np.sqrt(least_limit(wanted)))
+
+        def crossing() -> tuple[float, float]:
+            """Return the least root that will do, and the level beyond it, if that is higher."""
+            roots, levels = contour.envelope(calibrator.statistic, path)
+            level = max(wanted, float(levels[-1]))
+            # What the light search may have missed is made up for by a larger limit.
+            error = contour.nearest(roots[np.argmax(levels <= level)]).search_error
+            safe = max(level - error * np.sqrt(level), level / 2.0, levels[-1])
+            return max(float(roots[np.argmax(levels <= safe)]), least), level
+
+        walk(contour, calibrator, path, budget, (wanted, wanted), least)
         for _ in range(3):
-            limit, level = crossing(contour, calibrator.statistic, outside_prob)
-            position = float(np.sqrt(max(limit, least)))
-            gap = min(abs(at / position - 1) for at in contour.searched)
-            if level > outside_prob or gap < 0.08:
+            root, level = crossing()
+            if level > wanted or min(abs(at / root - 1) for at in contour.searched) < _NEAR:
                 break
-            contour.add(calibrator, path, position)
-        limit, level = crossing(contour, calibrator.statistic, outside_prob)
-        limit, likelihood = max(limit, least), calibrator.space.likelihood
+            contour.add(calibrator, path, root, budget.at(wanted))
+        (root, level), likelihood = crossing(), calibrator.space.likelihood
         failed = contour.anchors[contour.searched[-1]].failed
-        far = farthest_points(likelihood, limit)
-        self.outcome.result = Bound(likelihood, limit, level, far, outside_prob, failed)
+        far = farthest_points(likelihood, root**2)
+        self.outcome.result = Bound(likelihood, root**2, level, far, wanted, failed)
 
 
 class Pipeline:
@@ -43,10 +57,7 @@ class Pipeline:
 
     def __init__(self, jobs: Sequence[Job[Any]], rng: np.random.Generator) -> None:
         plans = {job.bounded_by: job.plan for job in jobs if job.bounded_by}
-        self.bounds = {
-            fit: BoundJob(LikelihoodRatio(fit), plan, deepcopy(rng), plan.outside_prob, None, 2)
-            for fit, plan in plans.items()
-        }
+        self.bounds = {fit: BoundJob(fit, plan, deepcopy(rng)) for fit, plan in plans.items()}
         self.jobs = [*self.bounds.values(), *jobs]
 
     @property

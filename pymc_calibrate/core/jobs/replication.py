@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.calibration.calibrator import expected_refits
+from pymc_calibrate.core.calibration.calibrator import Calibrator
+from pymc_calibrate.core.calibration.decision import Glance
+from pymc_calibrate.core.calibration.precision import Budget, expected_refits
 from pymc_calibrate.core.checks.hmc import sample_posterior
 from pymc_calibrate.core.fitting.estimators import MAP, Estimator
 from pymc_calibrate.core.fitting.fit import Fit
@@ -17,9 +19,10 @@ from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.jobs.base import Job, Samplers, Search, stream
 from pymc_calibrate.core.jobs.hypothesis import pointwise
 from pymc_calibrate.core.jobs.pipeline import Pipeline
-from pymc_calibrate.core.levels import UnreachableError
+from pymc_calibrate.core.levels import Anchor, UnreachableError
 from pymc_calibrate.core.problem import Focus, Problem, evaluate_foci, new_seeds
 from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.core.statistics.null import NullSampler
 
 
 class Target(NamedTuple):
@@ -32,7 +35,7 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
-    """What all replications share."""
+    """What all replications share. With an `alpha`, a value that surely exceeds it is rough."""
 
     problem: Problem
     initial_point: Array
@@ -40,6 +43,7 @@ class Study:
     plan: Plan
     posterior: bool
     seed: int
+    alpha: float | None = None
 
     @property
     def methods(self) -> list[str]:
@@ -67,31 +71,54 @@ def replicate(
     return estimator.find(problem.with_observed(observed), scattered(start, rng), rng)[0]
 
 
-class _TestJob(Search[Record, tuple[Hypothesis | None, Array, Array | None]]):
-    """Tests a hypothesis, given the truth and any posterior draws.
+class _Test(NamedTuple):
+    """A hypothesis or None for the truth, the truth, any posterior draws, and the study's α."""
 
-    The pointwise method is told the truth, and tests that.
-    """
+    hypothesis: Hypothesis | None
+    truth: Array
+    draws: Array | None
+    alpha: float | None
 
-    def run(self, sampler: Samplers) -> None:
-        calibrator, (hypothesis, truth, draws) = self.calibrator(sampler), self.question
-        statistic, geometry = calibrator.statistic, calibrator.geometry
+
+class _TestJob(Search[Record | None, _Test]):
+    """Tests a hypothesis. The pointwise method is told the truth, and tests that."""
+
+    def _anchors(self, calibrator: Calibrator) -> list[Anchor]:
+        geometry, (hypothesis, truth, _, _) = calibrator.geometry, self.question
         if hypothesis is None:
             # The search learns of the truth only what a user's question would tell it: its place.
-            anchors = [calibrator.at(geometry.place_of(truth))]
+            return [calibrator.at(geometry.place_of(truth))]
+        return geometry.probe(hypothesis, calibrator)
+
+    def glance(self, sampler: Samplers) -> None:
+        """Finish now, with no bound and no search, if the level is plainly above α."""
+        if (alpha := self.question.alpha) is None:
+            return
+        added = self.plan.outside_prob if self.bounded_by else 0.0
+        own, rng = sampler(self.statistic.fresh()), self.rng.spawn(1)[0]
+        glance = Glance(own, self.plan, rng, max(alpha - added, 0.0))
+        with suppress(UnreachableError):
+            threshold = self._anchors(glance)[0].threshold
+            if glance.settled:
+                self._record(sampler(glance.statistic), threshold, glance.settled, added)
+
+    def run(self, sampler: Samplers) -> None:
+        anchors = self._anchors(calibrator := self.calibrator(sampler))
+        best = max(anchors, key=lambda anchor: anchor.level)
+        self._record(sampler(calibrator.statistic), anchors[0].threshold, best, self.plan.added)
+
+    def _record(self, sampler: NullSampler, threshold: float, best: Anchor, added: float) -> None:
+        statistic, (hypothesis, truth, draws, alpha) = sampler.statistic, self.question
+        if hypothesis is None:
             values = evaluate_foci(statistic.foci, truth, statistic.fit.problem.context)[0]
             hypothesis = Hypothesis(statistic.foci, values, values)
-        else:
-            anchors = geometry.probe(hypothesis, calibrator)
-        best, threshold = max(anchors, key=lambda anchor: anchor.level), anchors[0].threshold
-        exact = pointwise(sampler(statistic), truth, self.plan.draws, self.rng)
+        exact = pointwise(sampler, truth, self.plan.draws, self.rng, alpha or 1.0)
         asymptotic = statistic.asymptotic(statistic.nearest(hypothesis), threshold)
-        levels = [min(1.0, best.level + self.plan.added), asymptotic, exact.level]
-        record = self.outcome.result
-        record.possibility[:3], record.mcse[:3] = levels, [best.mcse, 0.0, exact.mcse]
+        levels = [min(1.0, best.level + added), asymptotic, exact.level, np.nan]
         if draws is not None:
-            record.possibility[3] = statistic.posterior_level(hypothesis, threshold, draws)
-        self.outcome.result = Record(*record[:2], best.failed, *best.shares, best.converged)
+            levels[3] = statistic.posterior_level(hypothesis, threshold, draws)
+        errors = [best.mcse, 0.0, exact.mcse, np.nan]
+        self.outcome.result = Record(levels, errors, best.failed, *best.shares, best.converged)
 
 
 class ReplicationJob(Job[list[Record]]):
@@ -100,7 +127,8 @@ class ReplicationJob(Job[list[Record]]):
     def __init__(self, study: Study, index: int, truth: Array, context: Array) -> None:
         plan, targets = study.plan, study.targets
         bounded = plan.search == "bounded" and any(target.kind.needs_bound for target in targets)
-        super().__init__([], (len(targets) + 2 * bounded) * (expected_refits(plan, 1) + plan.draws))
+        each = expected_refits(plan, [Budget(plan.draws).full]) + plan.draws
+        super().__init__([], (len(targets) + bounded) * each)
         self.study, self.index, self.truth, self.context = study, index, truth, context
 
     def _stream(self, *names: object) -> np.random.Generator:
@@ -111,7 +139,7 @@ class ReplicationJob(Job[list[Record]]):
         problem, start = self.study.problem.with_context(self.context), self.study.initial_point
         return replicate(problem, start, self.truth, self._stream("data"), estimator)
 
-    def _blank(self, failure: str = "") -> Record:
+    def _blank(self, failure: str) -> Record:
         values = [np.nan] * len(self.study.methods)
         return Record(values, list(values), failure=failure)
 
@@ -124,12 +152,16 @@ class ReplicationJob(Job[list[Record]]):
                 draws = sample_posterior(fits.get(MAP) or self.fit(), self._stream("posterior"))
         for row, (kind, foci, hypothesis) in enumerate(study.targets):
             statistic, rng = kind(fits[kind.estimator], foci), self._stream("target", row)
-            question = hypothesis, self.truth, draws
-            jobs.append(_TestJob(statistic, study.plan, rng, question, self._blank()))
-        for stage in Pipeline(jobs, self._stream("bound")).stages(lambda _: None):
-            for job in stage:
-                job.run(sampler)
-        return [job.outcome.result for job in jobs]
+            question = _Test(hypothesis, self.truth, draws, study.alpha)
+            jobs.append(job := _TestJob(statistic, study.plan, rng, question, None))
+            job.glance(sampler)
+        unsettled = [job for job in jobs if job.outcome.result is None]
+        for stage in Pipeline(unsettled, self._stream("bound")).stages(lambda _: None):
+            for waiting in stage:
+                waiting.run(sampler)
+        count = len(study.methods)
+        found = (job.outcome.result for job in jobs)
+        return [Record(row.possibility[:count], row.mcse[:count], *row[2:]) for row in found if row]
 
     def run(self, sampler: Samplers) -> None:
         count = len(self.study.targets)

@@ -1,7 +1,7 @@
 """One race of several starts: how each climbs in a round, and how they are compared."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -28,13 +28,12 @@ _LEAST_SHARE = 0.05  # Of `_FULL_DRAWS`. Smaller batches would give no gradient.
 _EFFORT_POWER = 0.8  # Below 1, since the search's shortfall grows faster than the draws' error.
 _BULK = 0.16, 0.84  # The quantiles that lie one standard deviation from a Normal's mean.
 _TAIL = 0.03  # Beyond this quantile, a small sample has no draws to steer by.
+_SURE = 2.5  # Standard errors, for a lead that is looked at in every round.
+_NOISE = 0.06  # A climb needs this many draws for each reported one, at unit discord and tolerance.
+_ENOUGH = 0.7  # A choice needs this many, at unit discord.
+_SHARPEST = 0.2  # The least share of the smoother's width with which points are compared.
 _GLANCE = 4  # Choosing between two near points takes this many times fewer draws than judging.
 _SAME_PEAK = 0.5  # In radii. Nearer starts end at the same point.
-
-
-def effort(draws: int) -> float:
-    """Return the share of a full search that is worth spending beside so many draws."""
-    return float(np.clip(draws / _FULL_DRAWS, _LEAST_SHARE, 1.0)) ** _EFFORT_POWER
 
 
 def _in_turn(tasks: Sequence[Callable[[], None]]) -> None:
@@ -99,7 +98,14 @@ class Runner:
 
 
 class Race:
-    """Climbs several starts in rounds, judging all of them on one set of seeds."""
+    """Climbs several starts in rounds, judging all of them on one set of seeds.
+
+    Attributes
+    ----------
+    discord
+        How much the starts differ, draw by draw: 0 if T is the same at all of them, and 1 if it is
+        unrelated. A search can gain little where that is small, and sees it from few draws.
+    """
 
     def __init__(
         self,
@@ -112,8 +118,14 @@ class Race:
         self.surface, self.manifold, self.settings = surface, manifold, settings
         self.draws, self.rng = draws, rng
         self.seeds = new_seeds(rng, MOST_GROWTH * JUDGING_DRAWS)
-        self.effort = effort(draws)
-        self.smoother = _Smoother(0.0, 1.0, _TAIL)
+        self.discord, self.smoother = 1.0, _Smoother(0.0, 1.0, _TAIL)
+
+    @property
+    def effort(self) -> float:
+        """The share of a full search that is worth spending here."""
+        noise = (self.manifold.dimension + 1) * self.discord * _NOISE / self.settings.tolerance**2
+        share = self.draws * min(noise, 1.0) / _FULL_DRAWS
+        return float(np.clip(share, _LEAST_SHARE, 1.0)) ** _EFFORT_POWER
 
     def enter(self, start: Array) -> Runner:
         """Return a runner at this start."""
@@ -142,13 +154,25 @@ class Race:
         """Fit the smoother to the sample that lies highest."""
         heights = [np.sqrt(np.fmax(sample, 0.0)).sum() / sample.size for sample in samples]
         smoothing = self.settings.smoothing or SPRSA().smoothing
-        self.smoother = _Smoother.fitted(
-            samples[np.argmax(heights)], self.surface.cutoff, smoothing
-        )
+        top = samples[np.argmax(heights)]
+        self.smoother = _Smoother.fitted(top, self.surface.cutoff, smoothing)
+
+    def measure(self, runners: list[Runner]) -> None:
+        """Find the discord among starts with equally many draws. One start shows none."""
+        samples = [runner.statistics for runner in runners]
+        self.refocus(samples)
+        if len(samples) > 1:
+            scores = np.fmax(self.smoother(np.array(samples)), 0.0)
+            self.discord = min(1.0, 2.0 * scores.var(axis=0).mean() / max(scores.var(), 1e-12))
 
     def scores(self, sample: Array) -> Array:
-        """Return the smoothed indicator, in which a failed refit earns nothing."""
-        return np.fmax(self.smoother(sample), 0.0)
+        """Return the indicator by which points are compared. A failed refit earns nothing.
+
+        Smoothing lets the bulk of T outvote its tail, and takes out little noise where there is
+        much discord. So the curve is sharper there.
+        """
+        width = self.smoother.width * max(1.0 - self.discord, _SHARPEST)
+        return np.fmax(replace(self.smoother, width=width)(sample), 0.0)
 
     def gain(self, sample: Array, other: Array) -> tuple[float, float]:
         """Return by how much one sample beats another, and the standard error of that."""
@@ -211,12 +235,28 @@ class Race:
             and self.gain(runner.statistics, other.statistics)[0] > self.negligible
         )
 
-    def rank(self, runners: list[Runner], most: int) -> list[Runner]:
-        """Return the best runners that lie apart, best first."""
-        if runners:
-            self.refocus([runner.statistics for runner in runners])
+    def rank(self, runners: list[Runner]) -> list[Runner]:
+        """Return the runners that lie apart, best first."""
+        self.refocus([runner.statistics for runner in runners])
         kept: list[Runner] = []
         for runner in sorted(runners, key=lambda runner: -self.scores(runner.statistics).mean()):
-            if len(kept) < most and all(self.adds_to(runner, other) for other in kept):
+            if all(self.adds_to(runner, other) for other in kept):
                 kept.append(runner)
         return kept
+
+    def contenders(self, runners: list[Runner], count: int) -> list[Runner]:
+        """Judge on so many draws, and return the leader and those that may yet beat it."""
+        self.for_each(runners, self.update, count)
+        leader, *rest = self.rank(runners)
+        leads = [self.gain(leader.statistics, runner.statistics) for runner in rest]
+        # In a far tail, a small sample may show no draw on which two points differ.
+        return [leader] + [
+            runner
+            for runner, (lead, error) in zip(rest, leads, strict=True)
+            if lead + self.negligible < _SURE * np.hypot(error, self.discord / count)
+        ]
+
+    @property
+    def enough(self) -> float:
+        """The draws after which a wrong choice between two points would cost next to nothing."""
+        return min(self.discord * self.draws * _ENOUGH, self.seeds.size)

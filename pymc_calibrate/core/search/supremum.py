@@ -16,6 +16,8 @@ _LEAST_SCREENING = 24  # With fewer, the smoother's width is a guess.
 _ROUND_STEPS = 10  # At full effort. Enough to cross the set, and to average.
 _GROWTH = 1.6  # Each round has batches so much larger and places so much fewer, at equal cost.
 _WARM_STEPS = 6  # A neighbour's solution is near, so it begins this far down the step sizes.
+_RESERVES = 2  # Starts that no longer climb, but are still judged: early rankings are noisy.
+_UNRESOLVED = 0.4  # A search's spread between seeds, in standard errors of its last comparison.
 _LOOKS = 8  # A choice between isolated points may end after each of so many batches.
 _CLEAR = 4  # Standard errors. A lead that is looked at so often needs more than two.
 _LEAST_CHOOSING = 2_000  # The draws for a choice that no climb can correct.
@@ -24,11 +26,17 @@ _LAST_SHARE = 0.25  # Of the steps of a fixed search: enough to show a rise, and
 
 @dataclass(frozen=True)
 class Supremum:
-    """The best point, the ends of other starts, and whether the best had stopped rising."""
+    """The best point, the ends of other starts, and whether the best had stopped rising.
+
+    `error` is how far another search would move the p-value, in standard deviations of one draw.
+    `discord` is that of its `Race`.
+    """
 
     point: Array
     others: tuple[Array, ...] = ()
     converged: bool = True
+    error: float = 0.0
+    discord: float = 0.0
 
 
 def find_supremum(
@@ -50,38 +58,18 @@ def find_supremum(
         return _choose(race, warm + cold)
     starts = warm + cold if settings.starts > 1 else (warm + cold)[:1]
     runners = [race.enter(start) for start in starts]
-    race.for_each(runners, race.update, max(_LEAST_SCREENING, int(_SCREENING_DRAWS * race.effort)))
-    race.refocus([runner.statistics for runner in runners])
+    count = _LEAST_SCREENING
+    while count > runners[0].statistics.size:
+        race.for_each(runners, race.update, count)
+        race.measure(runners)
+        count = int(_SCREENING_DRAWS * race.effort)
+    places = round(settings.starts * (1.0 + race.effort * settings.adaptive))
+    first, runners = runners[0], race.rank(runners)
     if warm:  # The neighbour has had the full race, so its solution meets only the best rivals.
-        first, *rest = runners
-        if settings.adaptive:
-            first.state = replace(first.state, steps=_WARM_STEPS)
-        rivals = [runner for runner in rest if race.adds_to(runner, first)]
-        runners = [first, *race.rank(rivals, max(1, settings.starts // 2 - 1))]
-    else:
-        extra = race.effort if settings.adaptive else 0.0
-        runners = race.rank(runners, round(settings.starts * (1.0 + extra)))
-    return _adaptive(race, runners) if settings.adaptive else _fixed(race, runners)
-
-
-def outdoes(
-    surface: Surface,
-    manifold: Manifold,
-    rival: Array,
-    best: Array,
-    settings: SPRSA,
-    draws: int,
-    rng: np.random.Generator,
-) -> bool:
-    """Tell whether a rival lies on another peak than the best point, which may well be higher."""
-    race = Race(surface, manifold, settings, draws, rng)
-    if not race.apart(best, rival):
-        return False
-    runners = [race.enter(point) for point in (rival, best)]
-    race.for_each(runners, race.update, int(2 * JUDGING_DRAWS * race.effort))
-    samples = [runner.statistics for runner in runners]
-    race.refocus(samples)
-    return race.gain(*samples)[0] > race.negligible
+        first.state = replace(first.state, steps=_WARM_STEPS * settings.adaptive)
+        runners = [first, *(runner for runner in runners if race.adds_to(runner, first))]
+        places = max(2, settings.starts // 2)
+    return _adaptive(race, runners, places) if settings.adaptive else _fixed(race, runners[:places])
 
 
 def _choose(race: Race, points: list[Array]) -> Supremum:
@@ -104,37 +92,28 @@ def _choose(race: Race, points: list[Array]) -> Supremum:
     return Supremum(runners[np.argmax(counts)].best)
 
 
-def _adaptive(race: Race, runners: list[Runner]) -> Supremum:
-    """Climb in rounds until one start is left, and it has stopped rising."""
-    settings = race.settings
-    dropped: list[Runner] = []
+def _adaptive(race: Race, runners: list[Runner], places: int) -> Supremum:
+    """Climb in rounds until the leader has stopped rising, and then settle who leads."""
+    settings, entered, places = race.settings, runners, min(places, len(runners))
     # Less effort means both fewer steps and smaller batches.
     steps = ceil(_ROUND_STEPS * np.sqrt(race.effort))
     batch = settings.batch_size * race.effort * _ROUND_STEPS / steps
-    entered, converged = len(runners), False
     for rounds, taken in enumerate(range(0, settings.iterations, steps)):
-        growth = min(_GROWTH**rounds, MOST_GROWTH)
-        race.for_each(
-            runners,
-            race.advance,
-            min(steps, settings.iterations - taken),
-            max(1, round(batch * growth)),
-            int(JUDGING_DRAWS * race.effort * growth),
-        )
-        leader, *rest = race.rank(runners, ceil(entered / _GROWTH ** (rounds + 1)))
-        leads = [race.gain(leader.statistics, runner.statistics) for runner in rest]
-        chasing = [
-            runner
-            for runner, (lead, error) in zip(rest, leads, strict=True)
-            if lead + race.negligible < 2.0 * error
-        ]
-        dropped = [runner for runner in runners if runner is not leader] + dropped
-        runners = [leader, *chasing]
-        converged = rounds > 0 and leader.converged  # One round alone is no evidence.
-        if converged and not chasing:
+        growth, climbing = min(_GROWTH**rounds, MOST_GROWTH), ceil(places / _GROWTH**rounds)
+        count, last = int(JUDGING_DRAWS * race.effort * growth), places <= _GROWTH ** (rounds + 1)
+        climb = min(steps, settings.iterations - taken), max(1, round(batch * growth)), count
+        race.for_each(runners[:climbing], race.advance, *climb)
+        runners = race.contenders(runners[: climbing + _RESERVES], count)
+        converged = rounds > 0 and runners[0].converged  # One round alone is no evidence.
+        if converged and (last or len(runners) == 1):
             break
-    others = [runner.best for runner in dropped if race.adds_to(runner, runners[0])]
-    return Supremum(runners[0].best, tuple(others[:1]), converged)
+    # It could not tell apart two points that differ by much less.
+    error = _UNRESOLVED * np.sqrt(race.discord / count)
+    while len(runners) > 1 and (count := 2 * count) <= race.enough:
+        runners = race.contenders(runners, count)
+    others = sorted(entered, key=lambda runner: -runner.statistics.size)
+    points = [runner.best for runner in others if race.adds_to(runner, runners[0])]
+    return Supremum(runners[0].best, tuple(points[:1]), converged, error, race.discord)
 
 
 def _fixed(race: Race, runners: list[Runner]) -> Supremum:
@@ -143,5 +122,5 @@ def _fixed(race: Race, runners: list[Runner]) -> Supremum:
     last = int(_LAST_SHARE * settings.iterations)
     for steps in (settings.iterations - last, last):
         race.for_each(runners, race.advance, steps, settings.batch_size, 2 * JUDGING_DRAWS)
-    best = race.rank(runners, 1)[0]
+    best = race.rank(runners)[0]
     return Supremum(best.best, converged=best.converged)

@@ -1,6 +1,8 @@
 """Draws from a statistic's null distribution."""
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
 from functools import partial
 from math import ceil
 from time import perf_counter
@@ -33,6 +35,13 @@ _CHUNK_NUMBERS = 500_000
 _REDRAWS = 40  # A draw that has met no mode in so many tries counts as a failure.
 
 
+@dataclass
+class _Pace:
+    """The seconds that a refit takes, once they are known."""
+
+    seconds: float | None = None
+
+
 def _batch(
     statistic: Statistic, points: Array, given: Any, preconditioner: Frame
 ) -> tuple[Array, Endings, int, float]:
@@ -55,7 +64,8 @@ def _batch(
 class NullSampler:
     """Simulates, refits and evaluates a statistic, counting the refits.
 
-    It keeps its last preconditioner, so work that runs beside other work needs a copy of its own.
+    It keeps its last preconditioner, so work that must owe nothing to other work needs a copy of
+    its own. Copies share only their pace, which affects no number.
     """
 
     def __init__(
@@ -69,7 +79,7 @@ class NullSampler:
         self._on_refits = on_refits
         self._here: Callable[..., Any] = partial(_batch, statistic)
         self._elsewhere = self.workers.remote(self._here)
-        self._seconds: float | None = None
+        self._pace = _Pace()
         self._preconditioner: Frame | None = None
 
     def __call__(self, points: Array, seeds: Seeds) -> Array:
@@ -79,6 +89,12 @@ class NullSampler:
     def roughly(self) -> "NullSampler":
         """Return a sampler whose refits are too rough to tell a tie."""
         return NullSampler(self.statistic.roughly(), self.workers, self._on_refits)
+
+    def near(self, point: Array) -> "NullSampler":
+        """Return a copy that is ready for draws around a point."""
+        near = copy(self)
+        near._preconditioner = self.statistic.preconditioner(point)
+        return near
 
     def draw(self, points: Array, seeds: Seeds) -> tuple[Array, Shares]:
         """Return the same, with the shares of data sets that had no mode inside the space.
@@ -96,7 +112,7 @@ class NullSampler:
 
     def _spread(self, points: Array, given: Any, preconditioner: Frame) -> tuple[Array, Endings]:
         """Work on the rows in chunks that shrink toward the end, so that workers end together."""
-        start, stop = 0, len(given)
+        start, stop, pace = 0, len(given), self._pace
         out, endings = np.empty(stop), np.empty(stop, np.int8)
 
         def work(batch: Callable[..., Any], rows: slice) -> None:
@@ -105,11 +121,11 @@ class NullSampler:
             self._on_refits(refits)
             # One stall, or one hard refit, must not cut the next batch into crumbs.
             seconds /= out[rows].size
-            self._seconds = min(seconds, 1.25 * (self._seconds or seconds))
+            pace.seconds = min(seconds, 1.25 * (pace.seconds or seconds))
 
-        if self._seconds is None and stop:
+        if pace.seconds is None and stop:
             work(self._here, slice(0, start := 2))
-        seconds, share = self._seconds or _THREADS.longest, self.workers.share
+        seconds, share = pace.seconds or _THREADS.longest, self.workers.share
         batch, sizes = self._here, _THREADS
         if self._elsewhere and seconds * (stop - start) > _PROCESSES.worthwhile:
             batch, sizes = self._elsewhere, _PROCESSES

@@ -1,4 +1,4 @@
-"""A coverage study's finished replications on disk: a line of settings, then one for each."""
+"""A call's finished work on disk: a line of settings, then one for each part."""
 
 import json
 import os
@@ -19,14 +19,25 @@ _MARK = {"pymc_calibrate_checkpoint": 1}
 
 
 class Checkpoint:
-    """Reads what an earlier run left, and appends to it. Without a path it keeps nothing."""
+    """Reads what an earlier run left, and appends to it. Without a path it keeps nothing.
 
-    def __init__(self, path: str | PathLike[str] | None) -> None:
+    It belongs to the function `owner`. Each line names its part under `key`, and `read` turns the
+    rest into that part's record.
+    """
+
+    def __init__(
+        self,
+        path: str | PathLike[str] | None,
+        owner: str,
+        key: str,
+        read: Callable[[dict[str, Any]], Any] = dict,
+    ) -> None:
         if path is not None and not isinstance(path, str | PathLike):
             raise CalibrationError(f"checkpoint must be a path, not {path!r}.")
         self._path = None if path is None else Path(path).expanduser()
+        self._owner, self._key, self._record = owner, key, read
         self.settings: dict[str, Any] | None = None
-        self.records: dict[int, dict[str, Any]] = {}
+        self.records: dict[Any, Any] = {}
         self._intact = 0
         if self._path is not None and self._path.exists():
             self._read(self._path)
@@ -37,18 +48,31 @@ class Checkpoint:
             # A run that was killed while writing leaves a last line without its newline.
             self._intact = content.rfind(b"\n") + 1
             lines = [json.loads(line) for line in content[: self._intact].splitlines()]
-            if content and not lines[0].items() >= _MARK.items():
+            mark = json.dumps(_MARK).encode()[:-1]
+            if not (
+                lines[0].items() >= _MARK.items()
+                if lines
+                else mark.startswith(content[: len(mark)])
+            ):
                 raise ValueError
-            self.records = {line.pop("replication"): line for line in lines[1:]}
+            self.records = {line.pop(self._key): self._record(line) for line in lines[1:]}
         except (OSError, ValueError, LookupError, AttributeError, TypeError):
             raise CalibrationError(
-                f"'{path}' exists but is not a checkpoint of check_coverage, and it was left as "
+                f"'{path}' exists but is not a checkpoint of {self._owner}, and it was left as "
                 "it is. Choose another path."
             ) from None
         self.settings = lines[0] if lines else None
 
+    def seed(self, given: Any) -> Any:
+        """Return the call's own seed, or else the one that the earlier run drew."""
+        if given is None and str((self.settings or {}).get("random_seed")).isdigit():
+            return int((self.settings or {})["random_seed"])
+        return given
+
     @contextmanager
-    def open(self, settings: Mapping[str, Any], is_ours: Callable[[str], bool]) -> Iterator[None]:
+    def open(
+        self, settings: Mapping[str, Any], is_ours: Callable[[str], bool] = lambda _: False
+    ) -> Iterator[None]:
         """Hold the file for this run alone, refuse one of other settings, and make it ready.
 
         `is_ours` has the last word on a file that differs only in the digest of its model.
@@ -89,10 +113,10 @@ class Checkpoint:
                 "Repeat that call, or choose another path."
             )
 
-    def add(self, index: int, record: dict[str, Any]) -> None:
-        """Keep a finished replication."""
-        self.records[index] = record
-        self._write({"replication": index, **record})
+    def add(self, name: int | str, line: dict[str, Any]) -> None:
+        """Keep a finished part."""
+        self.records[name] = self._record(line)
+        self._write({self._key: name, **line})
 
     def _write(self, line: Mapping[str, Any]) -> None:
         if self._path is not None:

@@ -1,0 +1,1 @@
+"""What outlasts a call: checkpoints on disk, and the bounds that later calls share."""
