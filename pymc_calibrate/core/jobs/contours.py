@@ -133,7 +133,7 @@ def _unsure_end(
     threshold = path.observed(end)
     error = contour.interpolated(calibrator.statistic, end, threshold).mcse
     moved = error / (1.5 * level) * (outer - inner) / end
-    rough = contour.nearest(end).discord > _ROUGH
+    rough = np.mean([contour.anchors[at].discord for at in contour.searched]) > _ROUGH
     return end if rough or moved > _UNSURE / np.sqrt(draws) else None
 
 

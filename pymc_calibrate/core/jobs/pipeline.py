@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_calibrate.core.calibration.contour import Contour
+from pymc_calibrate.core.calibration.bound import find_bound
 from pymc_calibrate.core.calibration.precision import BoundBudget, Budget
-from pymc_calibrate.core.calibration.walk import walk
 from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.geometry.space import Bound, Plan, farthest_points, least_limit
+from pymc_calibrate.core.geometry.space import Bound, Plan
 from pymc_calibrate.core.jobs.base import Job, Samplers, Search
 from pymc_calibrate.core.statistics.likelihood_ratio import LikelihoodRatio
-
-_NEAR = 0.15  # Interpolation is safe with an anchor within this share of the crossing's root.
 
 
 class BoundJob(Search[Bound | None, Budget]):
@@ -27,29 +24,7 @@ class BoundJob(Search[Bound | None, Budget]):
         super().__init__(LikelihoodRatio(fit), plan, rng, budget, None, expected)
 
     def run(self, sampler: Samplers) -> None:
-        calibrator, budget, wanted = self.calibrator(sampler), self.question, self.plan.outside_prob
-        contour, path = Contour(), calibrator.geometry.path()
-        least = float(np.sqrt(least_limit(wanted)))
-
-        def crossing() -> tuple[float, float]:
-            """Return the least root that will do, and the level beyond it, if that is higher."""
-            roots, levels = contour.envelope(calibrator.statistic, path)
-            level = max(wanted, float(levels[-1]))
-            # What the light search may have missed is made up for by a larger limit.
-            error = contour.nearest(roots[np.argmax(levels <= level)]).search_error
-            safe = max(level - error * np.sqrt(level), level / 2.0, levels[-1])
-            return max(float(roots[np.argmax(levels <= safe)]), least), level
-
-        walk(contour, calibrator, path, budget, (wanted, wanted), least)
-        for _ in range(3):
-            root, level = crossing()
-            if level > wanted or min(abs(at / root - 1) for at in contour.searched) < _NEAR:
-                break
-            contour.add(calibrator, path, root, budget.at(wanted))
-        (root, level), likelihood = crossing(), calibrator.space.likelihood
-        failed = contour.anchors[contour.searched[-1]].failed
-        far = farthest_points(likelihood, root**2)
-        self.outcome.result = Bound(likelihood, root**2, level, far, wanted, failed)
+        self.outcome.result = find_bound(self.calibrator(sampler), self.question)
 
 
 class Pipeline:
