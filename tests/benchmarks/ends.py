@@ -22,6 +22,7 @@ from gallery import ROWS
 
 import pymc_calibrate as pc
 from pymc_calibrate.model.compiled import ModelOptions, PreparedModel
+from pymc_calibrate.run.saving import bounds
 
 REFERENCES = Path(__file__).with_name("references.json")
 STATISTIC = "marginal_fab"
@@ -37,6 +38,7 @@ def compiled(name):
 def measure(name, model, seed, **options):
     """Return one call's ends, their reported errors, its refits and its seconds."""
     options |= {"random_seed": seed, "cores": 1, "progressbar": False}
+    bounds.forget()
     began = process_time()
     result = pc.calibrate(model, None, STATISTIC, var_names=[ROWS[name].focus], **options)
     seconds, row = process_time() - began, pc.summary(result, ci_prob=0.95).iloc[0]

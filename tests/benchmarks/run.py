@@ -28,6 +28,7 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 import ginzberg
 import models
 import peers
+import releases
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
@@ -36,6 +37,7 @@ from pymc_calibrate.core.statistics.null import NullSampler
 from pymc_calibrate.model.compiled import prepared_in
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.process import one_blas_thread
+from pymc_calibrate.run.saving import bounds
 
 QUIET = {"progressbar": False, "random_seed": 1}
 PARTS = {}
@@ -55,6 +57,7 @@ def row(name, ratio, target, detail):
 
 
 def seconds(function, *arguments, **options):
+    bounds.forget()  # A repeated call would not have to find its bound.
     began = perf_counter()
     function(*arguments, **options)
     return perf_counter() - began
@@ -114,11 +117,21 @@ def child(task, *arguments):
 def refits():
     fit = fit_of(paper_model)
     baseline = peers.scipy_baseline(*ginzberg.load(), fit.point)
-    for kind, target in ((PDR, 100), (Wald, 100)):
+    for kind, target in ((PDR, 120), (Wald, 120)):
         times = np.array([(baseline(), refit_seconds(kind(fit), 5_000)) for _ in range(21)])
         ratio, (theirs, ours) = np.median(times[:, 0] / times[:, 1]), 1e6 * np.median(times, axis=0)
         name = f"Ginzberg {kind.__name__} refits a second on one core, over SciPy's"
         row(name, f"{ratio:.0f}×", f"{target}× or more", f"{ours:.0f} µs against {theirs:.0f}")
+
+
+@part
+def release():
+    with releases.timer() as ours, releases.timer("336a722") as theirs:
+        for statistic in ("pdr", "wald"):
+            times = np.array([(ours(statistic), theirs(statistic)) for _ in range(12)])[1:]
+            ratio, middle = np.median(times[:, 0] / times[:, 1]), 1e6 * np.median(times, axis=0)
+            name = f"A Ginzberg `{statistic}` refit's time, over that of the first release"
+            row(name, f"{ratio:.2f}×", "1.15× or less", "{:.0f} µs against {:.0f}".format(*middle))
 
 
 @part
@@ -195,7 +208,7 @@ def calls():
     for name, timer, target in (
         ("Default joint call, warm disk cache", lambda: in_new_process("call"), 0.6),
         ("The same from a cold cache", cold, 4),
-        ("The paper's ten contours", ten, 6),
+        ("The paper's ten contours", ten, 2),
     ):
         compare(name, timer, paper_model, target)
 
@@ -292,6 +305,7 @@ def dask():
     for count in (1, 2):
         with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
             call(draws=500, executor=client, **QUIET)  # Each worker compiles.
+            bounds.forget()
             result = call(executor=client, **QUIET)["calibrated_marginal_pdr"]
         times.append(result.attrs["calibration_time"])
         found.append(result["calibrated"].values)

@@ -25,6 +25,7 @@ from pymc_calibrate.core.search.supremum import Supremum, find_supremum
 from pymc_calibrate.core.statistics.null import NullSampler
 
 _NEAR_TIE = 0.1  # Fifty times the loosest tolerance of a refit.
+_LEADS = 6  # As many anchors as one side usually has, so that its 95% end is among them.
 
 
 class Calibrator:
@@ -35,8 +36,8 @@ class Calibrator:
 
     Attributes
     ----------
-    leads
-        Worst cases of other domains, which a search with no solved neighbour tries too.
+    searched
+        The anchors so far. A search with no solved neighbour also tries their latest worst cases.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class Calibrator:
         self.statistic, self.fit = sampler.statistic, sampler.statistic.fit
         self.geometry = self.statistic.geometry
         self.space = SearchSpace(self.fit, plan, sampler.workers, self.geometry.likelihood)
-        self.leads: list[Array] = []
+        self.searched: list[Anchor] = []
         self._rng, self._method = rng, self.geometry.settings(plan.method)
         self._entropy, self._steps = new_seeds(rng, 2).tolist(), 0
         self.renew()
@@ -138,7 +139,8 @@ class Calibrator:
             anchor = replace(anchor, others=tuple(others), discord=found.discord)
             return replace(anchor, converged=found.converged, ran_away=away)
 
-        return self._step(find, place, threshold, wanted)
+        self.searched.append(anchor := self._step(find, place, threshold, wanted))
+        return anchor
 
     def accepted(self, threshold: float, point: Array) -> Anchor:
         """Return an anchor with the level 1, whose roots lower no level between it and another."""
@@ -199,7 +201,8 @@ class Calibrator:
         warm = []
         if neighbour is not None and neighbour.roots is not None and neighbour.worst is not None:
             warm = placed([neighbour.worst, *neighbour.others])
-        cold = placed([*domain.starts, *([] if warm else self.leads)])
+        leads = [] if warm else [anchor.worst for anchor in self.searched[-_LEADS:]]
+        cold = placed([*domain.starts, *(lead for lead in leads if lead is not None)])
         if not warm + cold:
             return None
         polished = manifold.dimension > 0 and method.adaptive and self._few_outcomes

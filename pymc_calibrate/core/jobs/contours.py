@@ -89,7 +89,6 @@ def _trace(found: Traced, calibrator: Calibrator, path: Path, reach: float) -> N
     contour, levels = found.contour, (max(READ_LEVEL - added, floor), floor)
     ends = walk(contour, calibrator, path, budget, levels, reach)
     if end := _unsure_end(contour, calibrator, path, budget, levels[0]):
-        _keep_lead(contour, calibrator, end)
         inner = {
             at: one for at, one in contour.anchors.items() if at < end and one.level > FIRST_READ
         }
@@ -101,17 +100,9 @@ def _trace(found: Traced, calibrator: Calibrator, path: Path, reach: float) -> N
     contour.levels_off = ends and not found.survey.ridges
     if not contour.stays_open(added, LAST_LEVEL):
         _add_outposts(contour, calibrator, path, floor)
-    if contour.searched:
-        _keep_lead(contour, calibrator, end or contour.searched[0])
     anchor_middle(contour, calibrator, path, budget)
     refine(contour, calibrator, path, budget)
     _add_pieces(found.pieces, calibrator, path.pieces(found.survey.dips), budget, floor)
-
-
-def _keep_lead(contour: Contour, calibrator: Calibrator, position: float) -> None:
-    """Offer the worst case nearest a position to later searches."""
-    worst = contour.nearest(position).worst
-    calibrator.leads += [] if worst is None else [worst]
 
 
 def _unsure_end(
@@ -133,7 +124,7 @@ def _unsure_end(
     threshold = path.observed(end)
     error = contour.interpolated(calibrator.statistic, end, threshold).mcse
     moved = error / (1.5 * level) * (outer - inner) / end
-    rough = np.mean([contour.anchors[at].discord for at in contour.searched]) > _ROUGH
+    rough = np.mean([anchor.discord for anchor in calibrator.searched]) > _ROUGH
     return end if rough or moved > _UNSURE / np.sqrt(draws) else None
 
 

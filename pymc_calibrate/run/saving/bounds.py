@@ -17,6 +17,12 @@ _lock = threading.Lock()
 _steps: OrderedDict[Hashable, dict[str, Step]] = OrderedDict()
 
 
+def forget() -> None:
+    """Make the next call on each fit find its bound again."""
+    with _lock:
+        _steps.clear()
+
+
 @contextmanager
 def remembered(job: BoundJob, model: Hashable) -> Iterator[None]:
     """Give a job the steps last found for this model and data, and keep those that it finds."""

@@ -23,6 +23,7 @@ from support import (
 )
 
 import pymc_calibrate as pc
+from pymc_calibrate.core.calibration.precision import BoundBudget
 from pymc_calibrate.core.fitting.likelihood import Least, Likelihood
 from pymc_calibrate.core.geometry.paths import ScalarPath
 from pymc_calibrate.core.problem import new_seeds
@@ -150,8 +151,10 @@ def test_the_limit_matches_its_closed_form(tau):
     # The chance falls as |θ| grows, so the boundary's worst point is its nearest to zero.
     shift = s**2 * (radius - length) ** 2 / (1 - s**2)
     exact = stats.ncx2.sf((limit + shift) / (1 - s**2), 2, shift * s**2 / (1 - s**2))
-    assert exact < 0.02 + tolerance(0.02, draws)
-    assert exact > 0.02 - tolerance(0.02, draws) or limit == pytest.approx(stats.chi2.isf(0.02, 1))
+    # A larger limit is as valid, so the bound takes few draws and errs toward one.
+    spent = BoundBudget(draws, 0.02).at(0.02).draws
+    assert exact < 0.02 + tolerance(0.02, spent, errors=3)
+    assert exact > 0.01 - tolerance(0.01, spent, errors=2) > 0
 
 
 def test_the_limit_holds_far_along_an_open_boundary():

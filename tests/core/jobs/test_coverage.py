@@ -53,6 +53,24 @@ def test_the_search_reaches_the_truths_own_p_value_and_the_sampler_the_posterior
     assert (np.abs(posterior - asymptotic) < tolerance(asymptotic, 500, errors=4.5)).all()
 
 
+def test_a_study_of_one_level_decides_alike_from_far_fewer_refits():
+    options = {"truth": TRUTH, "replications": 200, **QUICK}
+    early, whole = pc.check_coverage(shrinkage(2), ci_prob=0.95, **options), study()
+    quick, full = (get_group(result, "coverage") for result in (early, whole))
+    assert quick.attrs["n_refits"] < full.attrs["n_refits"] / 3
+    pair = {"method": ["calibrated", "pointwise"]}
+    stopped, values = (found.possibility.sel(pair).values for found in (quick, full))
+    clear = np.abs(values - 0.05) > tolerance(0.05, 500 / 2)
+    np.testing.assert_array_equal((stopped > 0.05)[clear], (values > 0.05)[clear])
+    assert pc.coverage_summary(early).equals(pc.coverage_summary(early, 0.95))
+    assert pc.coverage_summary(early, 0.99)["coverage"].max() > 0.95
+    axes = pc.plot_coverage(early, backend="matplotlib").viz["figure"].item().axes[0]
+    assert axes.get_xlim() == pytest.approx((0, 0.05))
+    for read in (pc.coverage_summary, pc.plot_coverage):
+        with pytest.raises(pc.CalibrationError, match=r"cannot give ci_prob=0\.9\."):
+            read(early, ci_prob=0.9)
+
+
 def test_a_replication_can_test_a_hypothesis_that_is_false():
     """Each data set's p-value is the z test's, whatever the truth."""
     analysis, focus = analysis_of(shrinkage(2), None), Focus(1)

@@ -61,6 +61,35 @@ def test_with_fewer_draws_the_shortfall_stays_below_their_error(draws, seed):
     assert peak - level(two_peaks, found.point) < np.sqrt(peak * (1 - peak) / draws)
 
 
+def searched(target, seed):
+    """Return a default search's result, and its refits."""
+    counts = []
+
+    def sample(points, seeds):
+        counts.append(seeds.size)
+        return target.sample(points, seeds)
+
+    rng = np.random.default_rng(seed)
+    found = find_supremum(replace(target, sample=sample), SPHERE, [], AXES, SPRSA(), 10_000, rng)
+    return found, sum(counts)
+
+
+def unrelated(points, seeds):
+    """T is a chi-square everywhere, but each direction reads other noise."""
+    noise = draw_noise(seeds, SIZE * SIZE, 0).reshape(-1, SIZE, SIZE)
+    return np.sum((noise @ np.broadcast_to(points, (seeds.size, SIZE))[..., None]) ** 2, (1, 2)) / 9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_effort_and_error_follow_how_much_the_starts_differ(seed):
+    flat, few = searched(surface(lambda _: 1.0), seed)
+    rough, many = searched(replace(surface(tilted), sample=unrelated), seed)
+    assert flat.error == pytest.approx(0, abs=1e-9)
+    assert few < 2_000 < 5 * few < many
+    assert rough.discord > 0.7
+    assert rough.error > 0
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_peak_is_found_from_starts_where_no_draw_exceeds(seed):
     def scale(x):

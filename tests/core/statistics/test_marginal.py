@@ -38,6 +38,15 @@ def ends(result, statistic, label, ci_prob=0.95):
     return pc.summary(result, statistic, ci_prob=ci_prob).loc[label, ENDS].to_numpy(float)
 
 
+def assert_within_error(found, levels, exact):
+    """The stored error covers the truth everywhere, and is small where intervals are read."""
+    errors, exact = found.mcse.values.ravel(), np.ravel(exact)
+    allowed = np.maximum(4 * errors + 1e-3, tolerance(exact, 10_000))
+    assert (np.abs(np.ravel(levels) - exact) < allowed).all()
+    assert errors[exact < 0.06].max() < 0.01
+    assert errors.max() < 0.025
+
+
 @cache
 def calibrated_regression():
     return pc.calibrate(regression(), regression_result(), BOTH, **QUIET)
@@ -77,9 +86,9 @@ def test_sigma_is_reported_on_its_own_scale_and_matches_its_pivot():
     # The statistic is on the log scale, where RSS / (9 sigma ** 2) is a chi-square over 9.
     ratio = np.exp(2 * np.abs(np.log(found.value / found["map"])))
     exact = stats.chi2.sf(9 * ratio, 7) + stats.chi2.cdf(9 / ratio, 7)
-    inside = found.mcse.values > 0
-    error = np.abs(found.calibrated_raw - np.minimum(exact + 0.005, 1))
-    assert (error < tolerance(exact, 10_000))[inside].all()
+    inside = found.isel(point=found.mcse.values > 0)
+    exact = np.minimum(exact + 0.005, 1)[found.mcse.values > 0]
+    assert_within_error(inside, inside.calibrated_raw, exact)
 
 
 @pytest.mark.parametrize("statistic", BOTH)
@@ -99,7 +108,7 @@ def test_an_exponential_rate_matches_its_gamma_pivot(statistic):
         return stats.gamma.cdf(low, 5) + stats.gamma.sf(high, 5)
 
     exact = np.array([p_value(pivot) for pivot in pivots])
-    assert (np.abs(found.calibrated.values[0] - exact) < tolerance(exact, 10_000)).all()
+    assert_within_error(found, found.calibrated, exact)
     assert found.attrs["added_prob"] == 0
 
 
@@ -143,7 +152,7 @@ def test_the_bounded_supremum_under_normal_priors_matches_its_closed_form(statis
         -np.abs(offsets), bias, spread
     )
     exact = np.minimum(np.where(room > 0, tails, 0) + 0.005, 1)
-    assert np.abs(found.calibrated_raw.values[0] - exact).max() < 0.015
+    assert_within_error(found, found.calibrated_raw, exact)
 
 
 def test_the_unbounded_search_warns_when_it_runs_away():
@@ -169,8 +178,11 @@ def test_a_contrast_gets_the_interval_of_the_rewritten_model(statistic):
     design = np.column_stack([X[:, 0], X[:, 1], X[:, 1] + X[:, 2]])
     rewritten = pc.calibrate(regression(), {"X": design}, statistic, var_names="beta[age]", **QUIET)
     exact = t_interval(np.array([0, 1.0, -1]))
-    for found in (ends(result, statistic, "contrast"), ends(rewritten, statistic, "beta[age]")):
-        np.testing.assert_allclose(found, exact, atol=0.03 * np.ptp(exact))
+    for found in (result, rewritten):
+        row = pc.summary(found, ci_prob=0.95).iloc[0]
+        errors = row[["lower_mcse", "upper_mcse"]].to_numpy(float)
+        assert (np.abs(row[ENDS].to_numpy(float) - exact) < 4 * errors).all()
+        assert errors.max() < 0.02 * np.ptp(exact)
 
 
 def test_a_ratio_gets_fiellers_p_values():
