@@ -89,6 +89,17 @@ def _log_factorial(count: float) -> float:
     return math.lgamma(count + 1.0) if count < _LARGEST_LGAMMA else np.nan
 
 
+@inner
+def _normal_quantile(uniform: float) -> float:
+    """Invert the Normal distribution function, by Newton's method on the log of its tail."""
+    target = math.log(2.0 * min(uniform, 1.0 - uniform))
+    root = math.sqrt(-target)
+    for _ in range(6):
+        tail = math.erfc(root)
+        root += (math.log(tail) - target) * tail * math.exp(root**2) * math.sqrt(math.pi) / 2.0
+    return math.copysign(math.sqrt(2.0) * root, uniform - 0.5)
+
+
 @variate
 def poisson(uniform: float, mean: float, low: float) -> float:
     """Return a Poisson quantile, given a count of at least `low`."""
@@ -96,6 +107,11 @@ def poisson(uniform: float, mean: float, low: float) -> float:
         return np.nan
     if mean == 0.0:
         return low
+    spread = math.sqrt(mean)
+    if mean >= _LARGEST_LGAMMA and low < mean - 40.0 * spread:
+        # Here the Cornish-Fisher expansion errs by less than the rounding of a walk would.
+        z = _normal_quantile(uniform)
+        return np.floor(mean + spread * z + (2.0 + z**2) / 6.0 - z * (2.0 + z**2) / (72.0 * spread))
     mode = max(np.floor(mean), low)
     log_mass = mode * math.log(mean) - mean - _log_factorial(mode)
     return _count(uniform, 0.0, mean, mode, log_mass, low)

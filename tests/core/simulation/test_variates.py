@@ -36,6 +36,15 @@ def test_counts_are_exact_quantiles(function, parameters, family, low):
     np.testing.assert_array_equal(drawn, exact.isf((1 - uniforms) * exact.sf(low - 1)))
 
 
+@pytest.mark.parametrize("mean", [1e6, 3.7e6])
+def test_a_large_mean_gives_the_quantiles_of_its_summed_masses(mean):
+    counts = np.arange(round(mean - 9 * mean**0.5), round(mean + 9 * mean**0.5))
+    masses = np.exp(np.cumsum(np.log(mean / counts)))
+    uniforms = [1e-12, 1e-6, 0.5, 1 - 1e-6, *UNIFORMS]
+    exact = counts[np.searchsorted(np.cumsum(masses) / masses.sum(), uniforms)]
+    np.testing.assert_array_equal([variates.poisson(u, mean, 0.0) for u in uniforms], exact)
+
+
 @pytest.mark.parametrize("shape", [0.05, 0.9, 1.0, 2.5, 300.0])
 def test_gamma_draws_are_right_and_move_smoothly(shape):
     drawn, nearby = (
