@@ -28,6 +28,7 @@ COLUMNS = [
     "Against",
     "Width",
     "Failed",
+    "Refits",
     "Time",
 ]
 
@@ -71,6 +72,7 @@ def calibrate(name, statistic, idata, pipe):
             "interval": [ends.lower, ends.upper],
             "width": (ends.upper - ends.lower) / (ends.asymptotic_upper - ends.asymptotic_lower),
             "failed": float(idata[f"calibrated_{statistic}"]["failed"].max()),
+            "refits": int(idata[f"calibrated_{statistic}"].attrs["n_refits"]),
             "warnings": [str(item.message) for item in caught],
         }
     )
@@ -121,6 +123,13 @@ def outcome(row, record):
     return "Slow" if record["seconds"] > SLOWEST * record["sampling"] else "Usable"
 
 
+def cost(record):
+    """Return the refits and the time over sampling, which are infinite without an answer."""
+    if "interval" not in record:
+        return np.inf, np.inf
+    return record["refits"], record["seconds"] / record["sampling"]
+
+
 def cells(row, records):
     """Return a row of the table. The interval is the first statistic's, against the last's."""
 
@@ -137,6 +146,7 @@ def cells(row, records):
         f"{against:.2f}" if np.isfinite(against) else "",
         each(lambda record: f"{record['width']:.2f}"),
         each(lambda record: f"{100 * record['failed']:.2g}"),
+        each(lambda record: f"{record['refits'] / 1000:.0f}"),
         each(lambda record: f"{record['seconds'] / record['sampling']:.1f}"),
         " / ".join(dict.fromkeys(outcome(row, record) for record in records)),
     ]
@@ -153,18 +163,16 @@ def main(arguments=None):
         parser.error(f"the gallery has no row {', '.join(sorted(unknown))}")
     print("|", " | ".join(COLUMNS), "| Outcome |")
     print("|---" * (len(COLUMNS) + 1) + "|")
-    usable, times = [], []
+    usable, costs = [], []
     for name in flags.names or ROWS:
         records = records_of(name, flags)
         print("|", " | ".join(cells(ROWS[name], records)), "|", flush=True)
         usable.append([outcome(ROWS[name], record) == "Usable" for record in records])
-        times.append(
-            [record.get("seconds", np.nan) / record.get("sampling", 1) for record in records]
-        )
-    ratios = np.nanmedian(np.array(times) / np.array(times)[:, -1:], axis=0)
-    for key, count, ratio in zip(flags.statistic, np.sum(usable, axis=0), ratios, strict=True):
+        costs.append([cost(record) for record in records])
+    medians = zip(flags.statistic, np.sum(usable, axis=0), np.median(costs, axis=0), strict=True)
+    for key, count, (refits, time) in medians:
         print(f"\n{key}: {count} of {len(usable)} rows are usable.", end=" ")
-        print(f"Its median time is {ratio:.2f} times that of {flags.statistic[-1]}.")
+        print(f"The medians are {refits:,.0f} refits and {time:.2f} times `pm.sample`.")
 
 
 if __name__ == "__main__":

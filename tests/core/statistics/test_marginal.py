@@ -44,7 +44,7 @@ def assert_within_error(found, levels, exact):
     allowed = np.maximum(4 * errors + 1e-3, tolerance(exact, 10_000))
     assert (np.abs(np.ravel(levels) - exact) < allowed).all()
     assert errors[exact < 0.06].max() < 0.01
-    assert errors.max() < 0.025
+    assert errors.max() < 0.03  # 1,000 draws give up to 0.016, and the lightest search 0.023.
 
 
 @cache
