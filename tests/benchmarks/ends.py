@@ -4,6 +4,7 @@
 
 Each call is a default one with `marginal_fab`, on one core. A stopped run resumes from `--out`.
 `references.json` has each row's ends at several seeds, from a search with ten times the refits.
+That search misses a peak in `mtcars`, whose lower end is from a grid along the slices instead.
 """
 
 import argparse
