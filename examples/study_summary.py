@@ -19,7 +19,7 @@ def meta_analysis():
 
 
 def logistic():
-    return study_logistic.build_model(), study_logistic.TRUTH, "slope", "marginal_fab"
+    return study_logistic.build_model(), {"intercept": 0.5, "slope": 1.0}, "slope", "marginal_fab"
 
 
 def random_effects():

@@ -18,7 +18,7 @@ import pymc as pm
 import pymc_calibrate as pm_calibrate
 from gallery import ROWS
 
-WIDEST, SLOWEST = 1.5, 10.0  # A usable interval, over the chi-square one and over `pm.sample`.
+WIDEST, SLOWEST = 1.5, 6.0  # A usable interval, over the chi-square one and over `pm.sample`.
 COLUMNS = [
     "Family",
     "Model",
