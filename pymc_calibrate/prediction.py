@@ -9,12 +9,15 @@ from pymc_calibrate.run.process import entry_point
 
 
 @entry_point()
-def expected_outcome(model: Any, new_data: Any = None, *, var_name: str | None = None) -> Any:
+def expected_outcome(
+    model: Any, new_data: Any = None, *, var_name: str | None = None, category: Any = None
+) -> Any:
     """Return the mean of an observed variable at new rows, as an expression for `quantities`.
 
     With random effects it is the mean for a typical group, whose effects are at the centre of
     their distribution. That is not the average over groups, unless the link is the identity. For a
-    censored outcome it is the mean before censoring.
+    censored outcome it is the mean before censoring, and for a truncated one the mean within its
+    bounds.
 
     Parameters
     ----------
@@ -25,6 +28,9 @@ def expected_outcome(model: Any, new_data: Any = None, *, var_name: str | None =
         single value serves all rows. By default the model's own rows.
     var_name
         The observed variable, if the model has several.
+    category
+        For a categorical, ordinal or multinomial outcome, the one whose probability is wanted: its
+        code, from 0, or in Bambi its label.
 
     Returns
     -------
@@ -40,16 +46,16 @@ def expected_outcome(model: Any, new_data: Any = None, *, var_name: str | None =
     Examples
     --------
     >>> curve = pm_calibrate.expected_outcome(model, {"dose": doses})  # doctest: +SKIP
-    >>> pm_calibrate.calibrate(model, idata, "max_wald", quantities={"p": curve})  # doctest: +SKIP
+    >>> pm_calibrate.calibrate(model, idata, "max_lr", quantities={"p": curve})  # doctest: +SKIP
     >>> pm_calibrate.plot_band(idata, "p", x=doses)  # doctest: +SKIP
     """
     if (prepared := prepared_in(model)) is not None:
         latent = [rv for rv in prepared.source.latent if rv in prepared.whole.free]
-        return prepared.front_end.mean(prepared.whole, var_name, new_data, latent)
+        return prepared.front_end.mean(prepared.whole, var_name, category, new_data, latent)
     if getattr(model, "built", True) is False:
         raise CalibrationError(
             "This Bambi model is not built, so it has no variables for an expression to read. "
             "Call model.fit() or model.build() first."
         )
     front_end = front_end_of(model)
-    return front_end.mean(front_end.source(), var_name, new_data, [])
+    return front_end.mean(front_end.source(), var_name, category, new_data, [])

@@ -10,7 +10,7 @@ from pymc_calibrate.model.backend.graphs import rebuilt
 from pymc_calibrate.model.derived.means import centre_of, mean_of
 from pymc_calibrate.model.derived.outcome import mean_at, note_typical, outcome_named
 from pymc_calibrate.model.front_ends.bambi import OwnFrame, find_bambi, intercept_shifts
-from pymc_calibrate.model.front_ends.bambi_rows import BambiRows
+from pymc_calibrate.model.front_ends.bambi_rows import BambiRows, category_code
 from pymc_calibrate.model.front_ends.dims import from_twins, source_of
 from pymc_calibrate.model.graph.effects import random_effects
 from pymc_calibrate.model.graph.observations import as_table
@@ -33,10 +33,12 @@ class FrontEnd:
         """Return what a user's data change, by the names in the graph."""
         return data
 
-    def mean(self, source: Source, var_name: Any, new_data: Any, latent: list[Any]) -> Any:
+    def mean(
+        self, source: Source, var_name: Any, category: Any, new_data: Any, latent: list[Any]
+    ) -> Any:
         """Return an outcome's mean at new rows, or at the model's own, in the user's variables."""
         effects = latent or random_effects(source)
-        return from_twins(source, mean_at(source, var_name, new_data, effects))
+        return from_twins(source, mean_at(source, var_name, category, new_data, effects))
 
 
 class _Bambi(FrontEnd):
@@ -52,8 +54,11 @@ class _Bambi(FrontEnd):
     def observations(self, data: Any) -> Any:
         return self._frame.observations(as_table(data))
 
-    def mean(self, source: Source, var_name: Any, new_data: Any, latent: list[Any]) -> Any:
-        mean = mean_of(outcome_named(source, var_name)[1], per_trial=True)
+    def mean(
+        self, source: Source, var_name: Any, category: Any, new_data: Any, latent: list[Any]
+    ) -> Any:
+        rv = outcome_named(source, var_name)[1]
+        mean = mean_of(rv, category_code(self._owner, rv, category), per_trial=True)
         rows = BambiRows(self._owner, mean, new_data, centre_of)
         note_typical(rows.effects, rows.in_vain)
         return rebuilt(mean, {rv: rv for rv in source.free} | rows.parameters())

@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import support_point
@@ -24,6 +23,7 @@ from pymc_calibrate.model.backend.graphs import (
     rebuilt,
     value_ancestors,
 )
+from pymc_calibrate.model.derived.truncated import truncated_mean, truncated_normal
 
 _TRIALS = ("BinomialRV", "BetaBinomialRV")
 _SYMMETRIC = (
@@ -43,7 +43,11 @@ def _skew_t(a: Any, b: Any, mu: Any, sigma: Any) -> Any:
     return mu + sigma * (a - b) * pt.sqrt(a + b) * pt.exp(logs) / 2.0
 
 
-_WRONG_IN_PYMC_5: dict[str, Callable[..., Any]] = {
+_FORMULAS: dict[str, Callable[..., Any]] = {
+    "TruncatedNormalRV": truncated_normal,
+    "MvNormalRV": lambda mu, _cov: _unpadded(mu),
+    "MvStudentTRV": lambda _nu, mu, _scale: _unpadded(mu),
+    # PyMC 5 has these wrong.
     "ExGaussianRV": lambda mu, _sigma, nu: mu + nu,
     "WaldRV": lambda mu, _lam, alpha: mu + alpha,
     "RiceRV": _rice,
@@ -51,11 +55,14 @@ _WRONG_IN_PYMC_5: dict[str, Callable[..., Any]] = {
 }
 
 
-def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> TensorVariable:
+def mean_of(
+    rv: Any, category: int | None = None, *, per_trial: bool = False, masked: bool = False
+) -> TensorVariable:
     """Return a variable's mean, before any censoring, in the shape of its parameters.
 
     With `per_trial` a count of successes is a share. A `masked` variable is the part of an outcome
-    that is not missing, and its mean is then that of the whole.
+    that is not missing, and its mean is then that of the whole. With a `category` it is that one's
+    probability.
     """
 
     def whole(item: Any) -> Any:
@@ -64,6 +71,8 @@ def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> Tensor
 
     def of(item: Any) -> Any:
         op, inputs, family = item.owner.op, item.owner.inputs, family_of(item.owner.op)
+        if category is not None or family == "CategoricalRV":
+            return _category(item, category, whole)
         if family == "CensoredRV":
             return of(inputs[0])
         if family in ("MixtureRV", "MarginalMixtureRV", "_HurdleRV") and not op.ndim_supp:
@@ -72,14 +81,16 @@ def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> Tensor
                 return (inputs[1] * means[0]).sum(-1)
             return pt.add(*(inputs[1][..., at] * part for at, part in enumerate(means)))
         if family == "TruncatedRV":
-            return _above_zero(item)
+            *parameters, lower, upper = map(whole, inputs)
+            own = parameters[-len(op.base_rv_op.ndims_params) :]
+            return truncated_mean(op.base_rv_op, own, lower, upper)
         if not family or not hasattr(op, "dist_params"):
             raise NotImplementedError
         parameters = [whole(parameter) for parameter in op.dist_params(item.owner)]
-        if family in _WRONG_IN_PYMC_5:
-            return _WRONG_IN_PYMC_5[family](*parameters)
-        if family == "StudentTRV" and _at_most_one(parameters[0]):
+        if family in ("StudentTRV", "MvStudentTRV") and _at_most_one(parameters[0]):
             raise UndefinedMomentException
+        if family in _FORMULAS:
+            return _FORMULAS[family](*parameters)
         if per_trial and family in _TRIALS:
             parameters[0] = pt.constant(1)
         mean(item)  # It raises for a family without a formula, which may not be easy to rebuild.
@@ -109,8 +120,8 @@ def mean_of(rv: Any, *, per_trial: bool = False, masked: bool = False) -> Tensor
         cause = "has no formula for its mean here"
     family = type(rv.owner.op).__name__.removesuffix("RV").strip("_")
     raise CalibrationError(
-        f"The distribution of '{rv.name}' ({family}) {cause}. Write what you want, such as its "
-        "location or the probability of one category, as an expression for quantities=."
+        f"The distribution of '{rv.name}' ({family}) {cause}. Write what you want in the model's "
+        f"variables, as in {_example(rv)}."
     )
 
 
@@ -119,16 +130,43 @@ def _at_most_one(graph: Any) -> bool:
     return not isinstance(value, Variable) and bool(value <= 1)
 
 
-def _above_zero(rv: Any) -> Any:
-    """Return the mean of a hurdle model's counts."""
-    base = rv.owner.op.base_rv_op
-    *parameters, lower, upper = rv.owner.inputs
-    bounds = [getattr(bound, "data", np.nan) for bound in (lower, upper)]
-    counts = family_of(base) in ("PoissonRV", "NegBinomialRV")
-    if not (counts and np.all(bounds[0] == 1) and np.all(bounds[1] == np.inf)):
-        raise NotImplementedError
-    whole = base(*parameters[-len(base.ndims_params) :])
-    return mean(whole) / -pt.expm1(pm.logp(whole, 0))
+def _unpadded(graph: Any) -> Any:
+    """Undo PyMC's broadcasting of a vector's mean to its covariance."""
+    return graph.owner.inputs[1] if graph.owner and name_of(graph.owner.op) == "Second" else graph
+
+
+def _category(rv: Any, category: Any, whole: Callable[[Any], Any]) -> Any:
+    """Return the probability of one category, by its code."""
+    family = family_of(rv.owner.op)
+    if family not in ("CategoricalRV", "MultinomialRV"):
+        raise CalibrationError(
+            f"The distribution of '{rv.name}' has no categories, so leave out category."
+        )
+    chances = whole(rv.owner.op.dist_params(rv.owner)[-1])
+    if category is None:
+        raise CalibrationError(
+            f"'{rv.name}' is a category, so it has no mean. Ask for the probability of one, as "
+            "with category=0 in PyMC, or with its label in Bambi."
+        )
+    count = int(chances.shape[-1].eval(mode="FAST_COMPILE"))
+    if (
+        isinstance(category, bool)
+        or not isinstance(category, int | np.integer)
+        or not 0 <= category < count
+    ):
+        raise CalibrationError(
+            f"category must be a code of '{rv.name}', from 0 to {count - 1}, not {category!r}."
+        )
+    return chances[..., int(category)]
+
+
+def _example(rv: Any) -> str:
+    """Write a quantity for an outcome without a mean: a parameter of its that has a name."""
+    named = (item for item in value_ancestors(rv.owner.inputs) if item.name and item.owner)
+    name = next((str(item.name) for item in named if item.type.ndim), None)
+    if name is None:
+        return "quantities={'location': a + b * 2.5} for the location a + b * x at 2.5"
+    return f"quantities={{'at_first_row': model[{name!r}][0]}}"
 
 
 def centre_of(rv: Any) -> TensorVariable:
@@ -142,7 +180,7 @@ def centre_of(rv: Any) -> TensorVariable:
     if family == "LogNormalRV":
         return pt.full_like(rv, pt.exp(op.dist_params(rv.owner)[0]))
     if family == "TruncatedNormalRV":
-        return pt.full_like(rv, _truncated_normal(*op.dist_params(rv.owner)))
+        return pt.full_like(rv, truncated_normal(*op.dist_params(rv.owner)))
     if family != "CensoredRV":
         with suppress(CalibrationError):
             return pt.full_like(rv, mean_of(rv))
@@ -159,14 +197,3 @@ def _is_symmetric(op: Any) -> bool:
         inner = [node.op for node in toposort(inner_graph(op)[1])]
         return all(_is_symmetric(item) for item in inner if hasattr(item, "ndim_supp"))
     return family_of(op) in _SYMMETRIC
-
-
-def _truncated_normal(mu: Any, sigma: Any, lower: Any, upper: Any) -> Any:
-    low, high = (
-        (pt.switch(pt.isinf(end), mu + sign * 30.0 * sigma, end) - mu) / sigma
-        for sign, end in ((-1.0, lower), (1.0, upper))
-    )
-    turn = pt.switch(low > 0, 1.0, -1.0)  # So that the mass is a difference of two small tails.
-    mass = turn * (pt.erfc(turn * low / np.sqrt(2.0)) - pt.erfc(turn * high / np.sqrt(2.0)))
-    heights = pt.exp(-(low**2) / 2.0) - pt.exp(-(high**2) / 2.0)
-    return mu + sigma * np.sqrt(2.0 / np.pi) * heights / mass

@@ -18,7 +18,7 @@ from pymc_calibrate.model.backend.graphs import name_of, rebuilt, value_ancestor
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.derived.expressions import check_reads
 from pymc_calibrate.model.derived.means import centre_of, mean_of
-from pymc_calibrate.model.graph.effects import varies_by_group
+from pymc_calibrate.model.graph.effects import parents, varies_by_group
 from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.graph.observations import as_numbers, as_table, read_values, with_data
 from pymc_calibrate.model.graph.source import Source, Values
@@ -54,10 +54,12 @@ def note_typical(names: Sequence[object], in_vain: bool) -> None:
         _log.info("The mean is for a typical group, with %s at the centre.", listing(names))
 
 
-def mean_at(source: Source, var_name: Any, new_data: Any, effects: Sequence[Variable]) -> Any:
+def mean_at(
+    source: Source, var_name: Any, category: Any, new_data: Any, effects: Sequence[Variable]
+) -> Any:
     """Return the mean at new rows, or at the model's own. `effects` are the random effects."""
     name, rv = outcome_named(source, var_name)
-    mean, probe = mean_of(rv, masked=name in source.missing), _Probe(source)
+    mean, probe = mean_of(rv, category, masked=name in source.missing), _Probe(source)
     grouped = [effect for effect in effects if varies_by_group(source, effect, mean)]
     centres: dict[Variable, Variable] = {item: item for item in source.random}
     for effect in grouped:  # In the model's order, so that a centre is made of earlier ones.
@@ -156,6 +158,7 @@ class _NewRows:
         """Return the mean at the new rows, after checking that each stands on its own."""
         source, probe = self._probe.source, self._probe
         kept = {item: item for item in source.random}
+        self._mean = rebuilt(self._mean, kept | self._idle())
         mean = rebuilt(self._mean, kept | self._shared_by_rows())
         try:
             at_new = probe(mean, self._given)
@@ -193,6 +196,29 @@ class _NewRows:
         ):
             both = {item: np.concatenate([part[item] for part in parts]) for item in self._by_row}
             yield np.atleast_1d(self._probe(mean, others | both))[rows]
+
+    def _idle(self) -> dict[Variable, Variable]:
+        """Cut the other arrays to one row if they cancel, as a Gamma outcome's scales do.
+
+        A step that absorbs a change in just one input may have underflowed at these parameters.
+        """
+        own = self._probe.source.values
+        other = {
+            item: np.roll(own.get(item, getattr(item, "data", 0)), 1, axis=0)
+            for item in self._predictors(self._mean)
+            if item not in self._given
+        }
+        changed = set(other)
+        for node in toposort([self._mean], blockers=self._probe.source.random):
+            if not (count := sum(item in changed for item in value_inputs(node))):
+                continue
+            if not isinstance(output := node.outputs[0], TensorVariable):
+                return {}
+            if not _agree(self._probe(output, other), self._probe(output)):
+                changed.add(output)
+            elif count == 1 and parents([output], self._probe.source.random):
+                return {}
+        return {} if self._mean in changed else {item: item[0][None] for item in other}
 
     def _shared_by_rows(self) -> dict[Variable, Variable]:
         """Cut to one row each term that the new data leave alone, as the typical group's is."""

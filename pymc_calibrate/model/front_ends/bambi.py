@@ -57,6 +57,12 @@ def _checked(owner: Any, bambi: Any) -> Any:
     return owner
 
 
+def response_of(owner: Any) -> Any:
+    """Return the response's term, which Bambi 0.21 moved."""
+    recent = hasattr(owner, "conditional_parameters")
+    return owner.response_term if recent else owner.response_component.term
+
+
 def intercept_shifts(owner: Any) -> dict[Any, Any]:
     """Return what Bambi subtracts from each intercept, which its graph has for centred data."""
     named = owner.backend.model.named_vars
@@ -92,10 +98,8 @@ class OwnFrame:
     """The columns that a Bambi model was built on. Its graph holds the predictors as constants."""
 
     def __init__(self, owner: Any) -> None:
-        if hasattr(owner, "conditional_parameters"):  # The names since Bambi 0.21.
-            parts, response = owner.conditional_parameters, owner.response_term
-        else:
-            parts, response = owner.distributional_components, owner.response_component.term
+        recent, response = hasattr(owner, "conditional_parameters"), response_of(owner)
+        parts = owner.conditional_parameters if recent else owner.distributional_components
         if response.is_censored and np.shape(response.data)[-1] > 2:
             raise CalibrationError(
                 f"'{response.name}' has interval censoring, which PyMC has no likelihood for: "

@@ -11,8 +11,23 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.backend.graphs import rebuilt
+from pymc_calibrate.model.backend.graphs import family_of, rebuilt
+from pymc_calibrate.model.backend.native import interpret
+from pymc_calibrate.model.front_ends.bambi import response_of
 from pymc_calibrate.model.graph.observations import as_table
+
+
+def category_code(owner: Any, rv: Any, category: Any) -> Any:
+    """Return the code of a response's category, given its label."""
+    if category is None or family_of(rv.owner.op) not in ("CategoricalRV", "MultinomialRV"):
+        return category
+    levels = [str(level) for level in response_of(owner).levels]
+    if str(category) not in levels:
+        raise CalibrationError(
+            f"category must be a level of '{rv.name}', one of {listing(levels, 12)}, not "
+            f"{category!r}."
+        )
+    return levels.index(str(category))
 
 
 class BambiRows:
@@ -52,6 +67,7 @@ class BambiRows:
         self._frame = frame = None if new_data is None else self._checked(_as_frame(new_data))
         self.effects, self.in_vain = list(groups), False
         if frame is not None:
+            _check_bounds(response_of(owner))
             varying = {name for name in self._read_by(groups.values()) if name in frame}
             varying = {name for name in {*varying, *self._needed} if frame[name].nunique() > 1}
             self.in_vain = bool(varying) and varying.isdisjoint(self._needed)
@@ -75,26 +91,31 @@ class BambiRows:
 
         The intercepts in these graphs are the posterior's, for predictors that are not centred.
         """
-        return {
-            parameter: rebuilt(parameter, {built.output: self._predictor(parameter.name, built)})
-            for parameter, built in self._parts.items()
-        }
+        return {item: self._parameter(item, built) for item, built in self._parts.items()}
 
-    def _predictor(self, name: str, built: Any) -> Any:
-        component, frame = built.component, self._frame
+    def _parameter(self, parameter: Any, built: Any) -> Any:
+        component = built.component
+        if self._owner.family.link[component.name].name == "softmax":
+            # The first level is the reference, and each coefficient has a column for each other.
+            others = range(len(response_of(self._owner).levels) - 1)
+            scores = [self._predictor(component, (..., column)) for column in others]
+            return pt.special.softmax(pt.stack([pt.zeros_like(scores[0]), *scores], 1), axis=1)
         if getattr(built.output, "ndim", None) != 1:
             raise CalibrationError(
-                f"'{name}' has a multivariate response or no coefficients, so its mean is not "
-                "available. Name it in var_names, or write an expression for quantities=."
+                f"'{parameter.name}' has several responses or no coefficients, so it is not "
+                f"available at rows. Write quantities={{'at_first_row': "
+                f"model.backend.model[{parameter.name!r}][0]}}."
             )
-        if component.hsgp_terms and frame is not None:
-            raise CalibrationError(
-                f"The term {listing(component.hsgp_terms)} is not available at new rows. Leave out "
-                "new_data for the model's own rows, or use a spline such as bs()."
-            )
+        kept = {rv: rv for rv in self._owner.backend.model.free_RVs}  # Such as thresholds.
+        return rebuilt(parameter, kept | {built.output: self._predictor(component, ...)})
 
-        def variable(term: Any) -> Any:
-            return self._named[term.alias or term.name]
+    def _predictor(self, component: Any, column: Any) -> Any:
+        """Return a linear predictor, from one column of each coefficient."""
+        frame = self._frame
+
+        def variable(term: Any, ending: str = "") -> Any:
+            whole = self._named[(term.alias or term.name) + ending]
+            return whole if column is ... else whole[column]
 
         columns = self._columns(component)
         zeros = np.zeros(
@@ -103,15 +124,19 @@ class BambiRows:
         predictor = pt.constant(
             sum((columns[key].ravel() for key in component.offset_terms), zeros)
         )
-        for term in filter(None, [component.intercept_term, *component.hsgp_terms.values()]):
-            predictor += variable(term)
+        if component.intercept_term:
+            predictor += variable(component.intercept_term)
+        for key, term in component.hsgp_terms.items():
+            weights = variable(term, "_weights").T.ravel()
+            predictor += pt.dot(_basis_functions(term, columns[key]), weights)
         if terms := component.common_terms:
             weights = pt.concatenate([pt.atleast_1d(variable(term)) for term in terms.values()])
             predictor += pt.dot(np.column_stack([columns[key] for key in terms]), weights)
         for term in component.group_specific_terms.values():
             if term in self._centres:
                 own = term.predictor if frame is None else self._slopes(term)
-                predictor += pt.dot(np.reshape(own, (zeros.size, -1)), self._centres[term])
+                centre = pt.atleast_1d(self._centres[term][column])
+                predictor += pt.dot(np.reshape(own, (zeros.size, -1)), centre)
         return predictor
 
     def _slopes(self, term: Any) -> Array:
@@ -141,10 +166,14 @@ class BambiRows:
 
     def _columns(self, component: Any) -> dict[str, Array]:
         """Return each term's columns of the design, with the fit's knots, levels and scales."""
-        names, design = [*component.offset_terms, *component.common_terms], component.design.common
+        names = [*component.offset_terms, *component.common_terms, *component.hsgp_terms]
+        # Term by term: an ordinal family's design keeps the places that it had with an intercept.
+        terms = {name: component.design.common.terms[name] for name in names}
         if not names or self._frame is None:
-            return {name: np.asarray(design[name], dtype=float) for name in names}
-        return self._at_new_rows(design.evaluate_new_data, names)
+            return {name: np.asarray(term.data, dtype=float) for name, term in terms.items()}
+        return self._at_new_rows(
+            lambda frame: {name: term.eval_new_data(frame) for name, term in terms.items()}, names
+        )
 
     def _at_new_rows(self, evaluate: Callable[[Any], Any], names: list[str]) -> dict[str, Array]:
         """Evaluate terms with the model's own rows beside the new, as some need every level."""
@@ -178,6 +207,42 @@ class BambiRows:
                     "its coefficient means. Use center() or scale(), or compute it in the frame."
                 )
         return columns
+
+
+def _check_bounds(response: Any) -> None:
+    """Refuse new rows for a response whose truncation differs from row to row."""
+    if (response.is_truncated or response.is_constrained) and not (
+        response.data[:, 1:] == response.data[:1, 1:]
+    ).all():
+        raise CalibrationError(
+            f"'{response.name}' is truncated at bounds that differ by row, so a new row has no "
+            "mean. Leave out new_data, or ask for the location before truncation, as in "
+            "quantities={'at_first_row': model.backend.model['mu'][0]}."
+        )
+
+
+def _basis_functions(term: Any, rows: Array) -> Array:
+    """Return those of an `hsgp()` term. With `by`, the last column is each row's level."""
+    rows = rows.reshape(len(rows), -1)
+    processes, codes = [term.hsgp], np.zeros(len(rows), int)
+    if term.by_levels is not None:
+        processes = [term.hsgp[level] for level in term.by_levels]
+        rows, codes = rows[:, :-1], rows[:, -1].astype(int)
+    scale = term.maximum_distance if term.scale_predictors else 1.0
+    inputs = (rows - np.atleast_2d(term.mean)[codes]) / scale
+    blocks = []
+    for code, process in enumerate(processes):
+        own = term.data_centered[term.by == code] if len(processes) > 1 else term.data_centered
+        middle = (own.min(axis=0) + own.max(axis=0)) / 2.0 / scale
+        if (np.abs(inputs[codes == code] - middle) > term.L[code]).any():
+            raise CalibrationError(
+                f"new_data lies beyond the boundary of '{term.name}', where its approximation "
+                "means nothing. Keep nearer to the model's rows, or give hsgp() a larger c."
+            )
+        blocks.append(
+            interpret([], process.prior_linearized(inputs)[0])() * (codes == code)[:, None]
+        )
+    return np.hstack(blocks)
 
 
 def _as_frame(new_data: Any) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from inspect import signature
 
 import bambi as bmb
 import numpy as np
@@ -12,7 +13,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.graph.traversal import ancestors
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, softmax
 from support import QUICK, as_result, slow
 
 import pymc_calibrate as pc
@@ -193,6 +194,100 @@ def test_a_scale_that_the_mean_does_not_read_needs_no_new_values():
     np.testing.assert_allclose(at(model.backend.model, mean, Intercept=1, dose=2), 1 + 2 * NEW)
 
 
+FIXED = {
+    "Gamma": lambda m: {"mu": m, "sigma": 1 + DOSE},
+    "Beta": lambda m: {"mu": m, "nu": 1 + DOSE},
+    "NegativeBinomial": lambda m: {"mu": m, "alpha": pm.Data("sizes", 1 + DOSE)},
+    "StudentT": lambda m: {"mu": m, "nu": 4, "sigma": pm.HalfNormal("s") * (1 + DOSE)},
+    "MvNormal": lambda m: {"mu": m, "cov": np.eye(12) + 1},
+    "MvStudentT": lambda m: {"nu": 4, "mu": m, "scale": pm.HalfNormal("s") * np.eye(12)},
+}
+
+
+@pytest.mark.parametrize("name", FIXED)
+def test_fixed_scales_and_covariances_need_no_new_values(name):
+    with pm.Model() as model:
+        mean = pm.math.sigmoid(pm.Normal("b") * pm.Data("dose", DOSE))
+        getattr(pm, name)("y", **FIXED[name](mean), observed=np.ones(12) / (1 + (name == "Beta")))
+    found = at(model, pc.expected_outcome(model, {"dose": NEW}), b=2)
+    np.testing.assert_allclose(found, expit(2 * NEW))
+
+
+def test_fixed_scales_that_the_mean_does_read_are_refused():
+    with pm.Model() as model:
+        pm.LogNormal("y", pm.Normal("b") * pm.Data("dose", DOSE), 1 + DOSE, observed=np.exp(Y))
+    with pytest.raises(pc.CalibrationError, match="fixed at the model's 12 rows"):
+        pc.expected_outcome(model, {"dose": DOSE[::-1]})
+
+
+TRUNCATED = {
+    "Normal": (lambda m: pm.Normal.dist(m, 2), lambda m: stats.norm(m, 2)),
+    "LogNormal": (lambda m: pm.LogNormal.dist(m, 0.5), lambda m: stats.lognorm(0.5, 0, np.exp(m))),
+    "Exponential": (pm.Exponential.dist, lambda m: stats.expon(0, 1 / m)),
+    "Gamma": (lambda m: pm.Gamma.dist(3, m), lambda m: stats.gamma(3, 0, 1 / m)),
+    "Weibull": (lambda m: pm.Weibull.dist(1.5, m), lambda m: stats.weibull_min(1.5, 0, m)),
+    "Poisson": (pm.Poisson.dist, stats.poisson),
+    "NegativeBinomial": (
+        lambda m: pm.NegativeBinomial.dist(m, 2),
+        lambda m: stats.nbinom(2, 2 / (2 + m)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TRUNCATED)
+@pytest.mark.parametrize(("lower", "upper"), [(1, None), (None, 4), (1, 5), (2, 5)])
+def test_a_truncated_outcomes_mean_is_within_its_bounds(name, lower, upper):
+    ours, theirs = TRUNCATED[name]
+    with pm.Model() as model:
+        whole = ours(pm.HalfNormal("b") * pm.Data("dose", DOSE + 1))
+        pm.Truncated("y", whole, lower, upper, observed=np.full(12, 3))
+    mean = pc.expected_outcome(model, {"dose": NEW})
+
+    def exact(b):
+        return np.array([theirs(m).expect(lb=lower, ub=upper, conditional=True) for m in b * NEW])
+
+    np.testing.assert_allclose(at(model, mean, b=0.8), exact(0.8), rtol=1e-6)
+    slope = (exact(0.801) - exact(0.799)).sum() / 0.002
+    assert at(model, pt.grad(mean.sum(), model["b"]), b=0.8) == pytest.approx(slope, rel=1e-3)
+
+
+CATEGORIES = {
+    "softmax": (
+        lambda line: pm.Categorical("y", logit_p=line[:, None] * np.arange(4), observed=GROUP),
+        lambda line: softmax(np.outer(line, np.arange(4)), axis=1),
+    ),
+    "counts": (
+        lambda line: pm.Multinomial(
+            "y", 4, pm.math.softmax(line[:, None] * np.arange(4), axis=1), observed=np.ones((12, 4))
+        ),
+        lambda line: softmax(np.outer(line, np.arange(4)), axis=1),
+    ),
+    "logistic": (
+        lambda line: pm.OrderedLogistic("y", line, [0, 1, 2.0], observed=GROUP),
+        lambda line: np.diff(expit([-np.inf, 0, 1, 2, np.inf] - line[:, None])),
+    ),
+    "probit": (
+        lambda line: pm.OrderedProbit("y", line, [0, 1, 2.0], observed=GROUP),
+        lambda line: np.diff(stats.norm.cdf([-np.inf, 0, 1, 2, np.inf] - line[:, None])),
+    ),
+}
+
+
+@pytest.mark.parametrize("form", CATEGORIES)
+def test_a_categorys_probability(form):
+    observe, exact = CATEGORIES[form]
+    with pm.Model() as model:
+        observe(pm.Normal("b") * pm.Data("dose", DOSE))
+    for code in range(4):
+        found = at(model, pc.expected_outcome(model, {"dose": NEW}, category=code), b=0.7)
+        np.testing.assert_allclose(found, exact(0.7 * NEW)[:, code])
+    for wrong in (4, -1, "a", True):
+        with pytest.raises(pc.CalibrationError, match="a code of 'y', from 0 to 3"):
+            pc.expected_outcome(model, category=wrong)
+    with pytest.raises(pc.CalibrationError, match="has no categories"):
+        pc.expected_outcome(regression(), category=0)
+
+
 def indexed(a, b, dose, _):
     return pm.Normal("arms", shape=4)[pm.Data("arm", GROUP)] + a + b * dose
 
@@ -284,8 +379,15 @@ def test_a_censored_outcomes_mean_is_before_censoring():
     [
         (lambda b: pm.Cauchy("y", b, 1, observed=Y), r"'y' \(Cauchy\) has no mean"),
         (lambda b: pm.StudentT("y", nu=1, mu=b, observed=Y), "has no mean"),
-        (lambda b: pm.OrderedLogistic("y", b, [0, 1, 2.0], observed=GROUP), "has no mean"),
-        (lambda b: pm.TruncatedNormal("y", b, lower=-9, observed=Y), "no formula for its mean"),
+        (lambda b: pm.OrderedLogistic("y", b, [0, 1, 2.0], observed=GROUP), "category=0"),
+        (
+            lambda b: pm.Truncated("y", pm.Laplace.dist(b, 1), lower=-9, observed=Y),
+            "no formula for its mean",
+        ),
+        (
+            lambda b: pm.Cauchy("y", pm.Deterministic("line", b * DOSE), 1, observed=Y),
+            r"quantities={'at_first_row': model\['line'\]\[0\]}",
+        ),
         (lambda b: pm.AR("y", [b], init_dist=pm.Normal.dist(), observed=Y), "no formula"),
         (lambda b: pm.CustomDist("y", b, logp=lambda y, b: -((y - b) ** 2), observed=Y), "formula"),
         (lambda b: pm.Normal("y", pm.Normal("x", b, observed=AGE), observed=Y), "depends on 'x'"),
@@ -317,6 +419,7 @@ FRAME = pd.DataFrame(
         "age": 40 + 9 * AGE,
         "arm": list("abc") * 4,
         "site": GROUP,
+        "grade": pd.Categorical(list("lmhmhhllmlhm"), list("lmh"), ordered=True),
         "y": Y,
         "k": GROUP,
         "n": 5 + GROUP,
@@ -340,6 +443,11 @@ FORMULAS = {
         ["size ~ dose"],
         {"family": "gamma", "link": "log", "center_predictors": False},
     ),
+    "categorical": (["grade ~ dose + arm + (1 | site)"], {"family": "categorical"}),
+    "cumulative": (["grade ~ dose + arm"], {"family": "cumulative"}),
+    "stopping": (["grade ~ dose"], {"family": "sratio", "link": "probit"}),
+    "process": (["y ~ age + hsgp(dose, m=5, c=1.5)"], {}),
+    "processes": (["y ~ hsgp(dose, by=arm, m=4, c=2)"], {}),
     "survival": (["censored(size, status) ~ dose"], {"family": "weibull", "link": "log"}),
 }
 
@@ -347,6 +455,8 @@ FORMULAS = {
 @cache
 def bambi_model(form):
     formulas, options = FORMULAS.get(form, (["y ~ I(age - np.mean(age))"], {}))
+    if "hsgp" in formulas[0] and "drop_first" not in signature(pm.gp.HSGP).parameters:
+        pytest.skip("Bambi cannot build hsgp() on this PyMC.")
     model = bmb.Model(bmb.Formula(*formulas), FRAME, **options)
     if form == "logit":
         model.set_alias({"dose": "slope", "Intercept": "level"})
@@ -363,6 +473,11 @@ def test_bambis_own_predictions_draw_by_draw(form):
         for rv in built.free_RVs
     }
     draws = {name: rng.uniform(0.01, 0.2, (5, *shape)) for name, shape in shapes.items()}
+    if "threshold" in draws:
+        draws["threshold"].sort()
+    for weights in (item for item in built.deterministics if item.name.endswith("_weights")):
+        points = [{name: value[row] for name, value in draws.items()} for row in range(5)]
+        draws[weights.name] = np.array([at(built, weights, **point) for point in points])
     dims = {name: list(built.named_vars_to_dims.get(name, ())) for name in draws}
     result = as_result(draws, {})
     posterior = get_group(result, "posterior")
@@ -371,9 +486,11 @@ def test_bambis_own_predictions_draw_by_draw(form):
     coords = {dim: list(built.coords[dim]) for dim in renamed.values()}
     result["posterior"] = posterior.assign_coords(chain=[0], draw=range(5), **coords)
     for rows in (ROWS, None):
-        mean = pc.expected_outcome(model, rows)
+        category = "m" if FORMULAS[form][0][0].startswith("grade") else None
+        mean = pc.expected_outcome(model, rows, category=category)
         theirs = model.predict(result, data=rows, inplace=False, include_group_specific=False)
-        theirs = theirs["posterior"][model.family.likelihood.parent].values[0]
+        theirs = theirs["posterior"][model.family.likelihood.parent]
+        theirs = (theirs.sel(grade_dim=category) if category else theirs).values[0]
         ours = [at(built, mean, **{k: v[row] for k, v in draws.items()}) for row in range(5)]
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
@@ -439,9 +556,24 @@ def test_bambis_intercept_is_the_posteriors_in_every_expression():
         ("factors", ROWS[:0], "no rows"),
         ("centred in place", ROWS, "depends on the other rows"),
         ("offset", ROWS.assign(dose=0.0), "is not finite"),
+        ("process", ROWS.assign(dose=9.0), "beyond the boundary"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:divide by zero")
 def test_a_frame_that_bambi_cannot_use_is_refused(form, rows, message):
     with pytest.raises(pc.CalibrationError, match=message):
         pc.expected_outcome(bambi_model(form), rows)
+
+
+def test_bambis_truncated_response_and_unknown_category():
+    model = bmb.Model("truncated(size, lb=0.05) ~ dose", FRAME)
+    model.build()
+    found = at(model.backend.model, pc.expected_outcome(model, ROWS), Intercept=-1, dose=1, sigma=2)
+    location = ROWS.dose - 1
+    np.testing.assert_allclose(found, stats.truncnorm.mean((0.05 - location) / 2, 99, location, 2))
+    model = bmb.Model("truncated(size, lb=low) ~ dose", FRAME.assign(low=-DOSE))
+    model.build()
+    with pytest.raises(pc.CalibrationError, match="bounds that differ by row"):
+        pc.expected_outcome(model, FRAME[::-1])
+    with pytest.raises(pc.CalibrationError, match="one of 'l', 'm', 'h', not 1"):
+        pc.expected_outcome(bambi_model("cumulative"), ROWS, category=1)
