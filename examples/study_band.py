@@ -19,10 +19,10 @@ def replicate(compiled, quantities, index, flags):
     rng = np.random.default_rng([flags.seed, index])
     y = (rng.random(CURVE.size) < CURVE).astype(int)
     shared = {"draws": flags.draws, "cores": flags.cores, "random_seed": rng, "progressbar": False}
-    result = pm_calibrate.calibrate(compiled, y, "max_wald", quantities=quantities, **shared)
-    record = {}
+    [statistic], record = flags.statistic, {}
+    result = pm_calibrate.calibrate(compiled, y, statistic, quantities=quantities, **shared)
     for level in study.LEVELS:
-        band = pm_calibrate.summary(result, "max_wald", ci_prob=level)
+        band = pm_calibrate.summary(result, statistic, ci_prob=level)
         for method, prefix in (("asymptotic", "asymptotic_"), ("calibrated", "")):
             low, high = band[f"{prefix}lower"], band[f"{prefix}upper"]
             record[f"band:{method}:{level:.0%}"] = bool(((low < CURVE) & (high > CURVE)).all())
@@ -31,7 +31,7 @@ def replicate(compiled, quantities, index, flags):
         (band.asymptotic_upper - band.asymptotic_lower).mean(),
     )
     record["width"] = widths[0] / widths[1]
-    for side, half_line in SIDES.items():
+    for side, half_line in SIDES.items() if flags.one_sided else ():
         test = pm_calibrate.possibility(
             compiled, y, {"slope": half_line}, "marginal_pdr", one_sided=True, **shared
         )
@@ -43,16 +43,18 @@ def replicate(compiled, quantities, index, flags):
 
 def main():
     options = study.parser(__doc__)
-    options.set_defaults(statistic=["max_wald"], replications=256, draws=1000)
+    options.add_argument("--one-sided", action="store_true", help="also test the slope")
+    options.set_defaults(statistic=["max_lr"], replications=256, draws=1000)
     flags, model = options.parse_args(), build_model()
     quantities = {"curve": pm_calibrate.expected_outcome(model)}
-    study.run("band", model, TRUTH, None, flags, quantities)
+    name = "-".join(["band", *flags.statistic])
+    study.run(name, model, TRUTH, None, flags, quantities)
 
     compiled = pm_calibrate.compile_model(model)
     warnings.simplefilter("ignore", pm_calibrate.CalibrationWarning)  # The widths are reported.
-    records = study.repeated(lambda at: replicate(compiled, quantities, at, flags), "band", flags)
+    records = study.repeated(lambda at: replicate(compiled, quantities, at, flags), name, flags)
     widths, kept = records.pop("width"), records.mean()
-    kept.index = pd.MultiIndex.from_tuples(name.split(":") for name in kept.index)
+    kept.index = pd.MultiIndex.from_tuples(label.split(":") for label in kept.index)
     print(kept.unstack([1, 2]).sort_index(axis=1).round(3).to_string())
     print("Mean 95% width over chi-square:", widths.quantile([0.1, 0.5, 0.9]).round(2).to_dict())
 

@@ -21,7 +21,7 @@ def ratio(denominator):
     """Two means with standard errors of 1."""
     a, b = pm.Normal("a", 0, 100), pm.Normal("b", 0, 100)
     pm.Normal("y", pm.math.stack([a, b]), 1, observed=[4.0, 1.0])
-    statistics = ["marginal_fab", "marginal_pdr", "max_wald"]
+    statistics = ["marginal_fab", "marginal_pdr", "max_lr", "max_wald"]
     return {"a": 4.0, "b": denominator}, a / b, 4.0 / denominator, statistics
 
 

@@ -107,10 +107,10 @@ def calibrate(
         the model has one observed variable. Or None for the model's own observations.
     statistic
         ``"pdr"`` or ``"wald"`` for a joint region, ``"marginal_fab"``, ``"marginal_pdr"`` or
-        ``"marginal_wald"`` for one interval at a time, ``"max_wald"`` for intervals that hold for
-        all the chosen scalars at once, or a list of these.
+        ``"marginal_wald"`` for one interval at a time, ``"max_lr"`` or ``"max_wald"`` for
+        intervals that hold for all the chosen scalars at once, or a list of these.
     var_names, filter_vars, coords
-        The scalars that a marginal statistic or ``"max_wald"`` covers, as in ArviZ. By default
+        The scalars that a marginal or simultaneous statistic covers, as in ArviZ. By default
         every free variable. Deterministics and labels such as ``"beta[1]"`` may be named.
     quantities
         ``{name: expression}``: smooth PyTensor expressions in the model's variables, such as those
@@ -263,7 +263,7 @@ def _targets(request: Request, grid: Any) -> tuple[list[Scalar], Grid]:
         return scalars, None
     if isinstance(grid, Mapping) not in {kind.scope == "marginal" for kind in request.kinds}:
         raise CalibrationError(
-            "grid must be a list of thresholds for a joint statistic or max_wald, and "
+            "grid must be a list of thresholds for a joint or simultaneous statistic, and "
             f"{{label: values}} for a marginal one, not {grid!r}."
         )
     if not isinstance(grid, Mapping):

@@ -105,7 +105,7 @@ def pvalue(
     statistic
         The statistic's name.
     var_names, filter_vars, coords, quantities
-        The scalars that a marginal statistic or ``"max_wald"`` tests, all at once.
+        The scalars that a marginal or simultaneous statistic tests, all at once.
     draws, idata, random_seed, cores, executor, progressbar
         As in `calibrate`.
     jacobian, information, latent, censoring, simulator, prior_potentials
@@ -178,8 +178,8 @@ def possibility(
         are tested at once, as a block.
     statistic
         A marginal statistic tests the named scalars alone. A joint one gives a value that holds
-        simultaneously for every hypothesis about the model, and ``"max_wald"`` for every hypothesis
-        about the named scalars and the `quantities`.
+        simultaneously for every hypothesis about the model, and a simultaneous one for every
+        hypothesis about the named scalars and the `quantities`.
     quantities
         As in `calibrate`. The hypothesis may name them.
     one_sided

@@ -54,7 +54,7 @@ class Program:
         self._drawn = observed_graphs(flat)
         self.terms = density.log_terms(flat)
         self._reported: dict[Any, Reported] = {}
-        self.joined: dict[Any, Any] = {}  # The kernels of `max_wald`, by their scalars.
+        self.joined: dict[Any, Any] = {}  # The kernels of simultaneous scalars.
 
     @cached_property
     def density(self) -> Kernel:

@@ -199,8 +199,8 @@ def summary(
         A result of `calibrate`, possibly reloaded from a file. No model is needed.
     statistic
         The group to read. By default the first of ``"marginal_fab"``, ``"marginal_pdr"``,
-        ``"marginal_wald"``, ``"max_wald"``, ``"pdr"`` and ``"wald"`` that has the chosen scalars;
-        the table's corner says which.
+        ``"marginal_wald"``, ``"max_lr"``, ``"max_wald"``, ``"pdr"`` and ``"wald"`` that has the
+        chosen scalars; the table's corner says which.
     ci_prob
         The intervals' level. By default ``az.rcParams["stats.ci_prob"]``.
     var_names, filter_vars, coords
@@ -214,8 +214,8 @@ def summary(
     pandas.DataFrame
         A row for each scalar. ``lower`` and ``upper`` are the calibrated ends, and ``lower_mcse``
         and ``upper_mcse`` their Monte Carlo errors. ``posterior_coverage`` is the level that
-        calibration can vouch for in the posterior's interval. For ``"max_wald"`` and the joint
-        statistics the intervals hold simultaneously. An end that does not close is infinity or the
+        calibration can vouch for in the posterior's interval. Unless the statistic is a marginal
+        one, the intervals hold simultaneously. An end that does not close is infinity or the
         variable's own bound, with a warning unless the data allow that bound. A set with several
         pieces is given as the least interval that holds them, and a warning names them.
 

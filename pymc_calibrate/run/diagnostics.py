@@ -269,14 +269,19 @@ def warn_of_anchors(anchors: Mapping[str, Sequence[Anchor]], added: float, fit: 
         )
 
 
+def _at_most(share: float) -> str:
+    return f"up to {share:.1%}" if share >= 0.001 else "under 0.1%"
+
+
 def log_shares(anchors: Mapping[str, Sequence[Anchor]]) -> None:
     """Report the simulated data sets that had no mode inside the parameter space."""
     for name, found in anchors.items():
         at_edge, no_mode = np.max([(0.0, 0.0), *(anchor.shares for anchor in found)], axis=0)
         if max(at_edge, no_mode) >= 0.001:
             _log.info(
-                "Of the data sets simulated for '%s', up to %.1f%% had their mode at a limit, "
-                "which is a valid fit. Up to %.1f%% had none and were drawn again, as they would "
-                "be refused if observed. Up to %.1f%% of the refits failed.",
-                *(name, 100 * at_edge, 100 * no_mode, 100 * max(a.failed for a in found)),
+                "Of the data sets simulated for '%s', %s had their mode at a limit, which is a "
+                "valid fit, and %s had none and were drawn again, as they would be refused if "
+                "observed. Of the refits, %s failed.",
+                name,
+                *map(_at_most, (at_edge, no_mode, max(anchor.failed for anchor in found))),
             )

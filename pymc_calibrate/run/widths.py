@@ -31,7 +31,8 @@ _CHANGE = 0.1  # In twice the log likelihood.
 _OPEN = {
     "simultaneous": (
         "The data allow one of the scalars to run off, and all share its multiplier. Leave that "
-        "one out: statistic='marginal_pdr' shows which it is, and gives its own interval."
+        "one out: statistic='marginal_pdr' shows which it is. With statistic='max_lr' the "
+        "others stay closed."
     ),
     "joint": (
         "The data leave some parameter open, and with it every joint region. Use "
@@ -128,6 +129,11 @@ def _cause(job: ContourJob, fault: str, scope: str, program: Program) -> str:
         )
     # The side toward a limit has no contour, and is open.
     flat = [any(part.stays_open(plan.added, LEVEL) for part in side.contours) for side in sides]
+    if scope == "simultaneous" and statistic.fit.is_mle and not fault.endswith("one"):
+        return (
+            "Its likelihood levels off before it reaches the height that all the scalars share, so "
+            "the data set no limit there. The other intervals stand."
+        )
     if any(flat) and scope in _OPEN:
         return _OPEN[scope]
     if all(flat) and (len(flat) == 2 or fault == "its whole range"):

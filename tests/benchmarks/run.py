@@ -247,24 +247,20 @@ def latent():
 def band():
     """Each call is on a new model, so it includes compiling from a warm disk cache."""
 
-    def call(build, statistic, pick):
+    def call(build, statistic, points, pick=slice(None)):
         model = build()
-        curve = pc.expected_outcome(model, {"x": np.linspace(-2, 2, 30)})
-        chosen = {"var_names": "slope"} if pick is None else {"quantities": {"curve": curve[pick]}}
-        return seconds(pc.calibrate, model, None, statistic, **chosen, **QUIET)
+        curve = pc.expected_outcome(model, {"x": np.linspace(-2, 2, points)})[pick]
+        return seconds(pc.calibrate, model, None, statistic, quantities={"curve": curve}, **QUIET)
 
+    calls = [("marginal_fab", 30, 20), ("max_lr", 30), ("max_wald", 30), ("max_lr", 300)]
     for name, build in (("logistic", models.dose_response), ("Normal", models.line)):
-        calls = [("max_wald", slice(None)), ("marginal_pdr", 20), ("marginal_wald", None)]
-        times = np.array([[call(build, *each) for each in calls] for _ in range(4)])[1:]
-        for column, other in ((1, "one of its points"), (2, "the slope")):
-            ratio, middle = np.median(times[:, 0] / times[:, column]), np.median(times, axis=0)
-            title = f"A {name} band of 30 points, over `{calls[column][0]}` for {other}"
-            row(
-                title,
-                f"{ratio:.1f}×",
-                "3× or less",
-                f"{middle[0]:.1f} s against {middle[column]:.1f}",
+        times = np.array([[call(build, *each) for each in calls] for _ in range(3)])[1:]
+        for band, other, target in ((1, 0, "5× or less"), (2, 0, ""), (3, 1, "10× or less")):
+            ratio, middle = np.median(times[:, band] / times[:, other]), np.median(times, axis=0)
+            title = "A {} `{}` band of {} points, over `{}`".format(
+                name, *calls[band], calls[other][0]
             )
+            row(title, f"{ratio:.1f}×", target, f"{middle[band]:.1f} s against {middle[other]:.1f}")
 
 
 def growth(*key):

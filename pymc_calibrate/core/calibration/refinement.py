@@ -51,8 +51,11 @@ def _search_every_point(
     # Beside an edge most of the way is level, and toward a wall the root soars.
     roots = np.minimum(np.maximum.accumulate(path.roots(fine)), HIGHEST_ROOT)
     length = fine / fine[-1] + 3.0 * roots / max(roots[-1], 1.0)
+    certain = max((at for at in contour.searched if contour.anchors[at].level == 1), default=0.0)
     for share in np.linspace(0, 1, 61 if cheap else 25)[1:-1]:
         position = float(np.interp(share * length[-1], length, fine))
+        if position < certain and path.observed(position) < 1.0:  # No contour has fallen yet.
+            continue
         level = contour.interpolated(calibrator.statistic, position, path.observed(position)).value
         contour.add(calibrator, path, position, None if cheap else budget.at(level))
     for _ in range(2 if cheap else 0):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting import refit
 from pymc_calibrate.core.fitting.walls import Walls, straight_walls
-from pymc_calibrate.core.native.kernels import Kernel, as_rows, raise_interrupt
+from pymc_calibrate.core.native.kernels import Kernel, as_rows
 from pymc_calibrate.core.problem import Focus, Problem, are_curved, evaluate_foci
 from pymc_calibrate.core.search.manifolds import Height
 
@@ -202,6 +202,4 @@ def climb(
     box = np.repeat([[-np.inf], [np.inf]], points.size, axis=1) if box is None else box
     arrays = points, as_rows(dataset), context, basis, None, focus_table(foci), held, box
     steps = refit.Steps(on_slice=True, free=False)
-    found = refit.refit(steps, (density.handle, 0), density.scratch, *arrays, tolerance)
-    raise_interrupt()
-    return found
+    return refit.refit(steps, (density.handle, 0), density.scratch, *arrays, tolerance)

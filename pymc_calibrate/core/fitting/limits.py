@@ -5,10 +5,11 @@ from scipy.optimize import brentq
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame, climb, curvature, whiten
-from pymc_calibrate.core.problem import Problem
+from pymc_calibrate.core.problem import Focus, Problem
 
 _NEARLY = 4e-3  # The Newton decrement at which a climb toward a limit is as good as there.
 _LENGTHS = np.geomspace(1e-3, 1e3, 97)
+_LEVEL = 2.0  # A density that falls by under a half in so many of a frame's units is on a plateau.
 
 
 def drops(problem: Problem, point: Array, steps: Array) -> Array:
@@ -48,6 +49,27 @@ def steep_frame(problem: Problem, point: Array) -> Frame | None:
             near, far = np.interp(np.log([0.5, 2.0]), heights, _LENGTHS, right=np.inf)
             units[index] = min(units[index], far - near if far < np.inf else far)
     return Frame(point, units[:, None] * axes) if np.isfinite(units).all() else None
+
+
+def standard_error(fit: Fit, focus: Focus, frame: Frame) -> float:
+    """Return how far a scalar moves while the density falls by about a half.
+
+    Its slope tells that, unless the fit is on a plateau, where a probability hardly moves at all.
+    """
+    problem, point = fit.problem, fit.point
+    [row] = focus(point, problem.context)
+    error = float(np.linalg.norm(slope := frame.basis @ row[1:]))
+    if focus.kernel is None or not error > 0:
+        return error
+    axis = slope @ frame.basis / error
+    if drops(problem, point, _LEVEL * axis[None]).max() > 0.5:
+        return error
+    steps = np.outer(_LENGTHS[_LENGTHS > _LEVEL], axis)
+    for step, falls in zip(steps, drops(problem, point, steps).T, strict=True):
+        if falls.max() > 0.5:
+            there = focus(point + (step if falls[0] > 0.5 else -step), problem.context)[0, 0]
+            return max(error, float(np.nan_to_num(abs(there - row[0]), posinf=0.0)))
+    return error
 
 
 def _back_on_slope(problem: Problem, frame: Frame) -> Frame:

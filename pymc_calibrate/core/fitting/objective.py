@@ -1,8 +1,9 @@
 """What a refit minimises: minus the log density, over all parameters or on a slice.
 
 Steps are taken along the rows of `basis`, in which the expected Hessian is near the identity.
-When `held` scalars are kept at `targets`, the first `held` rows move them and the other rows span
-the slice.
+`held` scalars may be kept at `targets`. Where they are coordinates, the first `held` rows move them
+and the other rows span the slice. Any other slice is followed as a manifold: a step along its
+tangent is brought back along the normals, wherever those have turned to.
 """
 
 from typing import NamedTuple
@@ -11,15 +12,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.native.compiling import inner, keep_small, leaf, routine
+from pymc_calibrate.core.native.compiling import keep_small, leaf, routine
 from pymc_calibrate.core.native.kernels import call, interface
-from pymc_calibrate.core.native.vectors import add, copy, dot, move, solve
+from pymc_calibrate.core.native.vectors import add, copy, dot, move
 
 DIFFERENCE = 1e-6
 """The step over which gradients are differenced, in units of the basis."""
 
 NO_CURVATURE = 1e-8
 """A direction that bends less than this, in the same units, is flat."""
+
+SPARE_ROWS = 4
+"""The rows of scratch space that follow the scalars' slopes."""
+
+_RESTORING_STEPS = 40
+_FIRST_REACH = 4.0  # Of a step back to a slice, in units of the basis.
+_ON_SLICE = 1e-7  # In the same units.
 
 
 class Objective(NamedTuple):
@@ -75,7 +83,7 @@ def straight_loss(objective: Objective, held: int, point: Array, gradient: Array
     return -raw[0] if np.isfinite(check) else np.inf
 
 
-@inner
+@leaf
 def fill_foci(objective: Objective, point: Array, values: Array) -> None:
     """Fill in the scalars' values and slopes."""
     keep_small()
@@ -87,7 +95,7 @@ def fill_foci(objective: Objective, point: Array, values: Array) -> None:
             for row in range(point.size):
                 slopes[which, row] = basis[row, index]
         else:
-            selector = np.empty(1)
+            selector = values[which : which + 1]
             selector[0] = index
             valid = call(handle, point, selector, objective.context, raw)
             values[which] = raw[0] if valid else np.nan
@@ -95,50 +103,60 @@ def fill_foci(objective: Objective, point: Array, values: Array) -> None:
                 slopes[which, row] = dot(basis[row], raw[1:])
 
 
-@inner
-def _solve_across(slopes: Array, transposed: bool, vector: Array) -> bool:
-    """Solve with the scalars' slopes along the held rows. A ratio's change sign across its pole."""
+@leaf
+def to_normals(slopes: Array, errors: Array) -> None:
+    """Make the scalars' slopes orthonormal, and their errors the distances along those normals."""
     keep_small()
-    square = np.empty((vector.size, vector.size))
-    for row in range(vector.size):
-        sign = -1.0 if slopes[row, row] < 0.0 else 1.0
-        vector[row] *= sign
-        for column in range(vector.size):
-            square[row, column] = sign * (
-                slopes[column, row] if transposed else slopes[row, column]
-            )
-    return solve(square, 0.0, vector, square)
+    for row in range(errors.size):
+        for earlier in range(row):
+            share = dot(slopes[row], slopes[earlier])
+            add(slopes[row], slopes[row], -share, slopes[earlier])
+            errors[row] -= share * errors[earlier]
+        length = np.sqrt(dot(slopes[row], slopes[row]))
+        errors[row] /= length
+        for column in range(slopes.shape[1]):
+            slopes[row, column] /= length
 
 
-@inner
+@leaf
 def _restore(objective: Objective, held: int, point: Array) -> bool:
-    """Move `point` back onto the slice by Newton's method."""
+    """Move `point` back onto the slice by damped Gauss-Newton steps, and leave its normals."""
     keep_small()
-    error = np.empty(held)
-    for _ in range(30):
-        fill_foci(objective, point, error)
-        add(error, error, -1.0, objective.targets)
-        # Not a literal False, for which Numba would compile the function again.
-        if not _solve_across(objective.slopes, held < 0, error):
-            return False
-        length = np.sqrt(dot(error, error))
-        move(point, point, -1.0 / max(1.0, length / 4.0), error, objective.basis)
-        if length < 1e-7:
+    slopes = objective.slopes
+    errors, weights, nearest, step = slopes[-1, :held], slopes[-2], slopes[-3], slopes[-4]
+    least, length, reach = np.inf, 0.0, _FIRST_REACH / 2.0
+    for _ in range(_RESTORING_STEPS):
+        fill_foci(objective, point, errors)
+        miss = 0.0
+        for row in range(held):
+            if least == np.inf:
+                weights[row] = 1.0 / dot(slopes[row], slopes[row])
+            errors[row] -= objective.targets[row]
+            miss += weights[row] * errors[row] ** 2
+        to_normals(slopes, errors)
+        distance = np.sqrt(dot(errors, errors))
+        if distance < _ON_SLICE or (miss <= least and distance < np.inf):
+            least, length, reach = miss, distance, 2.0 * reach
+            copy(nearest, point)
+            step[:] = 0.0
+            move(step, step, 1.0, errors, slopes)
+        else:
+            reach = min(reach, length) / 4.0
+            if reach < _ON_SLICE:
+                return False
+        move(point, nearest, -1.0 / max(1.0, length / reach), step, objective.basis)
+        if length < _ON_SLICE:
             return True
     return False
 
 
 @routine
 def curved_loss(objective: Objective, held: int, point: Array, gradient: Array) -> float:
-    """Serve `loss_at` on a curved slice, after moving `point` back onto it."""
+    """Serve `loss_at` on any slice, after moving `point` back onto it. The gradient is tangent."""
     keep_small()
     if not _restore(objective, held, point):
         return np.inf
-    loss, multipliers = loss_at(objective, 0, point, gradient), objective.raw[1 : held + 1]
-    copy(multipliers, gradient)
-    if loss == np.inf or not _solve_across(objective.slopes, held > 0, multipliers):
-        return np.inf
-    move(gradient, gradient, -1.0, multipliers, objective.slopes)
+    loss = loss_at(objective, 0, point, gradient)
     for row in range(held):
-        gradient[row] = 0.0
+        add(gradient, gradient, -dot(gradient, objective.slopes[row]), objective.slopes[row])
     return loss

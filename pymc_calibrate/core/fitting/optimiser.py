@@ -20,15 +20,21 @@ def quasi_newton(
     loss: float,
     gradient: Array,
     tolerance: float,
+    enough: float,
     memory: Array,
     weights: Array,
 ) -> float:
-    """Minimise by BFGS from a known loss. Return the least, or NaN if a careful look is needed."""
+    """Minimise by BFGS from a known loss, or until it is low `enough`.
+
+    Returns the least, or NaN if a careful look is needed.
+    """
     keep_small()
     size = point.size
     new_gradient, direction, trial = memory[-1], memory[-2], memory[-3]
     stored, curvature, reach = 0, 1.0, 6.0 + 2.0 * np.sqrt(size)
     for _ in range(QUICK_STEPS):
+        if loss <= enough:
+            return loss
         # The two-loop recursion over every past step is BFGS without a matrix to update.
         copy(direction, gradient)
         for past in range(stored - 1, -1, -1):

@@ -8,6 +8,7 @@ from scipy.interpolate import CubicHermiteSpline
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit, Frame, climb, curvature, whiten
 from pymc_calibrate.core.fitting.likelihood import Likelihood
+from pymc_calibrate.core.fitting.limits import standard_error
 from pymc_calibrate.core.native.kernels import Kernel
 from pymc_calibrate.core.problem import Focus, are_curved, evaluate_foci
 
@@ -20,6 +21,7 @@ At an edge, a function of the parameters may hardly move, so the square of this 
 _SAME = 1e-6  # Two minima that differ by less are one.
 _BEYOND = 1.002
 _JUMP = 1e-3  # A rise within so short a step is a jump, where one part of the slices ends.
+_BENT = 0.05  # In the root. A cubic through two slices errs by a tenth of what a parabola does.
 
 
 class Profile:
@@ -27,9 +29,8 @@ class Profile:
 
     def __init__(self, fit: Fit, foci: tuple[Focus, ...], frame: Frame | None = None) -> None:
         self.fit, self.foci, self._frame = fit, foci, frame or fit.frame
-        self.estimate, jacobian = evaluate_foci(foci, fit.point, fit.problem.context)
-        self._slopes = jacobian @ self._frame.basis.T
-        self.errors = np.linalg.norm(self._slopes, axis=1)
+        self.estimate = evaluate_foci(foci, fit.point, fit.problem.context)[0]
+        self.errors = np.array([standard_error(fit, focus, self._frame) for focus in foci])
         self._peak = fit.log_density
         self._box: Array | None = fit.walls.starts
         self._solved = [(self.estimate, fit.point, self._frame.basis)]
@@ -74,6 +75,12 @@ class Profile:
                 found = other
                 self._keep(values, other[1], start.basis)
         return found
+
+    @property
+    def solved(self) -> tuple[Array, Array]:
+        """The values of the slices that are solved so far, and where their minima lie."""
+        values, points, _ = zip(*self._solved, strict=True)
+        return np.array(values), np.array(points)
 
     def last_toward(self, values: Array) -> tuple[Array, Array]:
         """Return the solved slice that is nearest to these values, and where its minimum lies."""
@@ -139,6 +146,11 @@ class ProfileCurve:
         return self._rows[-1][0]
 
     @property
+    def knots(self) -> Array:
+        """The distances tabulated so far."""
+        return np.array([row[0] for row in self._rows])
+
+    @property
     def range_end(self) -> float:
         """A distance just beyond the scalar's range, if the curve has ended there, or infinity."""
         profile, beyond = self.profile, _BEYOND * self.last
@@ -150,6 +162,11 @@ class ProfileCurve:
     def value(self, distance: Array | float) -> Array:
         """Return the scalar at these distances."""
         return self.profile.estimate[0] + self.sign * self.profile.errors[0] * np.asarray(distance)
+
+    def height(self, distance: float) -> float:
+        """Return the statistic itself at any distance, or NaN where no fit is found."""
+        solved = self.profile(self.value(distance))
+        return np.nan if solved is None else solved[0]
 
     def distance(self, roots: Array | float) -> Array:
         """Return where the curve first reaches each root, or infinity."""
@@ -176,16 +193,19 @@ class ProfileCurve:
         return CubicHermiteSpline(*np.transpose(self._rows))
 
     def _extend(self) -> None:
-        last, root, _ = self._rows[-1]
+        last, root, last_slope = self._rows[-1]
         distance = last + self._step
         solved = self.profile(self.value(distance))
-        rise = np.nan if solved is None else self.profile.slope(solved[1])
-        steep = solved is not None and np.sqrt(solved[0]) > root + max(1.5, root / 2)
-        if solved is None or not np.isfinite(rise) or (steep and self._step > _JUMP):
+        new_root = slope = np.nan
+        if solved is not None:
+            new_root = max(np.sqrt(solved[0]), 1e-12)
+            rise = self.sign * self.profile.errors[0] * self.profile.slope(solved[1])
+            slope = rise / new_root / 2.0
+        steep = new_root > root + max(1.5, root / 2)
+        bent = last > 0 and abs(new_root - root - self._step * (last_slope + slope) / 2.0) > _BENT
+        if not np.isfinite(slope) or ((steep or bent) and self._step > _JUMP):
             self._step /= 3.0
         else:
-            new_root = max(np.sqrt(solved[0]), 1e-12)
-            slope = self.sign * self.profile.errors[0] * rise / new_root / 2
             if not last and new_root < distance / 3.0:  # The mode is on a plateau, or beside one.
                 self._rows[0] = 0.0, 0.0, new_root / distance
             self._rows.append((distance, new_root, slope))

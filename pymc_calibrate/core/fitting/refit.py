@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.objective import (
+    SPARE_ROWS,
     Objective,
     compile_loss,
     compile_rescue,
@@ -22,6 +23,7 @@ from pymc_calibrate.core.fitting.objective import (
 from pymc_calibrate.core.fitting.optimiser import QUICK_STEPS, quasi_newton
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED, trust_region
 from pymc_calibrate.core.native.compiling import entry, keep_small, leaf
+from pymc_calibrate.core.native.kernels import raise_interrupt
 from pymc_calibrate.core.native.vectors import copy
 
 EDGE_TOLERANCE = 1e-6
@@ -34,12 +36,14 @@ class Steps(NamedTuple):
     It fits on the slice through the point, or over all parameters, or does both in turn. The value
     is then twice the log density that the last fit gained, unless a `routine` computes it from
     (objective, mode, point, inverse basis, tolerance, spare vectors). Without the free fit, the
-    slice is that at given targets and the value is the log density.
+    slice is that at given targets and the value is the log density. The basis is `aligned` if its
+    first rows alone move the scalars, which spares steps where those are coordinates.
     """
 
     on_slice: bool = False
     free: bool = True
     routine: Any = None
+    aligned: bool = True
 
 
 class Refits(NamedTuple):
@@ -87,6 +91,7 @@ def _refit(
     inverses: Array,
     foci: NDArray[np.int64],
     targets: Array,
+    enough: Array,
     box: Array,
     tolerance: float,
     out: Array,
@@ -99,23 +104,24 @@ def _refit(
 ) -> None:
     keep_small()
     density, expected, free_loss, held_loss, rescue, finish = addresses
-    losses, count = (free_loss, held_loss), len(foci)
+    losses, count = (free_loss, held_loss), foci.shape[1]
     strict = min(tolerance, EDGE_TOLERANCE) if free else tolerance
     from_point = not (on_slice or finish)  # The gain is over the density at the point itself.
     asked = padded[datasets.shape[1] : datasets.shape[1] + 1]
     start, gradient = vectors[0], vectors[1]
-    slopes, memory = vectors[2 : 2 + count], vectors[2 + count :]
+    slopes, memory = vectors[2 : 2 + count + SPARE_ROWS], vectors[2 + count + SPARE_ROWS :]
     for row in range(out.size):
         point, dataset = points[row % len(points)], datasets[row % len(datasets)]
         basis, mode = bases[row % len(bases)], modes[row]
+        own, values = foci[row % len(foci)], targets[row % len(targets)]
         if padded.size:
             copy(padded[: dataset.size], dataset)
             padded[dataset.size + 1] = np.nan
             dataset = padded
-        objective = Objective(density, losses, dataset, context, basis, foci, targets, raw, slopes)
+        objective = Objective(density, losses, dataset, context, basis, own, values, raw, slopes)
         copy(mode, point)
         if free:
-            fill_foci(objective, point, targets)
+            fill_foci(objective, point, values)
         before = loss = 0.0
         ending = AT_MODE
         for stage in range(0 if on_slice else 1, 2 if free else 1):
@@ -133,7 +139,10 @@ def _refit(
                 ending = MISSED
                 break
             copy(start, mode)
-            loss = quasi_newton(objective, held, mode, first, gradient, tolerance, memory, weights)
+            low = -enough[row % len(enough)]
+            loss = quasi_newton(
+                objective, held, mode, first, gradient, tolerance, low, memory, weights
+            )
             ending = AT_MODE
             _ask(asked, 0.0)  # What follows may difference the gradient.
             for _ in range(2 if np.isnan(loss) else 0):
@@ -145,9 +154,7 @@ def _refit(
             if ending > AT_EDGE:
                 break
         if expected:
-            objective = Objective(
-                expected, losses, mode, context, basis, foci, targets, raw, slopes
-            )
+            objective = Objective(expected, losses, mode, context, basis, own, values, raw, slopes)
         if ending > AT_EDGE:
             out[row] = np.nan
         elif not free:
@@ -183,28 +190,34 @@ def refit(
     box: Array,
     tolerance: float,
     restarts: Array | None = None,
+    enough: Array | None = None,
 ) -> Refits:
     """Refit each row's data set, and evaluate T(data set, point).
 
     `handles` are those of the density and of the expected density, or 0 for none.
     `scratch` is the density's. It is cleared for each row, so that no row affects another.
-    `basis` and `inverse` are one matrix each, or a stack with one for each row. Only a routine
-    needs `inverse`. Each climb starts at its point, pulled in between the rows of `box`. Where
-    scalars that are coordinates are held at `targets`, the point must start on that slice.
-    The free climb starts at its row of `restarts` instead, if there are any.
+    `basis`, `inverse`, `foci` and `targets` are one each, or a stack that the rows go through in
+    turn. Only a routine needs `inverse`. Each climb starts at its point, pulled in between the rows
+    of `box`. Where scalars that are coordinates are held at `targets`, the point must start on that
+    slice. The free climb starts at its row of `restarts` instead, if there are any. A climb may
+    stop short at a log density that is `enough` for its row.
     """
-    size, count = points.shape[1], max(len(points), len(datasets))
+    foci, targets = foci[None] if foci.ndim == 2 else foci, np.atleast_2d(targets)
+    size, count = points.shape[1], max(len(points), len(datasets), len(foci))
     out = Refits(np.empty(count), np.empty(count, np.int8), np.empty((count, size)))
     work = (
         np.empty(size + 1),
         np.empty(datasets.shape[1] + scratch if scratch else 0),
-        np.empty((2 * len(foci) + 2 * QUICK_STEPS + 5 + size, size)),
+        np.empty((2 * foci.shape[1] + SPARE_ROWS + 2 * QUICK_STEPS + 5 + size, size)),
         np.empty((2, QUICK_STEPS)),
     )
     bases = np.ascontiguousarray(basis).reshape(-1, size, size)
     inverses = bases if inverse is None else np.ascontiguousarray(inverse).reshape(bases.shape)
-    addresses = handles + _routines(steps.routine, steps.on_slice and any(foci[:, 0]))
+    curved = steps.on_slice and bool(not steps.aligned or foci[..., 0].any())
+    addresses = handles + _routines(steps.routine, curved)
     restarts = np.empty((0, size)) if restarts is None else restarts
-    arrays = points, restarts, datasets, context, bases, inverses, foci, targets, box
+    enough = np.array([np.inf]) if enough is None else enough
+    arrays = points, restarts, datasets, context, bases, inverses, foci, targets, enough, box
     _refit(steps.on_slice, steps.free, addresses, *arrays, tolerance, *out, *work)
+    raise_interrupt()
     return out

@@ -7,7 +7,13 @@ follow a density that narrows by many orders.
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.fitting.objective import NO_CURVATURE, Objective, loss_at
+from pymc_calibrate.core.fitting.objective import (
+    NO_CURVATURE,
+    Objective,
+    fill_foci,
+    loss_at,
+    to_normals,
+)
 from pymc_calibrate.core.native.compiling import cached, inner, keep_small
 from pymc_calibrate.core.native.vectors import add, copy, dot, move, solve
 
@@ -44,6 +50,27 @@ def _hessian(objective: Objective, held: int, point: Array, gradient: Array, out
             mean = (out[row, column] + out[column, row]) / 2.0
             out[row, column] = out[column, row] = mean if column >= held else 1.0 * (row == column)
     return True
+
+
+@inner
+def _turn_with_slice(given: Objective, held: int, point: Array, basis: Array, turn: Array) -> None:
+    """Reflect a basis so that its held rows are the slice's normals here, and the others tangent.
+
+    `turn` is that basis in units of the `given` one, in which the normals are measured.
+    """
+    keep_small()
+    mirror, shift = np.empty(point.size), np.empty(point.size)
+    fill_foci(given, point, mirror[:held])
+    to_normals(given.slopes, mirror[:held])
+    for row in range(held):
+        normal = given.slopes[row]
+        add(mirror, turn[row], 1.0 if dot(turn[row], normal) > 0.0 else -1.0, normal)
+        shift[:] = 0.0
+        move(shift, shift, 1.0, mirror, given.basis)
+        for later in range(row, point.size):
+            share = -2.0 * dot(turn[later], mirror) / dot(mirror, mirror)
+            add(turn[later], turn[later], share, mirror)
+            add(basis[later], basis[later], share, shift)
 
 
 @inner
@@ -159,7 +186,10 @@ def trust_region(
     narrow_loss, narrow_width = np.inf, 0.0
     for _ in range(min(_STEPS, 10 + 5_000 // size) if loss < np.inf else 0):
         if moved:
-            if not _hessian(objective, held, point, gradient, hessian):
+            if held and given.losses[1] != given.losses[0]:
+                _turn_with_slice(given, held, point, basis, turn)
+                loss = loss_at(objective, held, point, gradient)
+            if loss == np.inf or not _hessian(objective, held, point, gradient, hessian):
                 blocked = True
                 break
             damping, width = _rewhiten(held, hessian, gradient, basis, turn, work), 1.0

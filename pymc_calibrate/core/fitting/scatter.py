@@ -170,7 +170,7 @@ class Scatter:
             lengths = np.minimum(wanted, radii)
             if not (rows := np.flatnonzero((misses > tolerance) & (lengths > 1e-14))).size:
                 break
-            trials = points[rows] - steps[rows] * (lengths / wanted)[rows, None] @ basis
+            trials = points[rows] - steps[rows] * (lengths[rows] / wanted[rows])[:, None] @ basis
             new_misses, new_steps = look(trials)
             nearer = new_misses < misses[rows]
             radii[rows] = lengths[rows] * np.where(nearer, 2.0, 0.25)

@@ -19,13 +19,37 @@ from pymc_calibrate.core.search.manifolds import Manifold, Restricted
 
 if TYPE_CHECKING:
     from pymc_calibrate.core.statistics.max_wald import MaxWald
+    from pymc_calibrate.core.statistics.simultaneous import SimultaneousStatistic
 
 _FAR = 100.0  # From so many half-widths away, the box's nearest point is nearly always a corner.
 _OUTPOSTS = 0.9, 0.97, 0.99, 0.997, 1.0  # Quantiles among the scattered points.
 
 
-class Faces(Regions):
-    """The other parameters are free on them. The upper ends' are numbered before the lower."""
+class Boxes(Regions):
+    """Regions that hold some scalars within intervals, and leave the other parameters free."""
+
+    statistic: "SimultaneousStatistic"
+    box_type = Box
+
+    @cached_property
+    def _columns(self) -> dict[Focus, int]:
+        return {focus: at for at, focus in enumerate(self.statistic.foci)}
+
+    def _box(self, threshold: float, frame: Frame, radius: float) -> Box:
+        """Return the faces as one manifold, in a frame's coordinates."""
+        statistic = self.statistic
+        gradients = statistic.span @ self.fit.wald_frame.inverse.T @ frame.basis.T
+
+        def distances(local: Array) -> tuple[Array, Array]:
+            values, jacobian = statistic.distances(frame.to_point(local))
+            return values, jacobian @ frame.basis.T
+
+        height, across = local_height(statistic.with_gradient, frame), np.linalg.qr(gradients.T)[0]
+        return self.box_type(height, distances, threshold, across.T, radius)
+
+
+class Faces(Boxes):
+    """Those of Wald intervals. The upper ends' are numbered before the lower."""
 
     statistic: "MaxWald"
 
@@ -77,10 +101,6 @@ class Faces(Regions):
         return super().outposts(space) + np.quantile(strewn[strewn < np.inf], _OUTPOSTS).tolist()
 
     @cached_property
-    def _columns(self) -> dict[Focus, int]:
-        return {focus: at for at, focus in enumerate(self.statistic.foci)}
-
-    @cached_property
     def _steps(self) -> Array:
         normals = self.statistic.normals
         return np.vstack([normals, -normals]) @ self.fit.wald_frame.basis
@@ -113,18 +133,6 @@ class Faces(Regions):
             corner = far + step_into(statistic.normals @ far, statistic.normals, root)
             corners.append(frame.to_point(corner + step - across))
         return np.vstack([corners, centres[:: -(-len(centres) // (2 * AXES))]])
-
-    def _box(self, threshold: float, frame: Frame, radius: float) -> Box:
-        """Return the faces as one manifold, in a frame's coordinates."""
-        statistic = self.statistic
-        gradients = statistic.span @ self.fit.wald_frame.inverse.T @ frame.basis.T
-
-        def distances(local: Array) -> tuple[Array, Array]:
-            values, jacobian = statistic.distances(frame.to_point(local))
-            return values, jacobian @ frame.basis.T
-
-        height, across = local_height(statistic.with_gradient, frame), np.linalg.qr(gradients.T)[0]
-        return Box(height, distances, threshold, across.T, radius)
 
     def _lowest(self, face: int, root: float, space: SearchSpace) -> Least:
         """Return the least B on the slice that holds a face."""

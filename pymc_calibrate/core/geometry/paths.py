@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.likelihood import follow
+from pymc_calibrate.core.fitting.limits import standard_error
 from pymc_calibrate.core.geometry.space import SearchSpace
 from pymc_calibrate.core.geometry.survey import Dip, Survey, survey_side, traced
 
@@ -140,7 +141,7 @@ class ScalarPath(Path):
         fit, [focus], [error] = space.fit, curve.profile.foci, curve.profile.errors
         side = int(curve.sign > 0)
         wall = np.inf if focus.kernel else fit.walls.depths[side, focus.index] / error
-        unit = np.linalg.norm(likelihood.frame.basis @ focus(fit.point, fit.problem.context)[0, 1:])
+        unit = standard_error(fit, focus, likelihood.frame)
         doubts: list[float] = []
 
         @cache

@@ -73,18 +73,13 @@ def _side(curve: ProfileCurve, roots: Array) -> list[Array]:
     """Return the values at which one side leaves each region and enters it again, outward."""
     profile = curve.profile
     limit = 1.01 * float(np.max(roots[np.isfinite(roots)], initial=1.0)) ** 2
-
-    def height(distance: float) -> float:
-        solved = profile(curve.value(distance))
-        return np.nan if solved is None else solved[0]
-
     step = curve.sign * profile.errors[0]
     places = places_to_look(profile.likelihood, profile.foci[0], profile.estimate[0], step, limit)
     first = np.minimum(curve.distance(roots), curve.range_end)
     stretches = [[(0.0, end)] for end in first]
-    for dip in survey(height, places, limit).dips:
+    for dip in survey(curve.height, places, limit).dips:
         nodes = np.union1d(np.geomspace(dip.start, dip.stop, _NODES), dip.marks)
-        nodes, heights = traced(height, nodes)
+        nodes, heights = traced(curve.height, nodes)
         known = ~np.isnan(heights)
         for own, root in zip(stretches, roots, strict=True):
             if (found := _within(nodes[known], heights[known], root, dip.is_open)) is None:

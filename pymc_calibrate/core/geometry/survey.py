@@ -12,6 +12,7 @@ from scipy.signal import find_peaks
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.likelihood import Likelihood
+from pymc_calibrate.core.fitting.limits import standard_error
 from pymc_calibrate.core.fitting.walls import SETTLED
 from pymc_calibrate.core.problem import Focus
 
@@ -75,7 +76,7 @@ def places_to_look(
             np.quantile(strewn, _QUANTILES) if strewn.size else [],
         )
     # A set that is open on the other side may come back through infinity, as a ratio's does.
-    unit = np.linalg.norm(likelihood.frame.basis @ focus(fit.point, context)[0, 1:]) / abs(step)
+    unit = standard_error(fit, focus, likelihood.frame) / abs(step)
     far = 3.0 * np.sqrt(limit) * unit
     if likelihood.lowest((focus,), np.array([origin - far * step]), fit.point).height <= limit:
         returning = likelihood_heights(likelihood, focus, origin, step)(10.0 * far) <= 2.0 * limit
@@ -92,7 +93,9 @@ def survey(height: Height, places: Array, limit: float) -> Survey:
     """Find the ridges among these distances, and the stretches within the limit beyond them."""
     heights = np.array([height(float(place)) for place in places])
     places, heights = places[~np.isnan(heights)], np.minimum(heights[~np.isnan(heights)], 1e12)
-    tops = (find_peaks(np.append(0.0, heights), prominence=_PROMINENCE)[0] - 1).tolist()
+    # A side may begin short of the likelihood's own peak, and so at first descend.
+    origin = np.fmax(height(0.0), 0.0) if places.size else 0.0
+    tops = (find_peaks(np.append(origin, heights), prominence=_PROMINENCE)[0] - 1).tolist()
 
     def edge(inside: float, outside: float) -> tuple[float, float]:
         for count in range(1, _BISECTIONS):

@@ -58,3 +58,23 @@ class Box(LevelSet):
 
     def inverse_retract(self, point: Array, target: Array) -> Array:
         return target - point
+
+
+class BentBox(Box):
+    """One whose distances may level off or turn back, so that a ray can miss the nearest face."""
+
+    def place(self, point: Array) -> Array | None:
+        near = point
+        for _ in range(2 * _CLIPS):
+            values, jacobian = self._distances(near)
+            at = np.argmax(np.abs(values))
+            if abs(excess := abs(values[at]) - self._root) < 1e-8 * self._root:
+                return near
+            if excess > 1e-3 * self._root:
+                step = step_into(values, jacobian, self._root)
+            else:
+                step = -excess * np.sign(values[at]) * jacobian[at] / (jacobian[at] @ jacobian[at])
+            if not 0.0 < np.linalg.norm(step) <= self.radius(point):
+                break
+            near = near + step
+        return super().place(point)

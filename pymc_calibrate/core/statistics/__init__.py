@@ -4,12 +4,13 @@ from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.statistics.marginal_fab import MarginalFAB
 from pymc_calibrate.core.statistics.marginal_pdr import MarginalPDR
 from pymc_calibrate.core.statistics.marginal_wald import MarginalWald
+from pymc_calibrate.core.statistics.max_lr import MaxLR
 from pymc_calibrate.core.statistics.max_wald import MaxWald
 from pymc_calibrate.core.statistics.pdr import PDR
 from pymc_calibrate.core.statistics.wald import Wald
 
 STATISTICS: dict[str, type[Statistic]] = {
     statistic.name: statistic
-    for statistic in (MarginalFAB, MarginalPDR, MarginalWald, MaxWald, PDR, Wald)
+    for statistic in (MarginalFAB, MarginalPDR, MarginalWald, MaxLR, MaxWald, PDR, Wald)
 }
 """Those that users can name, in the order in which `summary` looks for their groups."""

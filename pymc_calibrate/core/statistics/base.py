@@ -21,7 +21,7 @@ from pymc_calibrate.core.geometry.base import Geometry, Hypothesis
 from pymc_calibrate.core.geometry.level_sets import LevelSets
 from pymc_calibrate.core.geometry.paths import Place
 from pymc_calibrate.core.geometry.slices import Slices
-from pymc_calibrate.core.native.kernels import as_rows, raise_interrupt
+from pymc_calibrate.core.native.kernels import as_rows
 from pymc_calibrate.core.problem import Focus, evaluate_foci
 
 
@@ -192,12 +192,17 @@ class Statistic(ABC):
             kept[rows] = found[rows]  # type: ignore[index]
         return own
 
+    @property
+    def _tolerance(self) -> float:
+        tied = self.fit.problem.discrete and not self.rough
+        tolerance = self.tied_tolerance if tied else self.tolerance
+        return min(tolerance, refit.EDGE_TOLERANCE) if self.fit.walls.has_edges else tolerance
+
     def _climb(
         self, points: Array, datasets: Array, preconditioner: Frame, restarts: Array | None = None
     ) -> Refits:
         problem, walls = self.fit.problem, self.fit.walls
         expected = problem.expected_density
-        tolerance = self.tied_tolerance if problem.discrete and not self.rough else self.tolerance
         out = refit.refit(
             self.steps,
             (problem.density.handle, expected.handle if expected else 0),
@@ -210,10 +215,9 @@ class Statistic(ABC):
             focus_table(self.held),
             np.empty(len(self.held)),
             walls.starts,
-            min(tolerance, refit.EDGE_TOLERANCE) if walls.has_edges else tolerance,
+            self._tolerance,
             restarts,
         )
-        raise_interrupt()
         if walls.has_edges:  # The quick climb cannot tell a plateau from a mode.
             behind = (np.clip(out.modes, *walls.edges) != out.modes).any(axis=1)
             out.endings[behind & (out.endings == AT_MODE)] = AT_EDGE

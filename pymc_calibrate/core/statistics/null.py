@@ -15,7 +15,6 @@ from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, NO_MODE
 from pymc_calibrate.core.levels import Shares
-from pymc_calibrate.core.problem import are_curved
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.core.workers import Workers
 
@@ -142,9 +141,8 @@ class NullSampler:
     def _near(self, point: Array, count: int) -> Frame:
         """Return a preconditioner made within a few standard errors of the point."""
         last = self._preconditioner
-        curved = are_curved(self.statistic.held)
         # A new one costs as much as some 30 refits, so a small batch makes do with a worse one.
-        reach = 0.5 if curved else point.size**0.5 * min(max(15.0 / max(count, 1) ** 0.5, 0.3), 2.0)
+        reach = point.size**0.5 * min(max(15.0 / max(count, 1) ** 0.5, 0.3), 2.0)
         # One made where the density is flat would think every point near, so the MAP's metric
         # counts too. A stale one stops refits early, which makes p-values too small.
         if last is not None:

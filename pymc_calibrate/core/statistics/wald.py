@@ -77,7 +77,8 @@ class _QuadraticProfile(Profile):
         if are_curved(self.foci):
             return super().__call__(values)
         offsets = (np.atleast_1d(values) - self.estimate) / self.errors
-        local = np.linalg.lstsq(self._slopes / self.errors[:, None], offsets)[0]
+        slopes = self._frame.basis.T[[focus.index for focus in self.foci]]
+        local = np.linalg.lstsq(slopes / self.errors[:, None], offsets)[0]
         return float(local @ local), self._frame.to_point(local)
 
 

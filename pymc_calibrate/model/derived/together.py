@@ -1,4 +1,4 @@
-"""Compiles the scalars of `max_wald` as one vector, each on a scale without bounds.
+"""Compiles a simultaneous statistic's scalars as one vector, each on a scale without bounds.
 
 A probability's standard error vanishes near 0 and 1, which gives its Wald statistic a very long
 tail, and one such scalar would widen every interval. The linear predictor behind it does not have
@@ -107,7 +107,7 @@ def _compile(parts: Sequence[_Part]) -> _Compiled:
     count = sum(len(part.positions) for part in parts)
     return _Compiled(
         element_kernel(flat, vector, [part.reported.name for part in parts]),
-        GraphKernel([flat.point, unused, flat.context], vector, count, "scalars of max_wald"),
+        GraphKernel([flat.point, unused, flat.context], vector, count, "simultaneous scalars"),
         inverses,
     )
 

@@ -180,7 +180,7 @@ class Reported:
             with np.errstate(invalid="ignore"):
                 depends |= np.abs(rows[1:] - rows[0]) > 1e-12 * np.abs(rows[0]) + 1e-300
         rng, shape = np.random.default_rng(0), (400, fit.point.size)
-        corners = rng.standard_normal(shape) * rng.choice([0.03, 30.0, 300.0], shape)
+        corners = rng.standard_normal(shape) * rng.choice([1e-4, 0.03, 30.0, 300.0], shape)
         near = fit.frame.to_point(8.0 * rng.standard_normal(shape))
         far_flung = cache(lambda: self.values(np.vstack([corners, near]), context))
         return [

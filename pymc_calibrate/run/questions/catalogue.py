@@ -137,8 +137,8 @@ class Catalogue:
         scalars = self.select(**selection) if focused or selected else []
         if selected and not focused:
             warn(
-                f"{listing(selected)} chooses scalars for the marginal statistics and max_wald "
-                "only, and is ignored: a joint region covers every parameter. Use "
+                f"{listing(selected)} chooses scalars for the marginal and simultaneous "
+                "statistics only, and is ignored: a joint region covers every parameter. Use "
                 "statistic='marginal_pdr' for single ones."
             )
         return scalars if focused else []
@@ -175,7 +175,7 @@ class Catalogue:
     def quantities(
         self, scalars: Sequence[Scalar], fit: Fit, joined: bool = False
     ) -> list[Quantity]:
-        """Return how each scalar depends on the point. `joined` ones are as `max_wald` needs."""
+        """Return how each scalar depends on the point. `joined` ones share their kernels."""
         found: dict[Scalar, tuple[Reported, Quantity]] = {}
         for name in dict.fromkeys(scalar.variable for scalar in scalars):
             reported = self.reported(name)

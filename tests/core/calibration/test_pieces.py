@@ -58,7 +58,7 @@ def ratio_result(statistic):
 
 def test_a_survey_finds_the_dips_of_a_known_profile():
     def height(distance):
-        return min(distance**2, 1 + (distance - 10) ** 2, 2 + 1e4 / distance**2)
+        return min(distance**2, 1 + (distance - 10) ** 2, 2 + 1e4 / max(distance, 1) ** 2)
 
     closed, open_ = survey(height, np.geomspace(0.1, 1e3, 120), 5.0).dips
     assert (closed.start, closed.stop) == pytest.approx((8, 12), abs=0.01)
