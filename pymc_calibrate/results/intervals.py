@@ -45,7 +45,7 @@ class Branch:
         inner, outer = np.abs(self.values[last : last + 2] - self.estimate)
         steep = first - second > 1.5 or levels[last + 1] <= 1e-4
         cliff = last > 0 and levels[last] == 1.0  # The end of a ridge, which no grid resolves.
-        if steep and not cliff and 0.0 < outer - inner < np.inf and inner < 0.85 * outer:
+        if steep and not cliff and inner < 0.85 * outer < np.inf:
             return np.nan
         if stepped or steep or not first > second or level < 1e-4:
             return last + 1.0

@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import VarNames
 from pymc_calibrate.results.container import default_ci_prob
-from pymc_calibrate.results.groups import METHODS, chosen_group
+from pymc_calibrate.results.groups import METHODS, chosen_group, described
 from pymc_calibrate.results.intervals import branches, pieces
 
 _log = logging.getLogger("pymc.calibrate")
@@ -94,7 +94,7 @@ def _warn_of_open_ends(
 ) -> None:
     """Say which ends no further computing would close."""
     rows = opened.any(axis=1)
-    if "threshold" in group.dims and rows.any():
+    if "threshold" in group.dims and described(group, "fitted") == "posterior" and rows.any():
         warn(
             f"The {percent} interval of {listing(opened.index[rows])} does not close, because the "
             "region that holds all the scalars at once is open. The data may still limit each "

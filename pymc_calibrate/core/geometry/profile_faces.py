@@ -40,6 +40,12 @@ class ProfileFaces(Boxes):
     def _last_root(self, space: SearchSpace) -> float:
         return min(self.statistic.roots.highest, np.sqrt(space.limit) if space.bound else np.inf)
 
+    def domain(self, place: float, space: SearchSpace) -> Domain:
+        # As for a marginal ratio, the plug-in is a constrained fit. The free one may be a limit.
+        if space.plugin and place > 0 and (centres := self._centres(np.sqrt(place), space)):
+            return Domain(place, centres[0])
+        return super().domain(place, space)
+
     def boundary(self, threshold: float, space: SearchSpace) -> Domain:
         if (root := np.sqrt(threshold)) > self._last_root(space):
             return Domain(threshold)

@@ -12,7 +12,7 @@ from pymc_calibrate.core.fitting.walls import highest_limit
 from pymc_calibrate.core.geometry.survey import places_to_look, survey, traced
 from pymc_calibrate.core.problem import Focus
 
-TABLE_ERROR = 0.005
+TABLE_ERROR = 0.01
 """The most by which interpolation is taken to move a root."""
 
 PRIOR_SHARE = 0.1

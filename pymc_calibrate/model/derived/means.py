@@ -25,7 +25,7 @@ from pymc_calibrate.model.backend.graphs import (
 )
 from pymc_calibrate.model.derived.truncated import truncated_mean, truncated_normal
 
-_TRIALS = ("BinomialRV", "BetaBinomialRV")
+_TRIALS = ("BinomialRV", "BetaBinomialRV", "MultinomialRV")
 _SYMMETRIC = (
     *("NormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "LogisticRV", "UniformRV", "VonMisesRV"),
     *("MvNormalRV", "MvStudentTRV", "MatrixNormalRV", "ZeroSumNormalRV", "CARRV", "ICARRV"),

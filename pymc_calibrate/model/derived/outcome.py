@@ -218,7 +218,14 @@ class _NewRows:
                 changed.add(output)
             elif count == 1 and parents([output], self._probe.source.random):
                 return {}
-        return {} if self._mean in changed else {item: item[0][None] for item in other}
+        if not other or self._mean in changed:
+            return {}
+        cut, kept = {item: item[0][None] for item in other}, self._probe.source.random
+        with suppress(IndexError, *_MISFIT):  # An array's own mean, say, is the same in any order.
+            shorter = rebuilt(self._mean, {item: item for item in kept} | cut)
+            if _agree(self._probe(shorter), self._probe(self._mean)):
+                return cut
+        return {}
 
     def _shared_by_rows(self) -> dict[Variable, Variable]:
         """Cut to one row each term that the new data leave alone, as the typical group's is."""

@@ -14,37 +14,58 @@ from pymc.distributions.moments import mean
 
 from pymc_calibrate.model.backend.graphs import family_of
 
-_SIZE_BIASED: dict[str, Callable[..., tuple[Any, Any]]] = {
-    "LogNormalRV": lambda x, mu, sigma: (pm.LogNormal.dist(mu + sigma**2, sigma), x),
-    "ExponentialRV": lambda x, scale: (pm.Gamma.dist(2.0, 1.0), x / scale),
-    "GammaRV": lambda x, shape, scale: (pm.Gamma.dist(shape + 1.0, 1.0), x / scale),
-    "WeibullBetaRV": lambda x, k, scale: (pm.Gamma.dist(1.0 + 1.0 / k, 1.0), (x / scale) ** k),
-    "PoissonRV": lambda x, mu: (pm.Poisson.dist(mu), x - 1),
-    "NegBinomialRV": lambda x, n, p: (pm.NegativeBinomial.dist(n=n + 1.0, p=p), x - 1),
+Tails = tuple[Any, Any]
+
+
+def _normal(z: Any) -> Tails:
+    return pt.erfc(-z / np.sqrt(2.0)) / 2.0, pt.erfc(z / np.sqrt(2.0)) / 2.0
+
+
+def _gamma(shape: Any, x: Any) -> Tails:
+    return pt.gammainc(shape, x), pt.gammaincc(shape, x)
+
+
+def _beta(a: Any, b: Any, x: Any) -> Tails:
+    return pt.betainc(a, b, x), pt.betainc(b, a, 1.0 - x)
+
+
+_TAILS: dict[str, Callable[..., Tails]] = {
+    "LogNormalRV": lambda x, k, mu, sigma: _normal((pt.log(x) - mu) / sigma - k * sigma),
+    "ExponentialRV": lambda x, k, scale: _gamma(1.0 + k, x / scale),
+    "GammaRV": lambda x, k, shape, scale: _gamma(shape + k, x / scale),
+    "WeibullBetaRV": lambda x, k, power, scale: _gamma(1.0 + k / power, (x / scale) ** power),
+    "PoissonRV": lambda x, k, mu: _gamma(x + 1.0 - k, mu)[::-1],
+    "NegBinomialRV": lambda x, k, n, p: _beta(n + k, x + 1.0 - k, p),
 }
-"""For a value and the parameters: a distribution, and where its tail is the size-biased one's."""
+"""The chances of at most x and of more: a family's own if k is 0, and size-biased if it is 1."""
 
 
 def truncated_mean(base: Any, parameters: list[Any], lower: Any, upper: Any) -> Any:
     """Return the mean between two bounds, which belong to it, of the family with this operation."""
-    if (size_biased := _SIZE_BIASED.get(family_of(base))) is None:
+    if (tails := _TAILS.get(family_of(base))) is None:
         raise NotImplementedError
     whole = base.rv_op(*parameters) if family_of(base) == "WeibullBetaRV" else base(*parameters)
-    counts = whole.dtype.startswith("int")
+    counts = int(whole.dtype.startswith("int"))
     if counts and np.all(_fixed(lower) == 1) and np.all(_fixed(upper) == np.inf):  # As a hurdle's.
         return mean(whole) / -pt.expm1(pm.logp(whole, 0))
 
-    def between(tail: Callable[[Any], tuple[Any, Any]], least: float) -> Any:
-        """Return a chance. It is 1 of passing any bound up to `least`, and has no slope there."""
-        chances = []
-        for bound in (lower - int(counts), upper):
-            passed, inner = bound <= least, (bound > least) & ~pt.isinf(bound)
-            chance = -pt.expm1(pm.logcdf(*tail(pt.switch(inner, bound, 2.0))))
-            chances.append(pt.switch(inner, chance, passed.astype("float64")))
-        return chances[0] - chances[1]
+    def at(bound: Any, biased: int) -> Tails:
+        """Where a bound cuts nothing off, a stand-in keeps the slopes finite."""
+        bound = bound.astype("float64")
+        beneath = bound <= counts * (biased - 1)
+        inner, beneath = ~(beneath | pt.isinf(bound)), beneath.astype("float64")
+        below, above = tails(pt.switch(inner, bound, 2.0), biased, *parameters)
+        return pt.switch(inner, below, 1.0 - beneath), pt.switch(inner, above, beneath)
 
-    part = between(lambda x: size_biased(x, *parameters), 0.0)
-    return mean(whole) * part / between(lambda x: (whole, x), -1.0 if counts else 0.0)
+    def mass(biased: int) -> Any:
+        return _between(at(lower - counts, biased), at(upper, biased))
+
+    return mean(whole) * mass(1) / mass(0)
+
+
+def _between(low: Tails, high: Tails) -> Any:
+    """Return the chance between two bounds as a difference of small tails, which does not round."""
+    return pt.switch(low[0] > 0.5, low[1] - high[1], high[0] - low[0])
 
 
 def _fixed(bound: Any) -> Any:
@@ -54,10 +75,8 @@ def _fixed(bound: Any) -> Any:
 def truncated_normal(mu: Any, sigma: Any, lower: Any, upper: Any) -> Any:
     """Return the mean of a Normal distribution between two bounds."""
     low, high = (
-        (pt.switch(pt.isinf(end), mu + sign * 30.0 * sigma, end) - mu) / sigma
-        for sign, end in ((-1.0, lower), (1.0, upper))
+        pt.switch(pt.isinf(end), far, (pt.switch(pt.isinf(end), 0.0, end) - mu) / sigma)
+        for far, end in ((-1e3, lower), (1e3, upper))
     )
-    turn = pt.switch(low > 0, 1.0, -1.0)  # So that the mass is a difference of two small tails.
-    mass = turn * (pt.erfc(turn * low / np.sqrt(2.0)) - pt.erfc(turn * high / np.sqrt(2.0)))
-    heights = pt.exp(-(low**2) / 2.0) - pt.exp(-(high**2) / 2.0)
-    return mu + sigma * np.sqrt(2.0 / np.pi) * heights / mass
+    heights = (pt.exp(-(low**2) / 2.0) - pt.exp(-(high**2) / 2.0)) / np.sqrt(2.0 * np.pi)
+    return mu + sigma * heights / _between(_normal(low), _normal(high))

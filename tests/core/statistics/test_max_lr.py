@@ -193,6 +193,17 @@ def test_a_ridge_opens_its_own_scalars_alone():
     assert (np.abs(table["upper"] - table["map"] - exact) < 4 * table["upper_mcse"]).all()
 
 
+def test_the_plug_in_leaves_separated_data_open():
+    x = np.linspace(-1, 1, 10)
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Normal("a") + pm.Normal("b") * x, observed=x > 0)
+    with pytest.warns(pc.CalibrationWarning, match="levels off"):
+        result = pc.calibrate(model, None, "max_lr", search="plugin", **QUICK)
+    with pytest.warns(pc.CalibrationWarning, match="likelihood levels off"):
+        row = pc.summary(result, ci_prob=0.95).loc["b"]
+    assert 0 < row["lower"] < 2 * row["asymptotic_lower"] < row["upper"] == np.inf
+
+
 def test_random_effects_give_the_largest_of_the_marginal_ratios():
     compiled, seeds = dyestuff(), new_seeds(np.random.default_rng(0), 200)
     ours = statistic_of(compiled, None, ["mu", "sigma"])

@@ -213,6 +213,29 @@ def test_fixed_scales_and_covariances_need_no_new_values(name):
     np.testing.assert_allclose(found, expit(2 * NEW))
 
 
+@pytest.mark.parametrize("centre", [pt.mean, pt.max, pt.std])
+def test_an_array_that_centres_a_predictor_keeps_all_its_rows(centre):
+    with pm.Model() as model:
+        line = pm.Normal("b") * (pm.Data("dose", DOSE) - centre(pm.Data("first", AGE)))
+        pm.Normal("y", line, observed=Y)
+    found = at(model, pc.expected_outcome(model, {"dose": NEW}), b=1)
+    np.testing.assert_allclose(found, NEW - at(model, centre(AGE)))
+
+
+def test_a_truncated_mean_keeps_its_digits_far_in_a_tail():
+    counts = stats.poisson.pmf(np.arange(8), 55)
+    for whole, lower, upper, exact in (
+        (lambda b: pm.Exponential.dist(scale=1.5 * b), 65, None, 66.5),
+        (lambda b: pm.Poisson.dist(55 * b), None, 7, counts @ np.arange(8) / counts.sum()),
+        (lambda b: pm.Normal.dist(-32 * b), 0, None, stats.truncnorm.mean(32, np.inf, -32)),
+    ):
+        with pm.Model() as model:
+            pm.Truncated(
+                "y", whole(pm.HalfNormal("b")), lower, upper, observed=[upper or lower + 1]
+            )
+        np.testing.assert_allclose(at(model, pc.expected_outcome(model), b=1), exact, rtol=1e-6)
+
+
 def test_fixed_scales_that_the_mean_does_read_are_refused():
     with pm.Model() as model:
         pm.LogNormal("y", pm.Normal("b") * pm.Data("dose", DOSE), 1 + DOSE, observed=np.exp(Y))
@@ -563,6 +586,13 @@ def test_bambis_intercept_is_the_posteriors_in_every_expression():
 def test_a_frame_that_bambi_cannot_use_is_refused(form, rows, message):
     with pytest.raises(pc.CalibrationError, match=message):
         pc.expected_outcome(bambi_model(form), rows)
+
+
+def test_bambis_multinomial_gives_shares():
+    model = bmb.Model("c(k, n) ~ dose", FRAME, family="multinomial")
+    model.build()
+    found = at(model.backend.model, pc.expected_outcome(model, ROWS), Intercept=[-1], dose=[1])
+    np.testing.assert_allclose(found, expit(np.outer(ROWS.dose - 1, [-1, 1])))
 
 
 def test_bambis_truncated_response_and_unknown_category():
