@@ -17,11 +17,11 @@ from pymc_calibrate.results.intervals import pieces
 TIMES = np.sort(np.random.default_rng(1).uniform(0, 20, 14))
 
 
-def ratio(denominator):
+def ratio(denominator, *others):
     """Two means with standard errors of 1."""
     a, b = pm.Normal("a", 0, 100), pm.Normal("b", 0, 100)
     pm.Normal("y", pm.math.stack([a, b]), 1, observed=[4.0, 1.0])
-    statistics = ["marginal_fab", "marginal_pdr", "max_lr", "max_wald"]
+    statistics = ["marginal_fab", "marginal_pdr", "max_wald", *others]
     return {"a": 4.0, "b": denominator}, a / b, 4.0 / denominator, statistics
 
 
@@ -47,6 +47,7 @@ def frequency():
 
 
 CELLS = {f"ratio-{size:g}": partial(ratio, size) for size in (0.2, 1.0, 3.0)}
+CELLS["ratio-1"] = partial(ratio, 1.0, "max_lr")
 CELLS |= {"ld50": ld50, "ld50-parameter": ld50_parameter, "frequency": frequency}
 
 
