@@ -83,10 +83,6 @@ class MaxLR(SimultaneousStatistic):
         found.endings[np.isnan(values) & (found.endings <= AT_EDGE)] = MISSED
         return found._replace(values=values)
 
-    @cached_property
-    def _table(self) -> NDArray[np.int64]:
-        return focus_table(self.foci)
-
     def _on_slices(
         self,
         points: Array,
@@ -107,7 +103,7 @@ class MaxLR(SimultaneousStatistic):
             problem.context,
             bases,
             None,
-            self._table[scalars.reshape(-1, 1)],
+            focus_table(self.foci)[scalars.reshape(-1, 1)],
             values.reshape(-1, 1).copy(),
             self.fit.walls.starts,
             self._tolerance,
