@@ -219,7 +219,7 @@ def test_an_array_that_centres_a_predictor_keeps_all_its_rows(centre):
         line = pm.Normal("b") * (pm.Data("dose", DOSE) - centre(pm.Data("first", AGE)))
         pm.Normal("y", line, observed=Y)
     found = at(model, pc.expected_outcome(model, {"dose": NEW}), b=1)
-    np.testing.assert_allclose(found, NEW - at(model, centre(AGE)))
+    np.testing.assert_allclose(found, NEW - at(model, centre(pt.constant(AGE))))
 
 
 def test_a_truncated_mean_keeps_its_digits_far_in_a_tail():
