@@ -127,13 +127,14 @@ def _cause(job: ContourJob, fault: str, scope: str, program: Program) -> str:
             f"{failed:.0%} of the refits at its end failed, and each counts against it. "
             f"{failure_remedy(statistic.fit)}"
         )
-    # The side toward a limit has no contour, and is open.
-    flat = [any(part.stays_open(plan.added, LEVEL) for part in side.contours) for side in sides]
-    if scope == "simultaneous" and statistic.fit.is_mle and not fault.endswith("one"):
+    is_open = fault.startswith("open") or fault == "its whole range"
+    if is_open and scope == "simultaneous" and statistic.fit.is_mle:
         return (
             "Its likelihood levels off before it reaches the height that all the scalars share, so "
             "the data set no limit there. The other intervals stand."
         )
+    # The side toward a limit has no contour, and is open.
+    flat = [any(part.stays_open(plan.added, LEVEL) for part in side.contours) for side in sides]
     if any(flat) and scope in _OPEN:
         return _OPEN[scope]
     if all(flat) and (len(flat) == 2 or fault == "its whole range"):

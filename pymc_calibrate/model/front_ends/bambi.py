@@ -57,10 +57,15 @@ def _checked(owner: Any, bambi: Any) -> Any:
     return owner
 
 
+def _parts_and_response(owner: Any) -> tuple[Any, Any]:
+    if hasattr(owner, "conditional_parameters"):  # The names since Bambi 0.21.
+        return owner.conditional_parameters, owner.response_term
+    return owner.distributional_components, owner.response_component.term
+
+
 def response_of(owner: Any) -> Any:
-    """Return the response's term, which Bambi 0.21 moved."""
-    recent = hasattr(owner, "conditional_parameters")
-    return owner.response_term if recent else owner.response_component.term
+    """Return the response's term."""
+    return _parts_and_response(owner)[1]
 
 
 def intercept_shifts(owner: Any) -> dict[Any, Any]:
@@ -98,8 +103,7 @@ class OwnFrame:
     """The columns that a Bambi model was built on. Its graph holds the predictors as constants."""
 
     def __init__(self, owner: Any) -> None:
-        recent, response = hasattr(owner, "conditional_parameters"), response_of(owner)
-        parts = owner.conditional_parameters if recent else owner.distributional_components
+        parts, response = _parts_and_response(owner)
         if response.is_censored and np.shape(response.data)[-1] > 2:
             raise CalibrationError(
                 f"'{response.name}' has interval censoring, which PyMC has no likelihood for: "

@@ -74,10 +74,10 @@ def largest_wald(samples, beta):
     return np.max(((odds - DESIGN @ beta) / errors) ** 2, axis=1)
 
 
-def statistic_of(compiled, quantities, var_names=None):
+def statistic_of(compiled, quantities, var_names=None, kind=MaxWald):
     analysis = analysis_of(compiled, None, None, quantities)
-    fit, catalogue = analysis.fit([MaxWald]), analysis.catalogue
-    return MaxWald(fit, foci_of(catalogue.quantities(catalogue.select(var_names), fit, True)))
+    fit, catalogue = analysis.fit([kind]), analysis.catalogue
+    return kind(fit, foci_of(catalogue.quantities(catalogue.select(var_names), fit, True)))
 
 
 def test_all_differences_get_tukeys_multiplier():
