@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from pymc_calibrate.core.levels import Anchor, Shares, Tally
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.search import sensitivity
 from pymc_calibrate.core.search.manifolds import Manifold
-from pymc_calibrate.core.search.race import Sample, Surface
+from pymc_calibrate.core.search.race import FULL_DRAWS, ROUGH, Sample, Surface
 from pymc_calibrate.core.search.supremum import Supremum, find_supremum
 from pymc_calibrate.core.statistics.null import NullSampler
 
@@ -210,12 +210,20 @@ class Calibrator:
             found = Supremum((warm + cold)[0])
         else:
             found = find_supremum(surface, manifold, warm, cold, method, draws, rng)
-        if not polished:
-            return found
-        spread, sampler = [found.point, *found.others, *cold], copy(self.sampler)
-        return Supremum(
-            discrete.polish(sampler, frame, manifold, spread, surface.cutoff, draws, rng)
-        )
+        spread = [found.point, *found.others, *cold]
+        polish = partial(discrete.polish, copy(self.sampler), frame, manifold, spread)
+        if polished:
+            return Supremum(polish(surface.cutoff, draws, rng))
+        if self._is_jagged_line(manifold, found, draws):
+            return replace(found, point=polish(surface.cutoff, draws, rng))
+        return found
+
+    def _is_jagged_line(self, manifold: Manifold, found: Supremum, draws: int) -> bool:
+        """Tell whether a full search ran along a line where counts leave many peaks to miss."""
+        problem = self.fit.problem
+        exact = problem.discrete and not problem.density.scratch  # Its outcomes can be reweighted.
+        line = manifold.dimension == 1 and bool(self.statistic.held)
+        return exact and line and found.discord > ROUGH and draws >= FULL_DRAWS
 
     def _report(self, threshold: float, point: Array, draws: int, error: float = 0.0) -> Anchor:
         seeds, last = self._seeds[:draws], self._reported

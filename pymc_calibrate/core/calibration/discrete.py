@@ -8,17 +8,18 @@ the likelihood, gives the hard p-value at many nearby points with almost no nois
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_calibrate.core.arrays import Array, Seeds
+from pymc_calibrate.core.arrays import Array, Mask, Seeds
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, NO_MODE
 from pymc_calibrate.core.levels import Shares
 from pymc_calibrate.core.problem import Problem, new_seeds
 from pymc_calibrate.core.search.manifolds import Manifold
-from pymc_calibrate.core.statistics.null import NullSampler
+from pymc_calibrate.core.statistics.null import Endings, NullSampler
 
 _POOL_DRAWS = 1_500
 _POOL_POINTS = 12
 _REFITS_PER_DRAW = 3
+_NOT_REFITTED = -1
 _MOST_ENUMERATED = 4  # Observations. More of them have too many outcomes for draws to exhaust.
 _UNSEEN = 10.0  # Draws' worth of probability that the outcomes which never came up may have.
 
@@ -113,12 +114,23 @@ def polish(
     datasets, counts = _outcomes(problem, fit.frame, drawn)
     mixture = logsumexp([problem.log_likelihood(at, datasets)[:, 0] for at in sources], axis=0)
 
+    pooled = np.full(len(datasets), np.nan), np.full(len(datasets), _NOT_REFITTED, np.int8)
+
+    def refitted(point: Array, rows: Mask) -> tuple[Array, Endings]:
+        if not sampler.statistic.held:
+            return sampler.refit(point, datasets[rows])
+        # A marginal statistic is the same all over its slice, so each outcome is refitted once.
+        statistics, endings = pooled
+        new = rows & (endings == _NOT_REFITTED)
+        statistics[new], endings[new] = sampler.refit(point, datasets[new])
+        return statistics[rows], endings[rows]
+
     def p_value(local: Array) -> float:
         point = frame.to_point(local)
         ratios = np.exp(problem.log_likelihood(point, datasets)[:, 0] - mixture)
         weights = np.nan_to_num(counts * ratios / each)
         kept = weights > 1e-5
-        statistics, endings = sampler.refit(point, datasets[kept])
+        statistics, endings = refitted(point, kept)
         answered = max(1.0 - weights[kept] @ (endings == NO_MODE), 1e-9)
         return float(weights[kept] @ (statistics >= cutoff) / answered)
 

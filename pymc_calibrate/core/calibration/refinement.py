@@ -17,6 +17,7 @@ FIRST_READ = 0.25
 """The highest level at which intervals are read."""
 
 _MOST_REFINEMENTS = 12
+_UNREAD = 3  # Where no interval ends, a contour with jumps has one anchor in so many.
 
 
 def anchor_middle(contour: Contour, calibrator: Calibrator, path: Path, budget: Budget) -> None:
@@ -52,11 +53,14 @@ def _search_every_point(
     roots = np.minimum(np.maximum.accumulate(path.roots(fine)), HIGHEST_ROOT)
     length = fine / fine[-1] + 3.0 * roots / max(roots[-1], 1.0)
     certain = max((at for at in contour.searched if contour.anchors[at].level == 1), default=0.0)
-    for share in np.linspace(0, 1, 61 if cheap else 25)[1:-1]:
+    thinned = calibrator.geometry.read_at_ends and not cheap
+    for count, share in enumerate(np.linspace(0, 1, 61 if cheap else 25)[1:-1], 1):
         position = float(np.interp(share * length[-1], length, fine))
         if position < certain and path.observed(position) < 1.0:  # No contour has fallen yet.
             continue
         level = contour.interpolated(calibrator.statistic, position, path.observed(position)).value
+        if thinned and count % _UNREAD and not LAST_LEVEL / 4 < level < 2 * FIRST_READ:
+            continue  # The inner anchor's value holds there, which is only cautious.
         contour.add(calibrator, path, position, None if cheap else budget.at(level))
     for _ in range(2 if cheap else 0):
         for position in _steps(contour):

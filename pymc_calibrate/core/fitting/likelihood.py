@@ -97,17 +97,17 @@ class Likelihood:
 
         It is infinite if none is reached, and that is sure only beyond the scalars' own range.
         """
-        first = self._descend(foci, values, Frame(start, self.frame.basis))
+        first = self.descend(foci, values, Frame(start, self.frame.basis))
         if first.sure and not self.scatter.may_branch(foci):
             return [first]
         starts = self.scatter.starts(foci, values, first.point if first.sure else None)
         if not starts and first.height == np.inf:
             return [first._replace(sure=are_curved(foci))]
-        found = [first, *(self._descend(foci, values, frame) for frame in starts)]
+        found = [first, *(self.descend(foci, values, frame) for frame in starts)]
         # A climb that failed at the height of one that did not casts no doubt on it.
         return sorted(found, key=lambda least: least.height - SETTLED * least.sure)
 
-    def _descend(self, foci: tuple[Focus, ...], values: Array, frame: Frame) -> Least:
+    def descend(self, foci: tuple[Focus, ...], values: Array, frame: Frame) -> Least:
         """Return the least B near one start. It is infinite if the slice is not reached."""
         fit, problem = self.fit, self.fit.problem
         data = problem.density, problem.observed, problem.without_prior
@@ -167,7 +167,7 @@ class Likelihood:
         def at(steps: float) -> tuple[float, Array]:
             start = solved[min(solved, key=lambda known: abs(known - steps))]
             values = np.array([estimate + steps * step])
-            height, point, _ = self._descend((focus,), values, Frame(start, self.frame.basis))
+            height, point, _ = self.descend((focus,), values, Frame(start, self.frame.basis))
             if np.isfinite(height):
                 solved[steps] = point
             return height, point

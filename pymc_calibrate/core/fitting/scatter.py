@@ -21,6 +21,14 @@ _LINE = np.linspace(-4.0, 4.0, 801)  # In standard errors. It shows poles too na
 _SAME_SHEET, _NEARER = 0.5, 0.05  # In standard errors, across the slice.
 
 
+def _shortest_steps(slopes: Array, gaps: Array) -> Array:
+    """Return each point's shortest step that closes its gaps, to first order."""
+    if gaps.shape[1] > 1:
+        return (np.linalg.pinv(slopes) @ gaps[..., None])[..., 0]
+    squares = np.sum(slopes**2, axis=2)
+    return slopes[:, 0] * gaps / np.where(squares > 0, squares, np.inf)
+
+
 class Scatter:
     """Normal draws around each mode. They are the same in every call."""
 
@@ -162,7 +170,7 @@ class Scatter:
             gaps, slopes = (rows[..., 0] - values) / units, rows[..., 1:] @ basis.T / units[:, None]
             valid = np.isfinite(gaps).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
             gaps[~valid], slopes[~valid] = 1e150, 0.0
-            return np.linalg.norm(gaps, axis=1), (np.linalg.pinv(slopes) @ gaps[..., None])[..., 0]
+            return np.linalg.norm(gaps, axis=1), _shortest_steps(slopes, gaps)
 
         (misses, steps), radii = look(points), np.ones(len(points))
         for _ in range(_STEPS):

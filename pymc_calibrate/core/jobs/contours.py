@@ -18,10 +18,10 @@ from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.geometry.survey import Dip, Survey
 from pymc_calibrate.core.jobs.base import Samplers, Search
 from pymc_calibrate.core.levels import UnreachableError
+from pymc_calibrate.core.search.race import ROUGH
 from pymc_calibrate.core.statistics.base import Statistic
 
 _STRIDE, _MOST_STRIDES = 1.15, 12
-_ROUGH = 0.8  # With this much discord, a light search may miss a peak and show no sign of it.
 _UNSURE = 2.0  # An end's error from one draw, over its distance. A Normal mean's is 0.9.
 
 
@@ -124,7 +124,7 @@ def _unsure_end(
     threshold = path.observed(end)
     error = contour.interpolated(calibrator.statistic, end, threshold).mcse
     moved = error / (1.5 * level) * (outer - inner) / end
-    rough = np.mean([anchor.discord for anchor in calibrator.searched]) > _ROUGH
+    rough = np.mean([anchor.discord for anchor in calibrator.searched]) > ROUGH
     return end if rough or moved > _UNSURE / np.sqrt(draws) else None
 
 

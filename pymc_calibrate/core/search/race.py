@@ -23,8 +23,13 @@ JUDGING_DRAWS = 512
 MOST_GROWTH = 8
 """Batches stop growing at this multiple, where a round costs about as much as a reported value."""
 
-_FULL_DRAWS = 10_000  # The default `draws`. With more, the search only stops later.
-_LEAST_SHARE = 0.05  # Of `_FULL_DRAWS`. Smaller batches would give no gradient.
+FULL_DRAWS = 10_000
+"""The default `draws`, which buy a full search. With more, it only stops later."""
+
+ROUGH = 0.7
+"""With this much discord, a search may miss a peak and show no sign of it."""
+
+_LEAST_SHARE = 0.05  # Of `FULL_DRAWS`. Smaller batches would give no gradient.
 _EFFORT_POWER = 0.8  # Below 1, since the search's shortfall grows faster than the draws' error.
 _BULK = 0.16, 0.84  # The quantiles that lie one standard deviation from a Normal's mean.
 _TAIL = 0.03  # Beyond this quantile, a small sample has no draws to steer by.
@@ -124,8 +129,17 @@ class Race:
     def effort(self) -> float:
         """The share of a full search that is worth spending here."""
         noise = (self.manifold.dimension + 1) * self.discord * _NOISE / self.settings.tolerance**2
-        share = self.draws * min(noise, 1.0) / _FULL_DRAWS
+        share = self.draws * min(noise, 1.0) / FULL_DRAWS
         return float(np.clip(share, _LEAST_SHARE, 1.0)) ** _EFFORT_POWER
+
+    def lengthen_steps(self) -> None:
+        """Step and difference up to twice as far, as the discord grows.
+
+        Short noisy steps only creep along a ridge that rises slowly. Long ones need full batches.
+        """
+        usual, factor = self.settings, 1.0 + self.discord
+        rate, width = factor * usual.learning_rate, factor * usual.perturbation
+        self.settings = replace(usual, learning_rate=rate, perturbation=width)
 
     def enter(self, start: Array) -> Runner:
         """Return a runner at this start."""

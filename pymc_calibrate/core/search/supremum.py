@@ -8,7 +8,14 @@ import numpy as np
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.problem import new_seeds
 from pymc_calibrate.core.search.manifolds import Manifold
-from pymc_calibrate.core.search.race import JUDGING_DRAWS, MOST_GROWTH, Race, Runner, Surface
+from pymc_calibrate.core.search.race import (
+    FULL_DRAWS,
+    JUDGING_DRAWS,
+    MOST_GROWTH,
+    Race,
+    Runner,
+    Surface,
+)
 from pymc_calibrate.core.search.settings import SPRSA
 
 _SCREENING_DRAWS = 128  # At full effort. Screening need only tell good starts from poor ones.
@@ -69,6 +76,8 @@ def find_supremum(
         first.state = replace(first.state, steps=_WARM_STEPS * settings.adaptive)
         runners = [first, *(runner for runner in runners if race.adds_to(runner, first))]
         places = max(2, settings.starts // 2)
+    elif settings.adaptive and draws >= FULL_DRAWS:
+        race.lengthen_steps()
     return _adaptive(race, runners, places) if settings.adaptive else _fixed(race, runners[:places])
 
 

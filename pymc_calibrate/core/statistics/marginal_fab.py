@@ -80,9 +80,13 @@ class MarginalFAB(MarginalPDR):
 
     def _likelihood_ratio(self, values: Array) -> float:
         """Return the observed ratio with no prior at all, or infinity off the scalars' range."""
-        solved = self.profile(values)
-        start = self.fit.point if solved is None else solved[1]
-        return max(self.profile.likelihood.lowest(self.foci, values, start).height, 0.0)
+        solved, likelihood = self.profile(values), self.profile.likelihood
+        if solved is not None:  # The profile has chosen among the slice's parts already.
+            least = likelihood.descend(self.foci, values, Frame(solved[1], likelihood.frame.basis))
+        if solved is None or not least.sure or abs(solved[0] - least.height) > SETTLED:
+            start = self.fit.point if solved is None else solved[1]
+            least = likelihood.lowest(self.foci, values, start)
+        return max(least.height, 0.0)
 
     @cached_property
     def _on_ridge(self) -> bool:

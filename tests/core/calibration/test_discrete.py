@@ -238,3 +238,32 @@ def test_rough_refits_lose_no_tie(monkeypatch):
     assert value() < settled
     monkeypatch.setattr(NullSampler, "roughly", lambda sampler: sampler)
     assert value() == settled
+
+
+def test_every_seed_finds_the_highest_peak_along_a_logistic_slice():
+    """Nearly separated outcomes leave a line with several peaks, of which a climb finds one."""
+    rng = np.random.default_rng(3)
+    x, uniforms = rng.normal(size=25), rng.random((4, 25))
+    with pm.Model() as model:
+        logits = pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * x
+        pm.Bernoulli("y", logit_p=logits, observed=uniforms[-1] < special.expit(0.5 + 2 * x))
+    model = pc.compile_model(model)
+    quick = pc.calibrate(model, None, "marginal_fab", var_names="b", search="plugin", **QUIET)
+    slope = pc.summary(quick, ci_prob=0.95)["upper"].item()
+    y = uniforms[-1] < special.expit(0.5 + 2 * x)
+
+    def deviance(a, b):
+        return -2 * stats.bernoulli.logpmf(y, special.expit(a + b * x)).sum()
+
+    least = optimize.minimize(lambda at: deviance(*at), [0.0, 0.0]).fun
+    inside = [a for a in np.linspace(-6, 6, 25) if deviance(a, slope) - least < 10]
+    options = {"var_names": "b", "draws": 4000, **QUIET}
+    highest = max(
+        pc.pvalue(model, None, {"a": a, "b": slope}, "marginal_fab", **options).value
+        for a in inside
+    )
+    for seed in range(4):
+        found = pc.possibility(
+            model, None, {"b": slope}, "marginal_fab", **QUIET | {"random_seed": seed}
+        )
+        assert found.value - 0.005 > highest - tolerance(highest, 4000 / 1.4)

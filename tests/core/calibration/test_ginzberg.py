@@ -83,8 +83,7 @@ def test_the_hard_slices_peaks_are_reached_on_average(label, whole_contour):
     found = [calibrated("marginal_wald", seed, **options) for seed in seeds]
     levels = [np.interp(0.0, one["value"][0], one.calibrated[0]) for one in found]
     print(f"{label}: mean {np.mean(levels):.3f}, least {min(levels):.3f}")
-    error = np.std(levels) / np.sqrt(len(levels))
-    assert np.mean(levels) == pytest.approx(PEAKS[label][0], abs=0.015 + error)
+    assert np.mean(levels) == pytest.approx(PEAKS[label][0], abs=0.015)
 
 
 def fit_by_hand(design, outcomes, start, steps=60):
