@@ -7,11 +7,13 @@ from pymc_calibrate.calibration import calibrate, compile_model
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.coverage import check_coverage
 from pymc_calibrate.errors import CalibrationError, CalibrationWarning
-from pymc_calibrate.estimates import Estimate, possibility, pvalue
+from pymc_calibrate.estimates import possibility, pvalue
+from pymc_calibrate.everyday import hypothesis_test, intervals
 from pymc_calibrate.model.compiled import CompiledModel
 from pymc_calibrate.prediction import expected_outcome
 from pymc_calibrate.results.container import package_version as _package_version
 from pymc_calibrate.results.coverage import coverage_summary, plot_coverage
+from pymc_calibrate.results.estimate import Estimate
 from pymc_calibrate.results.plot_band import plot_band
 from pymc_calibrate.results.plot_contour import plot_contour
 from pymc_calibrate.results.plot_intervals import plot_intervals
@@ -30,6 +32,8 @@ __all__ = [
     "compile_model",
     "coverage_summary",
     "expected_outcome",
+    "hypothesis_test",
+    "intervals",
     "plot_band",
     "plot_contour",
     "plot_coverage",

@@ -1,20 +1,17 @@
 """`calibrate` and `compile_model`."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.levels import UnreachableError
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.core.statistics import Wald
-from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import Scalar, VarNames
 from pymc_calibrate.model.compiled import CompiledModel, ModelOptions, prepared_in
-from pymc_calibrate.model.graph.fingerprint import digest
 from pymc_calibrate.model.graph.observations import as_numbers
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.run.analysis import Analysis
@@ -22,8 +19,8 @@ from pymc_calibrate.run.contours import Contours, Grid, contours_of
 from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed, by_estimator
 from pymc_calibrate.run.request import Request, declared, public
 from pymc_calibrate.run.saving import steps
-from pymc_calibrate.run.saving.checkpoint import MODEL, Checkpoint
-from pymc_calibrate.run.wait import remedies
+from pymc_calibrate.run.saving.checkpoint import Checkpoint
+from pymc_calibrate.run.tracing import trace
 
 
 @public
@@ -188,64 +185,8 @@ def calibrate(
     for kinds in by_estimator(request.kinds):
         fit = analysis.fit(kinds)
         parts += [contours_of(kind)(kind, request, fit, scalars, points) for kind in kinds]
-    jobs, savings = [job for part in parts for job in part.jobs.values()], remedies(request.options)
-    if (count := len({name for part in parts for name in part.jobs})) > 1:
-        fewer = f"var_names can pick the scalars to report. Each of {count} takes its share."
-        savings.insert(0, fewer)
-    pipeline = request.pipeline(jobs)
-    try:
-        with saved.open(_settings(request, scalars, points) if checkpoint else {}):
-            steps.restore(saved, pipeline.jobs)
-            keep = partial(steps.save, saved, pipeline.jobs if checkpoint else [])
-            request.run("Calibrating", pipeline, savings, keep)
-    except UnreachableError as error:
-        raise CalibrationError(
-            "The grid has a value at which the posterior has no mode over the other parameters: "
-            "the scalar cannot take it, or only far from the data. Use values nearer the "
-            "estimate."
-        ) from error
-    groups = {part: group for part in parts if (group := part.group()) is not None}
-    interrupted = not all(job.outcome.finished for job in jobs)
-    if not groups and interrupted:
-        raise KeyboardInterrupt
-    if not groups:
-        raise CalibrationError(
-            f"The posterior cannot be followed away from its mode in "
-            f"{listing(item.label for item in scalars)}, so there is no contour. Check that the "
-            "log density is smooth and finite there."
-        )
-
-    for part, group in groups.items():
-        group.attrs = part.attrs() | request.attrs() | {"fingerprint": request.fingerprint}
-        if (bound := part.plan.bound) is not None:
-            group.attrs |= {"outside_prob": bound.outside_prob, "bound_threshold": bound.limit}
-            group.attrs["n_refits"] += pipeline.bounds[part.fit].outcome.n_refits
-        part.warn(group)
-    if interrupted:
-        warn(
-            "The calibration was interrupted. The result is partial: it holds the points that "
-            "were finished, in groups with the attribute partial=1. A contour that an earlier call "
-            "had finished stays as it was."
-        )
-    named = {f"calibrated_{part.kind.name}": group for part, group in groups.items()}
-    return analysis.deliver(named, extend_inferencedata, fit)
-
-
-def _settings(request: Request, scalars: list[Scalar], grid: Grid) -> dict[str, Any]:
-    """Return all that a checkpoint must share with this call."""
-    analysis = request.analysis
-    program, defined = analysis.program, analysis.catalogue.definitions
-    reported = dict.fromkeys(item.variable for item in scalars if item.variable not in defined)
-    return {
-        "statistic": ", ".join(kind.name for kind in request.kinds),
-        **request.options.attrs,
-        **program.attrs,
-        MODEL: program.fingerprint(analysis.values, reported),
-        "scalars": [item.label for item in scalars],
-        "quantities": defined,
-        "grid": digest(list(grid.values()) if isinstance(grid, Mapping) else grid),
-        "posterior draws": digest(analysis.draws and analysis.draws.points),
-    }
+    groups = trace(request, parts, saved, scalars, points)
+    return analysis.deliver(groups, extend_inferencedata, fit)
 
 
 def _grid_values(name: str, values: Any) -> Array:

@@ -86,14 +86,10 @@ class PreparedModel:
         graphs = [expression.graph for expression in read_quantities(source, quantities)]
         self.whole = source = asking_about(source, [*asked, *held], graphs)
         check_structure(source, options.prior_potentials, options.simulator is not None)
-        if predictions := [rv.name for rv in source.predictions]:
-            _log.info("Leaving out %s: no observed variable depends on it.", listing(predictions))
         self._auto = options.latent == ("auto",) and "auto" not in map(str, source.free)
         if self._auto:
             options = replace(options, latent=automatic(source, bool(held)))
-            _log.info("latent='auto' finds %s.", listing(options.latent) or "no random effects")
-        if missing := [rv.name for rv in missing_predictors(source)]:
-            _log.info("Integrating out the missing values %s.", listing(missing))
+        missing = [rv.name for rv in missing_predictors(source)]
         if (options.latent or missing) and options.information == "expected":
             raise CalibrationError(
                 "The expected information has no formula once "
@@ -105,6 +101,17 @@ class PreparedModel:
         if options.information == "expected":
             check_expected(self.source)
         self.programs: dict[tuple[Any, ...], Program] = {}
+
+    def log(self) -> None:
+        """Say which variables are no parameters."""
+        if predictions := [rv.name for rv in self.whole.predictions]:
+            _log.info("Leaving out %s: no observed variable depends on it.", listing(predictions))
+        if self._auto:
+            _log.info(
+                "latent='auto' finds %s.", listing(self.options.latent) or "no random effects"
+            )
+        if missing := [rv.name for rv in missing_predictors(self.whole)]:
+            _log.info("Integrating out the missing values %s.", listing(missing))
 
     def check_options(self, given: Mapping[str, Any]) -> None:
         """Refuse a call's options where they are not those that it was compiled with."""
@@ -175,6 +182,7 @@ class CompiledModel:
     ) -> None:
         given = jacobian, information, latent, censoring, simulator, prior_potentials
         self._prepared = PreparedModel(model, ModelOptions(*given))
+        self._prepared.log()
         vars(self).update(vars(self._prepared.options))
 
     def __repr__(self) -> str:

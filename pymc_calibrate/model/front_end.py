@@ -9,7 +9,12 @@ from pymc_calibrate.errors import CalibrationError
 from pymc_calibrate.model.backend.graphs import rebuilt
 from pymc_calibrate.model.derived.means import centre_of, mean_of
 from pymc_calibrate.model.derived.outcome import mean_at, note_typical, outcome_named
-from pymc_calibrate.model.front_ends.bambi import OwnFrame, find_bambi, intercept_shifts
+from pymc_calibrate.model.front_ends.bambi import (
+    OwnFrame,
+    find_bambi,
+    intercept_shifts,
+    scales_by_outcome,
+)
 from pymc_calibrate.model.front_ends.bambi_rows import BambiRows, category_code
 from pymc_calibrate.model.front_ends.dims import from_twins, source_of
 from pymc_calibrate.model.graph.effects import random_effects
@@ -28,6 +33,11 @@ class FrontEnd:
     def source(self) -> Source:
         """Return the model's variables, as plain tensors."""
         return source_of(self.model)
+
+    @property
+    def has_priors_from_outcome(self) -> bool:
+        """Whether a library is known to have chosen priors by the outcome."""
+        return False
 
     def observations(self, data: Any) -> Any:
         """Return what a user's data change, by the names in the graph."""
@@ -50,6 +60,10 @@ class _Bambi(FrontEnd):
 
     def source(self) -> Source:
         return replace(super().source(), shifts=intercept_shifts(self._owner))
+
+    @property
+    def has_priors_from_outcome(self) -> bool:
+        return scales_by_outcome(self._owner)
 
     def observations(self, data: Any) -> Any:
         return self._frame.observations(as_table(data))

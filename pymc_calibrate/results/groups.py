@@ -119,6 +119,21 @@ def check_version(group: xr.Dataset, name: str) -> None:
         )
 
 
+def group_order(result: Any) -> list[str]:
+    """Name the statistics that a result has, in the order in which tables and plots prefer them.
+
+    If the latest call was given a level, as `intervals` is, its group comes first.
+    """
+    result = require_result(result)
+    attrs = {name: result[name].attrs for name in group_names(result)}
+    ours = {
+        a["statistic"]: a for name, a in attrs.items() if name == f"calibrated_{a.get('statistic')}"
+    }
+    latest = sorted(ours, key=lambda kind: ours[kind].get("created_at", ""))[-1:]
+    first = [kind for kind in latest if "ci_prob" in ours[kind]]
+    return [kind for kind in dict.fromkeys([*first, *STATISTICS, *ours]) if kind in ours]
+
+
 def chosen_group(
     result: Any,
     statistic: str | None,
@@ -131,13 +146,12 @@ def chosen_group(
     A group in which a name has an earlier meaning comes last.
     """
     result = require_result(result)
-    stored = {name: result[name].attrs.get("statistic") for name in group_names(result)}
-    ours = [kind for name, kind in stored.items() if name == f"calibrated_{kind}"]
+    ours = group_order(result)
     known = list(dict.fromkeys([*STATISTICS, *ours]))
     if statistic is not None and (not isinstance(statistic, str) or statistic not in known):
         raise CalibrationError(f"statistic must be one of {listing(known)}, not {statistic!r}.")
     var_names, refusals, dated = None if var_names is None else as_list(var_names), [], []
-    for name in known if statistic is None else (statistic,):
+    for name in dict.fromkeys([*ours, *STATISTICS]) if statistic is None else (statistic,):
         if (group := get_group(result, f"calibrated_{name}")) is not None:
             check_version(group, f"calibrated_{name}")
             try:
@@ -160,7 +174,7 @@ def chosen_group(
         raise refusals[0]
     wanted = "calibrated group" if statistic is None else f"group calibrated_{statistic}"
     raise CalibrationError(
-        f"The result has no {wanted}. Call "
+        f"The result has no {wanted}. Call {'intervals(model, idata) or ' * (statistic is None)}"
         f"pymc_calibrate.calibrate(model, idata, statistic='{statistic or 'pdr'}') first. If you "
         "passed it anything but the whole result of pm.sample, use the result that it returned."
     )

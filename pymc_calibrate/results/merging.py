@@ -20,7 +20,7 @@ from pymc_calibrate.results.groups import (
 _log = logging.getLogger("pymc.calibrate")
 _VARIES = {
     *("random_seed", "n_refits", "calibration_time", "created_at", "bound_threshold"),
-    *("partial", "unfinished", "superseded", "scope", "fitted", "title"),
+    *("partial", "unfinished", "superseded", "scope", "fitted", "title", "ci_prob"),
 }
 
 
@@ -46,6 +46,8 @@ def merged(old: xr.Dataset | None, new: xr.Dataset) -> xr.Dataset:
     name, held = f"calibrated_{new.attrs['statistic']}", old["parameter"].values.tolist()
     if new.attrs.get("partial") and set(held) - set(_unfinished(old)):
         return _kept(old, name)
+    if "ci_prob" in old.attrs and "ci_prob" in new.attrs:
+        return new  # Whoever repeats `intervals` has its tables, and expects plots of the latest.
     if "point" in new.dims:
         reasons = ["model or data" if item == "fingerprint" else item for item in changed]
         warn(

@@ -12,7 +12,7 @@ from pymc_calibrate.results.canvas import GREY, PEAKS, Canvas, fixed, padded
 from pymc_calibrate.results.groups import METHODS, chosen_group, described, parameters_of
 from pymc_calibrate.results.summary import checked_ci_prob, column_of, interval_table, warn_of_gaps
 
-_VISUALS = (*METHODS, "band", "open_ends", "map", "title", "xlabel", "ylabel", "legend")
+_VISUALS = (*METHODS, "band", "open_ends", "map", "observed", "title", "xlabel", "ylabel", "legend")
 
 
 def plot_band(
@@ -20,6 +20,9 @@ def plot_band(
     var_name: str,
     *,
     x: Any = None,
+    observed: tuple[Any, Any] | None = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
     statistic: str | None = None,
     ci_prob: float | None = None,
     coords: Mapping[str, Any] | None = None,
@@ -43,6 +46,10 @@ def plot_band(
     x
         A number or a date for each element, in any order. A named series also labels the axis. By
         default the elements' own coordinates, if those are numbers, or else their positions.
+    observed
+        ``(x, y)``: the data, to draw under the band. Named series also label the axes.
+    xlabel, ylabel
+        The axes' labels, in place of those names and of `var_name`.
     statistic, ci_prob
         As in `summary`.
     coords
@@ -51,8 +58,8 @@ def plot_band(
         As in `plot_contour`.
     visuals
         Options for the backend, or False to leave one out, by name: ``calibrated``, ``band``,
-        ``posterior``, ``asymptotic``, ``open_ends``, ``map``, ``title``, ``xlabel``, ``ylabel``
-        and ``legend``. The chi-square band is drawn only if ``asymptotic`` is given.
+        ``posterior``, ``asymptotic``, ``open_ends``, ``map``, ``observed``, ``title``, ``xlabel``,
+        ``ylabel`` and ``legend``. The chi-square band is drawn only if ``asymptotic`` is given.
     **pc_kwargs
         Passed to `PlotCollection.wrap`, such as ``figure_kwargs``.
 
@@ -67,8 +74,9 @@ def plot_band(
     if not isinstance(var_name, str):
         raise CalibrationError(f"var_name must be the name of one vector, not {var_name!r}.")
     name, group = chosen_group(idata, statistic, var_name, None, coords)
-    ci_prob = checked_ci_prob(ci_prob)
-    places, xlabel = _places(var_name, name, [item.scalar for item in parameters_of(group)], x)
+    ci_prob = checked_ci_prob(ci_prob, group)
+    places, along = _places(var_name, name, [item.scalar for item in parameters_of(group)], x)
+    points, names = _points(observed, places)
     order = np.argsort(places, kind="stable")
     places, group = places[order], group.isel(parameter=order)
     table, opened = interval_table(group, ci_prob)
@@ -81,11 +89,14 @@ def plot_band(
     methods = [m for m in METHODS if m in group and canvas.options(m) is not None]
     columns = {m: [column_of(m, end) for end in ("lower", "upper")] for m in METHODS}
     shown = ["map", "lower", "upper", *(column for m in methods for column in columns[m])]
-    edges = padded(table[shown].to_numpy(), 0.05)
+    edges = padded([*table[shown].to_numpy().ravel(), *points[1]], 0.05)
     ends = {column: table[column].to_numpy().clip(*edges) for column in shown}
     styles = {m: canvas.options(m, **canvas.style(m)) or canvas.style(m) for m in METHODS}
     color = styles["calibrated"]["color"]
     canvas.band(lambda _: (places, ends["lower"], ends["upper"]), color=color, alpha=0.15)
+    if observed is not None:
+        dots = {"shape": "o", "size": 3.5, "color": GREY, "alpha": 0.6}
+        canvas.markers("observed", points[0], points[1], "observed", **dots)
     for method in reversed(methods):
         for column, end, arrow in zip(columns[method], ("lower", "upper"), "v^", strict=True):
             y, at = ends[column], opened[column].to_numpy()
@@ -99,9 +110,26 @@ def plot_band(
     kind = "pointwise" if "point" in group.dims else "simultaneous"
     canvas.limits(None, padded(edges, 0.02))
     title = f"{100 * ci_prob:g}% {kind} band ({name})"
-    canvas.label_axes([title], [xlabel], var_name)
+    along = along if x is not None else names[0] or along
+    canvas.label_axes([title], [xlabel or along or names[0] or "x"], ylabel or names[1] or var_name)
     canvas.legend(methods, {PEAKS[described(group, "fitted")]: canvas.options("map", **estimate)})
     return canvas.collection
+
+
+def _points(observed: Any, places: Any) -> tuple[list[Any], list[str]]:
+    """Return the data's x and y, and their names or else empty texts."""
+    if observed is None:
+        return [np.empty(0)] * 2, ["", ""]
+    pair = observed if isinstance(observed, tuple | list) and len(observed) == 2 else ((), [0])
+    x, y = map(np.asarray, pair)
+    kinds = "M" if places.dtype.kind == "M" else "fiub"
+    if x.ndim != 1 or x.shape != y.shape or x.dtype.kind not in kinds or y.dtype.kind not in "fiub":
+        raise CalibrationError(
+            "observed must be (x, y): two flat lists of numbers, of one length. Its x holds dates "
+            "only if the band's does."
+        )
+    x = x if kinds == "M" else x.astype(float)
+    return [x, y.astype(float)], [str(getattr(item, "name", None) or "") for item in pair]
 
 
 def _places(name: str, statistic: str, scalars: list[Scalar], x: Any) -> tuple[Any, str | None]:

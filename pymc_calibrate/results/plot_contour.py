@@ -74,7 +74,7 @@ def plot_contour(
     var_names, filter_vars, coords
         The scalars of a marginal statistic, as in ArviZ.
     ci_prob
-        The level to mark. By default ``az.rcParams["stats.ci_prob"]``.
+        The level to mark, by default as in `summary`.
     reference
         A value to mark in every panel, or ``{label or variable: value}``. For a joint statistic,
         a threshold.
@@ -102,7 +102,7 @@ def plot_contour(
     >>> pm_calibrate.plot_contour(idata, ci_prob=0.95, reference=0)  # doctest: +SKIP
     """
     name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
-    ci_prob = checked_ci_prob(ci_prob)
+    ci_prob = checked_ci_prob(ci_prob, group)
     warn_if_partial(group)
     titles: list[str] | None
     if "threshold" in group.dims:

@@ -59,7 +59,7 @@ def plot_intervals(
     >>> pm_calibrate.plot_intervals(idata, var_names=["beta"], reference=0)  # doctest: +SKIP
     """
     name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
-    ci_prob = checked_ci_prob(ci_prob)
+    ci_prob = checked_ci_prob(ci_prob, group)
     parameters = parameters_of(group)
     marks = np.array(references(reference, parameters))
     table, opened = interval_table(group, ci_prob)
@@ -105,7 +105,8 @@ def plot_intervals(
     canvas.draw("labels", lambda _, target, **options: draw.yticks(*ticks, target, **options))
     canvas.limits([padded(edges, 0.02)], (0.4 - count, 0.6))
     kinds = {"joint": "region's extent", "simultaneous": "simultaneous interval"}
-    kind = kinds.get(described(group, "scope"), "interval")
-    canvas.label_axes(None, [f"{100 * ci_prob:g}% {kind} ({name})"], None)
+    kind = f"{kinds.get(described(group, 'scope'), 'interval')} ({name})"
+    kind = f"{group.attrs['side']} bound" if "side" in group.attrs else kind
+    canvas.label_axes(None, [f"{100 * ci_prob:g}% {kind}"], None)
     canvas.legend(methods)
     return canvas.collection

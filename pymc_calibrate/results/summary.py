@@ -13,21 +13,27 @@ import xarray as xr
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import VarNames
 from pymc_calibrate.results.container import default_ci_prob
-from pymc_calibrate.results.groups import METHODS, chosen_group, described
+from pymc_calibrate.results.groups import METHODS, chosen_group, described, group_order
 from pymc_calibrate.results.intervals import branches, pieces
+from pymc_calibrate.results.printing import Table
 
 _log = logging.getLogger("pymc.calibrate")
 _MOST_NAMED = 4
+_EXTENTS = (
+    "These rows are the extents of one region for all parameters at once, in the posterior's "
+    "columns too, so they are wider than intervals. For one parameter at a time, call "
+    "intervals(model, idata)."
+)
 _COLUMNS = [
     *("map", "lower", "upper", "lower_mcse", "upper_mcse", "posterior_lower", "posterior_upper"),
     *("posterior_coverage", "asymptotic_lower", "asymptotic_upper"),
 ]
 
 
-def checked_ci_prob(ci_prob: Any) -> float:
-    """Return the probability of an interval, by default ArviZ's."""
+def checked_ci_prob(ci_prob: Any, group: xr.Dataset | None = None) -> float:
+    """Return the probability of an interval: by default a group's own, or else ArviZ's."""
     if ci_prob is None:
-        return default_ci_prob()
+        return float(({} if group is None else group.attrs).get("ci_prob") or default_ci_prob())
     if not isinstance(ci_prob, Real) or not 0 < float(ci_prob) < 1:
         raise CalibrationError(
             f"ci_prob must lie between 0 and 1, such as 0.95, not be {ci_prob!r}."
@@ -64,6 +70,12 @@ def interval_table(group: xr.Dataset, ci_prob: float) -> tuple[pd.DataFrame, pd.
         rows[parameter.scalar.label], open_ends[parameter.scalar.label] = row, opened
     table = pd.DataFrame.from_dict(rows, orient="index")[_COLUMNS]
     return table, pd.DataFrame.from_dict(open_ends, orient="index")
+
+
+def unexpected(group: xr.Dataset, opened: pd.DataFrame) -> pd.DataFrame:
+    """Return the open ends, without those on the side that a one-sided bound leaves free."""
+    free = {"lower": "upper", "upper": "lower"}.get(group.attrs.get("side", ""))
+    return opened.assign(**{column_of(method, free): False for method in METHODS if free})
 
 
 def warn_if_partial(group: xr.Dataset) -> None:
@@ -127,6 +139,7 @@ def warn_of_gaps(
     """Say which intervals the stored contours cannot give."""
     percent = f"{100 * ci_prob:g}%"
     warn_if_partial(group)
+    opened = unexpected(group, opened)
     unknown = opened.copy()
     for parameter, *sides in branches(group):
         for method, (end, branch) in product(METHODS, zip(("lower", "upper"), sides, strict=True)):
@@ -198,11 +211,13 @@ def summary(
     idata
         A result of `calibrate`, possibly reloaded from a file. No model is needed.
     statistic
-        The group to read. By default the first of ``"marginal_fab"``, ``"marginal_pdr"``,
-        ``"marginal_wald"``, ``"max_lr"``, ``"max_wald"``, ``"pdr"`` and ``"wald"`` that has the
-        chosen scalars; the table's corner says which.
+        The group to read. By default that of `intervals`, if it was the latest call, or else the
+        first of ``"marginal_fab"``, ``"marginal_pdr"``, ``"marginal_wald"``, ``"max_lr"``,
+        ``"max_wald"``, ``"pdr"`` and ``"wald"``. If that lacks a chosen scalar, the next that has
+        them all is read, with a warning. The table's corner says which.
     ci_prob
-        The intervals' level. By default ``az.rcParams["stats.ci_prob"]``.
+        The intervals' level. By default the one that `intervals` was given for this group, or else
+        ``az.rcParams["stats.ci_prob"]``.
     var_names, filter_vars, coords
         The scalars to list, as in ArviZ. Labels such as ``"beta[1]"`` may stand among the names.
     round_to
@@ -224,7 +239,7 @@ def summary(
     >>> pm_calibrate.summary(idata, ci_prob=0.95)  # doctest: +SKIP
     """
     name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
-    ci_prob = checked_ci_prob(ci_prob)
+    ci_prob = checked_ci_prob(ci_prob, group)
     named = isinstance(round_to, str) and round_to.lower() in ("none", "auto")
     if not (round_to is None or named or isinstance(round_to, Integral)):
         raise CalibrationError(
@@ -233,9 +248,24 @@ def summary(
     table, opened = interval_table(group, ci_prob)
     warn_of_gaps(group, table, opened, ci_prob)
     if statistic is None:
+        _warn_of_other_group(idata, name)
         _log.info("Summarising the group calibrated_%s at %g%%.", name, 100 * ci_prob)
     if str(round_to).lower() == "auto":
         table = table.apply(_rounded, axis=1)
     table.columns.name = f"{name}, {100 * ci_prob:g}%"
     table.attrs = {"statistic": name, "ci_prob": ci_prob}
-    return table.round(int(round_to)) if isinstance(round_to, Integral) else table
+    table = table.round(int(round_to)) if isinstance(round_to, Integral) else table
+    if described(group, "scope") == "joint":
+        table, attrs = Table(table), table.attrs
+        table.attrs = attrs | {"caption": [_EXTENTS]}
+    return table
+
+
+def _warn_of_other_group(idata: Any, name: str) -> None:
+    """Say that the chosen scalars have led to another statistic than the usual one."""
+    if (usual := group_order(idata)[0]) != name:
+        warn(
+            f"This table is from the group calibrated_{name}, since calibrated_{usual} does not "
+            "have all of the chosen scalars as they now stand. The two kinds of interval differ. "
+            f"Pass statistic='{name}' if you want this one, or else calibrate the rest too."
+        )

@@ -15,7 +15,7 @@ from pymc_calibrate.core.fitting.estimators import MAP, MLE, Estimator
 from pymc_calibrate.core.fitting.fit import Fit, Mode
 from pymc_calibrate.core.fitting.mode import NoModeError, scattered
 from pymc_calibrate.core.problem import Focus, Problem
-from pymc_calibrate.core.statistics import STATISTICS
+from pymc_calibrate.core.statistics import BOUNDS, STATISTICS
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.compiled import PreparedModel
@@ -37,6 +37,10 @@ from pymc_calibrate.run.diagnostics import (
 )
 from pymc_calibrate.run.questions.catalogue import Catalogue
 from pymc_calibrate.run.released import owns_group
+
+_SOME_ALONE = (
+    " To test some alone, whatever the others are, call hypothesis_test with the same dict."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,6 +192,7 @@ class Analysis:
             )
             raise CalibrationError(
                 f"{argument} {fault}. Give one value for each free variable: {listing(free, 20)}."
+                + _SOME_ALONE * (argument == "point")
             )
         own = {}
         for name in free:
@@ -225,7 +230,7 @@ class Analysis:
         # All are merged first, so that a warning raised as an error leaves the result whole.
         scalars = [p for group in groups.values() if "map" in group for p in parameters_of(group)]
         groups = {name: self._merged(name, group, fit) for name, group in groups.items()}
-        for name in (f"calibrated_{statistic}" for statistic in STATISTICS):
+        for name in (f"calibrated_{statistic}" for statistic in [*STATISTICS, *BOUNDS]):
             group = groups.get(name, get_group(result, name))
             if group is None or group.attrs.get("format_version") != FORMAT_VERSION:
                 continue

@@ -16,13 +16,13 @@ from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.jobs.base import stream
 from pymc_calibrate.core.jobs.contours import ContourJob, Route, Traced
-from pymc_calibrate.core.levels import Anchor
+from pymc_calibrate.core.levels import Anchor, Shares
 from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
 from pymc_calibrate.errors import listing, warn
 from pymc_calibrate.labels import Scalar
 from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.results.groups import Parameter, joint_group, marginal_group
-from pymc_calibrate.run.diagnostics import log_shares, refuse_vanishing, warn_of_anchors
+from pymc_calibrate.run.diagnostics import refuse_vanishing, warn_of_anchors
 from pymc_calibrate.run.extents import extents
 from pymc_calibrate.run.questions.hypotheses import working_values
 from pymc_calibrate.run.questions.scopes import check_smooth, foci_of, scope_of, varying
@@ -81,7 +81,7 @@ class Contours(ABC):
         self, kind: type[Statistic], request: Request, fit: Fit, scalars: list[Scalar], grid: Grid
     ) -> None:
         self.kind, self.fit = kind, fit
-        self.analysis, self._options = request.analysis, request.options
+        self._request, self.analysis, self._options = request, request.analysis, request.options
         self.jobs: dict[str, ContourJob] = {}
         self._sides: dict[str, list[_Side]] = {}
         self.quantities = scope_of(kind, self.analysis.catalogue, fit).covered(scalars)
@@ -92,7 +92,8 @@ class Contours(ABC):
         """Check the quantities, and make their jobs."""
 
     def _add(self, name: str, statistic: Statistic, sides: list[_Side], *key: object) -> None:
-        rng, routes = stream(self._options.seed, self.kind.name, *key), [s.route for s in sides]
+        rng = stream(self._options.seed, self.kind.name, *key)
+        routes = [side.route._replace(last=self._request.last_level) for side in sides]
         self.jobs[name] = ContourJob(statistic, self._options.plan, rng, routes)
         self._sides[name] = sides
 
@@ -136,7 +137,7 @@ class Contours(ABC):
                     labels = [name] if "point" in group.dims else group["parameter"].values
                     judged |= dict.fromkeys(map(str, labels), job)
         warn_of_anchors(anchors, group.attrs["added_prob"], self.fit)
-        log_shares(anchors)
+        self._request.report_shares(anchors)
         if short:
             warn(
                 f"The likelihood of {listing(short)} rises again beyond the grid, so the set may "
@@ -197,7 +198,7 @@ class MarginalContours(Contours):
         self.quantities = varying(self.quantities, strict=bool(values))
         check_smooth(self.quantities, self.fit)
         for at, quantity in enumerate(self.quantities):
-            statistic: Any = self.kind(self.fit, foci_of([quantity]))
+            statistic: Any = self.kind.on_scale(quantity.increasing)(self.fit, foci_of([quantity]))
             refuse_vanishing(statistic, [quantity.label])
             if (statistic.peak != statistic.profile.estimate).any():
                 quantity = replace(quantity, estimate=quantity.to_own(statistic.peak).item())
@@ -216,7 +217,7 @@ class MarginalContours(Contours):
             offsets = statistic.values(draws.points)[:, 0] - statistic.peak
             sample = offsets / statistic.profile.errors
         sides = []
-        for sign in (-1, 1):
+        for sign in statistic.signs:
             posterior, span = sample, None
             if not centred:
                 posterior = None if sample is None else sign * sample
@@ -257,11 +258,21 @@ class MarginalContours(Contours):
                     # A contour that is still high at the scalar's own bound has nowhere to fall.
                     at_bound = np.isin(values, quantity.support) & np.isfinite(values)
                     part["levels_off"][at_bound & (part["calibrated"] > LAST_LEVEL)] = True
+            if not parts and not self._sides[quantity.label]:
+                parts.append(_only_the_peak(quantity.estimate, self.analysis.draws is not None))
             if parts:
                 joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
                 order = np.unique(joined["value"], return_index=True)[1]
                 rows[self._parameter(quantity)] = {name: row[order] for name, row in joined.items()}
         return marginal_group(rows) if rows else None
+
+
+def _only_the_peak(estimate: float, with_draws: bool) -> dict[str, Array]:
+    """Return the contour of a one-sided bound whose estimate is at the limit on that side."""
+    ones = ["calibrated", "calibrated_raw", "asymptotic", *["posterior"] * with_draws]
+    columns = dict.fromkeys(ones, 1.0) | dict.fromkeys(["mcse", "failed", *Shares._fields], 0.0)
+    columns |= {"value": estimate, "searched": False, "levels_off": True}
+    return {name: np.array([value]) for name, value in columns.items()}
 
 
 def contours_of(kind: type[Statistic]) -> type[Contours]:

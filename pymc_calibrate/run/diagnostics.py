@@ -108,12 +108,15 @@ def no_mode_error(
     }[error.defect]
     if other:
         remedy = (
-            "The posterior has a mode, so use statistic='marginal_pdr'."
+            "The posterior has a mode, so call calibrate and use statistic='marginal_pdr'."
             if mle
             else f"{remedy} The likelihood has a mode, so statistic='marginal_fab' also works."
         )
     elif mle and error.defect != "rough":  # No prior helps the likelihood to a mode.
-        remedy = "Simplify the model, or use statistic='marginal_pdr' with smooth, proper priors."
+        remedy = (
+            "Simplify the model, or call calibrate and use statistic='marginal_pdr' with smooth, "
+            "proper priors."
+        )
     return CalibrationError(f"{cause}{crowded * mle}{hierarchy} {remedy}")
 
 
@@ -217,9 +220,9 @@ def bound_remedy(bound: Bound, draws: int) -> str:
     )
 
 
-def warn_of_bound(bound: Bound, draws: int) -> None:
-    """Say that the search's bound costs more than was asked."""
-    if bound.outside_prob > bound.wanted:
+def warn_of_bound(bound: Bound, asked: float, draws: int) -> None:
+    """Say that the search's bound costs more than was asked. A later step's may fall short."""
+    if bound.outside_prob > bound.wanted == asked:
         useless = " No 95% interval can close, so you may want to stop this run."
         warn(
             f"The region that bounds the search does not reach outside_prob={bound.wanted:g}, so "

@@ -32,8 +32,9 @@ class Session:
 
         It calls `on_progress` now and then, and when they have ended.
         """
-        on_bound = partial(warn_of_bound, draws=self._options.draws)
-        with ProgressBar(description, self._options.progressbar) as self._bar:
+        options = self._options
+        on_bound = partial(warn_of_bound, asked=options.outside_prob, draws=options.draws)
+        with ProgressBar(description, options.progressbar) as self._bar:
             if all(self._run(jobs, on_progress) for jobs in self._pipeline.stages(on_bound)):
                 self._bar.update(1.0, self._pipeline.n_refits, 0.0)
 

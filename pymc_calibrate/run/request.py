@@ -9,14 +9,18 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from pymc_calibrate.core.calibration.contour import LAST_LEVEL
 from pymc_calibrate.core.jobs.base import Job, stream
 from pymc_calibrate.core.jobs.pipeline import Pipeline
+from pymc_calibrate.core.levels import Anchor
+from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.labels import Scalar, as_list
 from pymc_calibrate.model.compiled import ModelOptions, PreparedModel, prepared_in
 from pymc_calibrate.model.graph.fingerprint import digest
 from pymc_calibrate.results.container import provenance
 from pymc_calibrate.results.groups import FORMAT_VERSION
 from pymc_calibrate.run.analysis import Analysis
+from pymc_calibrate.run.diagnostics import log_shares
 from pymc_calibrate.run.execution import Session
 from pymc_calibrate.run.options import Options, statistics_of
 from pymc_calibrate.run.process import entry_point, one_blas_thread
@@ -54,9 +58,14 @@ class Request:
     to are parameters.
     """
 
-    def __init__(self, arguments: Mapping[str, Any], asked: Any = ()) -> None:
+    last_level = LAST_LEVEL
+    """The level that its contours must reach."""
+
+    def __init__(
+        self, arguments: Mapping[str, Any], asked: Any = (), kinds: Sequence[type[Statistic]] = ()
+    ) -> None:
         self._began, get = perf_counter(), arguments.get
-        self.kinds = statistics_of(arguments["statistic"])
+        self.kinds = list(kinds) or statistics_of(arguments["statistic"])
         self.options = Options(**declared(Options, arguments))
         self.selection = {name: get(name) for name in ("var_names", "filter_vars", "coords")}
         model, quantities, point = arguments["model"], get("quantities"), get("point")
@@ -67,7 +76,22 @@ class Request:
             quantities,
             list(point) if isinstance(point, Mapping) else [],
         )
+        if prepared_in(model) is None:
+            self.report_model(prepared)
         self.analysis = Analysis.of(prepared, get("data"), get("idata"), quantities)
+
+    def report_model(self, prepared: PreparedModel) -> None:
+        """Say what was found in the model."""
+        prepared.log()
+
+    def report_shares(self, anchors: Mapping[str, Sequence[Anchor]]) -> None:
+        """Say how many simulated data sets had no mode inside the parameter space."""
+        log_shares(anchors)
+
+    def notes(self) -> list[str]:
+        """Return what a printed value must say of its guarantee."""
+        approximate = "The law of drop-out was estimated, so the guarantee is approximate."
+        return [approximate] * self.analysis.program.is_approximate
 
     def scalars(self) -> list[Scalar]:
         """Return those that the call chooses for its statistics."""

@@ -16,7 +16,7 @@ from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import listing, warn
 from pymc_calibrate.model.program import Program
 from pymc_calibrate.results.groups import parameters_of
-from pymc_calibrate.results.summary import interval_table, warn_of_pieces
+from pymc_calibrate.results.summary import interval_table, unexpected, warn_of_pieces
 from pymc_calibrate.run.diagnostics import (
     COSTLY,
     LEVEL,
@@ -42,28 +42,34 @@ _OPEN = {
 
 
 def warn_of_widths(group: xr.Dataset, jobs: Mapping[str, ContourJob], program: Program) -> None:
-    """Warn of each useless 95% interval. `jobs` holds the one behind each scalar to judge."""
+    """Warn of each useless interval. `jobs` holds the one behind each scalar to judge.
+
+    Intervals are judged at the group's own level, or else at 95%.
+    """
+    ci_prob = group.attrs.get("ci_prob", 1.0 - LEVEL)
     by_cause: dict[str, dict[str, str]] = {}
-    split = warn_of_pieces(group.sel(parameter=list(jobs)), 1.0 - LEVEL) if jobs else []
-    for label, fault in _faults(group):
+    split = warn_of_pieces(group.sel(parameter=list(jobs)), ci_prob) if jobs else []
+    for label, fault in _faults(group, ci_prob):
         if label in jobs and label not in split:
             scope = group.attrs["scope"]
             known = scope != "marginal" and by_cause  # One region has one cause.
-            cause = next(iter(by_cause)) if known else _cause(jobs[label], fault, scope, program)
+            job, level = jobs[label], 1.0 - ci_prob
+            cause = next(iter(by_cause)) if known else _cause(job, fault, scope, program, level)
             by_cause.setdefault(cause, {})[label] = fault
     for cause, faults in by_cause.items():
         (label, fault), *others = faults.items()
         alike = f" Much the same holds for {listing(name for name, _ in others)}." * bool(others)
-        statistic = group.attrs["statistic"]
-        warn(f"The 95% interval of '{label}' is {fault} ({statistic}).{alike} {cause}")
+        statistic = "" if "ci_prob" in group.attrs else f" ({group.attrs['statistic']})"
+        warn(f"The {100 * ci_prob:g}% interval of '{label}' is {fault}{statistic}.{alike} {cause}")
 
 
-def _faults(group: xr.Dataset) -> Iterator[tuple[str, str]]:
-    table, opened = interval_table(group, 1.0 - LEVEL)
+def _faults(group: xr.Dataset, ci_prob: float) -> Iterator[tuple[str, str]]:
+    table, opened = interval_table(group, ci_prob)
+    opened = unexpected(group, opened)
     for parameter in parameters_of(group):
         label, (low, high) = parameter.scalar.label, parameter.support
         row, sides = table.loc[label], opened.loc[label]
-        if low < high and (row["lower"], row["upper"]) == (low, high):
+        if low < high and (row["lower"], row["upper"]) == (low, high) and "side" not in group.attrs:
             yield label, "its whole range"
         elif sides["lower"] or sides["upper"]:
             yield label, f"open {'below' if sides['lower'] else 'above'}"
@@ -76,10 +82,10 @@ def _faults(group: xr.Dataset) -> Iterator[tuple[str, str]]:
                 yield label, f"{ratio:.1f} times as wide as the chi-square one"
 
 
-def _at_the_end(contour: Contour, added: float) -> list[Anchor]:
+def _at_the_end(contour: Contour, added: float, level: float) -> list[Anchor]:
     """Return the searched anchors on either side of the interval's end."""
     anchors = [contour.anchors[at] for at in contour.searched]
-    inside = [at for at, anchor in enumerate(anchors) if anchor.level + added > LEVEL]
+    inside = [at for at, anchor in enumerate(anchors) if anchor.level + added > level]
     last = max(inside, default=0)
     return anchors[last : last + 2]
 
@@ -110,10 +116,10 @@ def _informed_cause(statistic: Statistic) -> str | None:
     )
 
 
-def _cause(job: ContourJob, fault: str, scope: str, program: Program) -> str:
+def _cause(job: ContourJob, fault: str, scope: str, program: Program, level: float) -> str:
     """Return the first cause that the measurements show, with its remedy."""
     plan, statistic, sides = job.plan, job.statistic.fresh(), job.outcome.result
-    anchors = [anchor for side in sides for anchor in _at_the_end(side.contour, plan.added)]
+    anchors = [anchor for side in sides for anchor in _at_the_end(side.contour, plan.added, level)]
     failed = max((anchor.failed for anchor in anchors), default=0.0)
     if plan.bound is not None and plan.added >= COSTLY:
         return (
@@ -134,7 +140,7 @@ def _cause(job: ContourJob, fault: str, scope: str, program: Program) -> str:
             "the data set no limit there. The other intervals stand."
         )
     # The side toward a limit has no contour, and is open.
-    flat = [any(part.stays_open(plan.added, LEVEL) for part in side.contours) for side in sides]
+    flat = [any(part.stays_open(plan.added, level) for part in side.contours) for side in sides]
     if any(flat) and scope in _OPEN:
         return _OPEN[scope]
     if all(flat) and (len(flat) == 2 or fault == "its whole range"):
@@ -151,7 +157,7 @@ def _cause(job: ContourJob, fault: str, scope: str, program: Program) -> str:
         )
     if plan.bound is None and not plan.plugin and any(anchor.ran_away for anchor in anchors):
         return "The search went to parameters that the data rule out. Use search='bounded'."
-    worst = max(anchors, key=lambda anchor: anchor.threshold * (anchor.level > LEVEL), default=None)
+    worst = max(anchors, key=lambda anchor: anchor.threshold * (anchor.level > level), default=None)
     pulled = None
     if worst and worst.worst is not None:
         with suppress(KeyboardInterrupt):  # The finished run is worth more than its diagnosis.

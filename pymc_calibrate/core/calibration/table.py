@@ -14,7 +14,7 @@ from pymc_calibrate.core.geometry.paths import Path
 from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.levels import Shares
 from pymc_calibrate.core.search.manifolds import LevelSet
-from pymc_calibrate.core.statistics.base import Statistic, ThresholdStatistic, equal_tails, survival
+from pymc_calibrate.core.statistics.base import Statistic, ThresholdStatistic, survival
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,9 @@ def tabulate(
         "levels_off": (positions == positions[-1]) & contour.stays_open(plan.added, LAST_LEVEL),
     }
     if posterior is not None:
-        levels = survival(posterior, thresholds) if centred else equal_tails(posterior, distances)
+        levels = (
+            survival(posterior, thresholds) if centred else statistic.tails(posterior, distances)
+        )
         columns["posterior"] = levels
     return Table(positions, places, thresholds, columns)
 

@@ -40,12 +40,16 @@ class Traced:
 
 
 class Route(NamedTuple):
-    """The `sign` and `span` of a path, and its `positions`, or else the root to `reach` on it."""
+    """The `sign` and `span` of a path, and its `positions`, or else the root to `reach` on it.
+
+    Without positions, its contour is followed down to the level `last`.
+    """
 
     sign: int
     span: float | None
     positions: list[float] | None
     reach: float
+    last: float = LAST_LEVEL
 
 
 class ContourJob(Search[list[Traced], list[Route]]):
@@ -68,7 +72,7 @@ class ContourJob(Search[list[Traced], list[Route]]):
             found.survey = path.survey(calibrator.space)
             path.adopt(found.survey)
             if route.positions is None:
-                _trace(found, calibrator, path, route.reach)
+                _trace(found, calibrator, path, route.reach, route.last)
             for position in sorted(route.positions or ()):
                 if found.contour.add(calibrator, path, position).unreached:
                     raise UnreachableError(np.array([position]))
@@ -81,11 +85,12 @@ def _budget(geometry: Geometry, draws: int, coarse: bool = False) -> Budget:
     return TailBudget(draws, 1.0 if coarse else TAIL_SHARE)  # One tooth can move an end far.
 
 
-def _trace(found: Traced, calibrator: Calibrator, path: Path, reach: float) -> None:
+def _trace(found: Traced, calibrator: Calibrator, path: Path, reach: float, last: float) -> None:
     """Find the tail first, again with all the draws if its end is unsure, and then the rest."""
     draws, added = calibrator.plan.draws, calibrator.plan.added
     budget = _budget(calibrator.geometry, draws, calibrator.coarse)
-    floor = least_level(calibrator, max(LAST_LEVEL - added, min(added, LAST_LEVEL) / 2))
+    budget = Budget(draws) if last < LAST_LEVEL else budget  # An end so far out takes them all.
+    floor = least_level(calibrator, max(last - added, min(added, last) / 2))
     contour, levels = found.contour, (max(READ_LEVEL - added, floor), floor)
     ends = walk(contour, calibrator, path, budget, levels, reach)
     if end := _unsure_end(contour, calibrator, path, budget, levels[0]):

@@ -76,6 +76,11 @@ class Statistic(ABC):
         """Return what tables and plots need to know of it, which its groups store."""
         return {"scope": cls.scope, "fitted": cls.estimator.fitted, "title": cls.title}
 
+    @classmethod
+    def on_scale(cls, increasing: bool) -> type["Statistic"]:
+        """Return the statistic that does its job on a working scale, which may run backward."""
+        return cls
+
     def fresh(self) -> Self:
         """Return a copy with empty caches, whose numbers owe nothing to earlier work."""
         return type(self)(self.fit, self.foci)
@@ -149,6 +154,10 @@ class Statistic(ABC):
     def centred(self) -> bool:
         """Whether its regions are the posterior's too. If not, that has equal tails."""
         return True
+
+    def tails(self, sample: Array, distances: Array) -> Array:
+        """Return the posterior's contour where it is not `centred`, from its draws' distances."""
+        return equal_tails(sample, distances)
 
     def cutoff(self, threshold: Array | float) -> Array:
         """Return the least T that counts as reaching a threshold, allowing for optimiser error."""
@@ -253,6 +262,8 @@ class MarginalStatistic(Statistic):
 
     scope = "marginal"
     geometry_type: ClassVar[type[Geometry]] = Slices
+    signs: ClassVar[tuple[int, ...]] = (-1, 1)
+    """The sides of the peak on which it rejects values."""
 
     @property
     def held(self) -> tuple[Focus, ...]:

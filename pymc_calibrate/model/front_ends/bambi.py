@@ -68,6 +68,14 @@ def response_of(owner: Any) -> Any:
     return _parts_and_response(owner)[1]
 
 
+def scales_by_outcome(owner: Any) -> bool:
+    """Tell whether a default prior has the outcome's spread, as those of two families do."""
+    parts = _parts_and_response(owner)[0].values()
+    priors = [getattr(term, "prior", None) for part in parts for term in part.terms.values()]
+    default = any(getattr(prior, "auto_scale", False) for prior in priors)
+    return bool(owner.auto_scale and default and owner.family.name in ("gaussian", "t"))
+
+
 def intercept_shifts(owner: Any) -> dict[Any, Any]:
     """Return what Bambi subtracts from each intercept, which its graph has for centred data."""
     named = owner.backend.model.named_vars

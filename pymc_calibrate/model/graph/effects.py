@@ -196,3 +196,20 @@ def random_effects(source: Source) -> list[Variable]:
     # What is drawn given a random effect is one too.
     effects = [rv for rv in source.free if found.intersection(value_ancestors([rv]))]
     return effects if len(effects) < len(source.free) else []
+
+
+def shrunk_coefficients(source: Source, kinked: Sequence[str]) -> list[Variable]:
+    """Return the random effects that are slopes in their own right, and no weights of a curve.
+
+    They are few, or have a scale each, as in a horseshoe, or a prior of a `kinked` family.
+    """
+    above = _hyperparameters(source)
+
+    def stand_alone(rv: Variable) -> bool:
+        size, scales = prod(_shape(source, rv)), above.get(rv, set())
+        local = any(prod(_shape(source, scale)) == size for scale in scales)
+        return size < _MANY or local or family_of(rv.owner.op) in kinked
+
+    return [
+        rv for rv in random_effects(source) if _are_coefficients(source, rv) and stand_alone(rv)
+    ]

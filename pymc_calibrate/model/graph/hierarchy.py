@@ -15,16 +15,22 @@ from pymc_calibrate.model.graph.effects import (
     is_ordered,
     parents,
     random_effects,
+    shrunk_coefficients,
     varies_by_group,
 )
 from pymc_calibrate.model.graph.source import Source, evaluate
 
 _KINKED = ("LaplaceRV", "AsymmetricLaplaceRV", "TriangularRV")
 
+COEFFICIENTS = object()
+"""Stands among a call's labels for the regression coefficients under a shrinkage prior."""
+
 
 def asking_about(source: Source, labels: Iterable[object], graphs: Sequence[Variable]) -> Source:
     """Record the free variables behind the labels and expressions that a call asks about."""
     texts = [str(getattr(label, "name", label)) for label in labels]
+    if str(COEFFICIENTS) in texts:
+        texts += [str(rv.name) for rv in shrunk_coefficients(source, _KINKED)]
     named = [
         item
         for item in source.free + source.deterministics

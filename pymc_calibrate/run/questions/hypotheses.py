@@ -31,12 +31,17 @@ def _range_of(label: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
-def ranges_of(hypothesis: Any, one_sided: Any, kind: type[Statistic]) -> list[tuple[float, float]]:
-    """Return each scalar's ends, and refuse a one-sided test of what has no sign."""
+def check_hypothesis(hypothesis: Any) -> None:
+    """Refuse what is no mapping of names."""
     if not isinstance(hypothesis, Mapping) or not hypothesis:
         raise CalibrationError(
             f"hypothesis must be {{label: value}} or {{label: (low, high)}}, not {hypothesis!r}."
         )
+
+
+def ranges_of(hypothesis: Any, one_sided: Any, kind: type[Statistic]) -> list[tuple[float, float]]:
+    """Return each scalar's ends, and refuse a one-sided test of what has no sign."""
+    check_hypothesis(hypothesis)
     if not isinstance(one_sided, bool | np.bool_):
         raise CalibrationError(
             f"one_sided must be True or False, not {one_sided!r}. The hypothesis gives the side."
@@ -54,14 +59,14 @@ def ranges_of(hypothesis: Any, one_sided: Any, kind: type[Statistic]) -> list[tu
     return [_range_of(label, value) for label, value in hypothesis.items()]
 
 
-def side_of(hypothesis: Mapping[str, Any], low: Array, high: Array) -> int:
+def side_of(hypothesis: Mapping[str, Any], ends: Array) -> int:
     """Return the side of a half-line on which its alternative lies, on the working scale."""
-    if np.isfinite([low, high]).sum() != 1:
+    if np.isfinite(ends).sum() != 1:
         raise CalibrationError(
             f"one_sided=True needs a half-line, such as (None, 0) for 'at most zero', with one end "
             f"inside the scalar's range. {dict(hypothesis)!r} is none."
         )
-    return 1 if np.isfinite(high) else -1
+    return 1 if np.isfinite(ends[1]) else -1
 
 
 def working_values(quantity: Quantity, values: Array) -> Array:
@@ -71,6 +76,8 @@ def working_values(quantity: Quantity, values: Array) -> Array:
         raise CalibrationError(
             f"'{quantity.label}' lies strictly between {low:g} and {high:g}, so it cannot be "
             f"{outside[0]:g}. Give values on its own scale, off its bounds."
+            + " hypothesis_test can test the bound itself."
+            * (outside[0] in (low, high))
         )
     return quantity.to_working(values)
 

@@ -36,6 +36,7 @@ class Checkpoint:
             raise CalibrationError(f"checkpoint must be a path, not {path!r}.")
         self._path = None if path is None else Path(path).expanduser()
         self._owner, self._key, self._record = owner, key, read
+        self.is_kept = path is not None
         self.settings: dict[str, Any] | None = None
         self.records: dict[Any, Any] = {}
         self._intact = 0

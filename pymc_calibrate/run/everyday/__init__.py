@@ -1,0 +1,1 @@
+"""What `intervals` and `hypothesis_test` add to a request: its notes, and its table."""

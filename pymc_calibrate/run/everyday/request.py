@@ -1,0 +1,79 @@
+"""A request that keeps what it finds for a caption, where others log it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pymc_calibrate.core.calibration import steps
+from pymc_calibrate.core.calibration.contour import LAST_LEVEL
+from pymc_calibrate.core.levels import Anchor
+from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.compiled import PreparedModel
+from pymc_calibrate.model.graph.hierarchy import COEFFICIENTS
+from pymc_calibrate.run.options import Options
+from pymc_calibrate.run.request import Request, declared
+
+_NOTABLE = 0.01  # Of the data sets, a share without a fit that could show in the coverage.
+
+
+class EverydayRequest(Request):
+    """Asks one statistic, for intervals at `ci_prob` or else for a test."""
+
+    def __init__(
+        self,
+        arguments: Mapping[str, Any],
+        kind: type[Statistic],
+        asked: Any,
+        ci_prob: float | None = None,
+    ) -> None:
+        self._ci_prob, self._no_mode = ci_prob, 0.0
+        if ci_prob is not None:
+            level = round(1.0 - ci_prob, 12)
+            self.last_level = min(level, LAST_LEVEL)
+            arguments = {**arguments, "outside_prob": _outside_prob(arguments, level)}
+        super().__init__(arguments, [*asked, COEFFICIENTS], [kind])
+
+    @property
+    def shares(self) -> list[float]:
+        """The steps of `outside_prob` by which small p-values are resolved."""
+        options = self.options
+        found = steps.shares(options.outside_prob, options.draws)
+        return found if options.search == "bounded" else found[:1]
+
+    def report_model(self, prepared: PreparedModel) -> None:
+        pass
+
+    def report_shares(self, anchors: Mapping[str, Sequence[Anchor]]) -> None:
+        shares = (anchor.shares.no_mode for found in anchors.values() for anchor in found)
+        self._no_mode = max([self._no_mode, *shares])
+
+    def attrs(self) -> dict[str, Any]:
+        return super().attrs() | {"ci_prob": self._ci_prob}
+
+    def notes(self) -> list[str]:
+        program, notes = self.analysis.program, super().notes()
+        source = program.source
+        if effects := [rv.name for rv in source.latent if rv not in source.imputed]:
+            notes.append(f"Random effects, drawn anew in each repetition: {listing(effects)}.")
+        if missing := [rv.name for rv in source.latent if rv in source.imputed]:
+            notes.append(f"Missing values, integrated out: {listing(missing)}.")
+        if program.owner.front_end.has_priors_from_outcome:
+            notes.append("Bambi scaled its priors to the outcome, so the guarantee is approximate.")
+        if self._no_mode > _NOTABLE:
+            notes.append(
+                f"The guarantee is for data that have a fit. Up to {self._no_mode:.0%} of the "
+                "simulated data had none."
+            )
+        return notes
+
+
+def _outside_prob(arguments: Mapping[str, Any], level: float) -> float:
+    """Return the step of `outside_prob` that belongs to a level, if the draws can show it."""
+    options = Options(**declared(Options, {**arguments, "random_seed": 0}))
+    share, least = steps.share_at(level, options.outside_prob)
+    if options.draws < (least := max(least, round(2.0 / level))):
+        raise CalibrationError(
+            f"ci_prob={1.0 - level:.12g} needs at least {least:,} draws, and the call has "
+            f"{options.draws:,}. Pass draws={least}, or a lower ci_prob."
+        )
+    return share
