@@ -103,6 +103,11 @@ def test_no_module_reads_the_private_members_of_a_compiled_model():
 @pytest.mark.parametrize("options", [Options, ModelOptions])
 def test_each_signature_has_the_defaults_that_the_options_declare(options):
     compiling = [pc.compile_model, pc.CompiledModel] * (options is ModelOptions)
+    for function in (pc.intervals, pc.hypothesis_test):
+        parameters = signature(function).parameters
+        for field in fields(options):
+            if field.name not in ("latent", "information"):
+                assert parameters[field.name].default == field.default, (function, field.name)
     for function in (pc.calibrate, pc.possibility, pc.pvalue, pc.check_coverage, *compiling):
         parameters = signature(function).parameters
         for field in fields(options):

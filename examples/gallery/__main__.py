@@ -19,6 +19,7 @@ import pymc_calibrate as pm_calibrate
 from gallery import ROWS
 
 WIDEST, SLOWEST = 1.5, 6.0  # A usable interval, over the chi-square one and over `pm.sample`.
+TABLE = "intervals"  # Stands among the statistics for the whole table.
 COLUMNS = [
     "Family",
     "Model",
@@ -78,6 +79,29 @@ def calibrate(name, statistic, idata, pipe):
     )
 
 
+def whole_table(name, _, idata, pipe):
+    """Send what `intervals` gave with no option, but for the word on drop-out."""
+    options, row = quiet(), ROWS[name]
+    model, began = row.model(), perf_counter()
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", pm_calibrate.CalibrationWarning)
+            censoring = row.options.get("censoring")
+            table = pm_calibrate.intervals(model, idata, censoring=censoring, **options)
+    except pm_calibrate.CalibrationError as error:
+        pipe.send({"refusal": str(error)})
+        return
+    pipe.send(
+        {
+            "seconds": perf_counter() - began,
+            "rows": len(table),
+            "open": table.index[np.isinf(table.upper - table.lower)].tolist(),
+            "table": str(table),
+            "warnings": [str(item.message) for item in caught],
+        }
+    )
+
+
 def analyse(name, statistics, least_limit, pipe):
     """Send a record for each statistic, which gets `SLOWEST` times the sampling or the limit."""
     sampler = {"chains": 4, "cores": 2, **quiet()}
@@ -86,16 +110,17 @@ def analyse(name, statistics, least_limit, pipe):
         pm.sample(model=model, **sampler) if isinstance(model, pm.Model) else model.fit(**sampler)
     )
     sampling = perf_counter() - began
-    limit = max(least_limit, SLOWEST * sampling)
     for statistic in statistics:
-        with process(calibrate, name, statistic, idata) as answer:
+        call, more = (whole_table, 3) if statistic == TABLE else (calibrate, 1)
+        limit = more * max(least_limit, SLOWEST * sampling)
+        with process(call, name, statistic, idata) as answer:
             record = answer.recv() if answer.poll(limit) else {"limit": limit}
         pipe.send({"sampling": sampling} | record)
 
 
-def records_of(name, flags):
+def records_of(name, keys, flags):
     """Return a row's record for each statistic, running those that `--out` does not hold."""
-    paths = {key: flags.out and flags.out / f"{name}-{key}.json" for key in flags.statistic}
+    paths = {key: flags.out and flags.out / f"{name}-{key}.json" for key in keys}
     found = {
         key: json.loads(at.read_text("utf-8")) for key, at in paths.items() if at and at.exists()
     }
@@ -152,6 +177,26 @@ def cells(row, records):
     ]
 
 
+def table_cells(row, record):
+    """Return a row of the table of whole tables."""
+    if "rows" not in record:
+        return [row.family, row.title, "", outcome(row, record), "–"]
+    names = ", ".join(f"`{name}`" for name in record["open"])
+    time = f"{record['seconds'] / record['sampling']:.1f}"
+    return [row.family, row.title, str(record["rows"]), names, time]
+
+
+def print_tables(records):
+    print("\n| Family | Model | Rows | With an infinite end | Time |")
+    print("|---" * 5 + "|")
+    for name, record in records.items():
+        print("|", " | ".join(table_cells(ROWS[name], record)), "|")
+    times = [
+        one["seconds"] / one["sampling"] if "rows" in one else np.inf for one in records.values()
+    ]
+    print(f"\nintervals: the median table takes {np.median(times):.2f} times `pm.sample`.")
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(ROWS)}; by default all")
@@ -163,9 +208,9 @@ def main(arguments=None):
         parser.error(f"the gallery has no row {', '.join(sorted(unknown))}")
     print("|", " | ".join(COLUMNS), "| Outcome |")
     print("|---" * (len(COLUMNS) + 1) + "|")
-    usable, costs = [], []
+    usable, costs, tables = [], [], {}
     for name in flags.names or ROWS:
-        records = records_of(name, flags)
+        *records, tables[name] = records_of(name, [*flags.statistic, TABLE], flags)
         print("|", " | ".join(cells(ROWS[name], records)), "|", flush=True)
         usable.append([outcome(ROWS[name], record) == "Usable" for record in records])
         costs.append([cost(record) for record in records])
@@ -173,6 +218,7 @@ def main(arguments=None):
     for key, count, (refits, time) in medians:
         print(f"\n{key}: {count} of {len(usable)} rows are usable.", end=" ")
         print(f"The medians are {refits:,.0f} refits and {time:.2f} times `pm.sample`.")
+    print_tables(tables)
 
 
 if __name__ == "__main__":

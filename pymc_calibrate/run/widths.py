@@ -28,6 +28,9 @@ from pymc_calibrate.run.diagnostics import (
 _WIDE = 2.0  # Times the chi-square width.
 _PROBES = 2.0 ** np.arange(-2, 13)  # In standard errors.
 _CHANGE = 0.1  # In twice the log likelihood.
+_FEW_DATA = (
+    "There are too few data for the chi-square approximation, also under a much wider prior."
+)
 _OPEN = {
     "simultaneous": (
         "The data allow one of the scalars to run off, and all share its multiplier. Leave that "
@@ -56,10 +59,17 @@ def warn_of_widths(group: xr.Dataset, jobs: Mapping[str, ContourJob], program: P
             job, level = jobs[label], 1.0 - ci_prob
             cause = next(iter(by_cause)) if known else _cause(job, fault, scope, program, level)
             by_cause.setdefault(cause, {})[label] = fault
+    everyday = "ci_prob" in group.attrs  # Its table names no statistic, and has no chi-square ends.
     for cause, faults in by_cause.items():
+        if (
+            everyday
+            and cause.startswith(_FEW_DATA)
+            and all("times" in at for at in faults.values())
+        ):
+            continue
         (label, fault), *others = faults.items()
         alike = f" Much the same holds for {listing(name for name, _ in others)}." * bool(others)
-        statistic = "" if "ci_prob" in group.attrs else f" ({group.attrs['statistic']})"
+        statistic = "" if everyday else f" ({group.attrs['statistic']})"
         warn(f"The {100 * ci_prob:g}% interval of '{label}' is {fault}{statistic}.{alike} {cause}")
 
 
@@ -175,7 +185,4 @@ def _cause(job: ContourJob, fault: str, scope: str, program: Program, level: flo
     remedy = "Report it: the chi-square interval is too short."
     if statistic.alternative:
         remedy = f"statistic='{statistic.alternative}' suffers less from that."
-    return (
-        "There are too few data for the chi-square approximation, also under a much wider prior. "
-        f"{remedy}"
-    )
+    return f"{_FEW_DATA} {remedy}"

@@ -114,3 +114,16 @@ def test_the_other_plots_read_the_new_group(stored):
 def test_what_is_no_band_is_refused(stored, name, options, message):
     with pytest.raises(pc.CalibrationError, match=message):
         pc.plot_band(stored, name, **options)
+
+
+def test_the_data_lie_under_the_band_and_name_its_axes(stored):
+    x, y = pd.Series([0, 1, 3], name="age"), pd.Series([-40.0, 1.0, 2.0], name="cost in $")
+    plot = pc.plot_band(stored, NAME, x=AGES, observed=(x, y))
+    np.testing.assert_allclose(artist(plot, "observed").get_offsets().T, [x, y])
+    [axes] = plot.viz["figure"].item().axes
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("age", r"cost in \$")
+    assert axes.get_ylim()[0] < -40
+    [axes] = pc.plot_band(stored, NAME, x=AGES, ylabel="Cost").viz["figure"].item().axes
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("x", "Cost")
+    with pytest.raises(pc.CalibrationError, match=r"observed must be \(x, y\)"):
+        pc.plot_band(stored, NAME, x=AGES, observed=(x, y[:2]))
