@@ -1,23 +1,39 @@
 site_name: pymc_calibrate
 theme: readthedocs
+validation:
+  anchors: warn
 nav:
   - Overview: index.md
-  - Reading the results: reading.md
-  - Choosing a statistic and a search: choosing.md
-  - Intervals that a good prior shortens: fab.md
-  - Contrasts, curves and one-sided tests: questions.md
-  - Warnings: warnings.md
-  - Supported models: models.md
-  - Gallery: gallery.md
-  - Hierarchical models: hierarchical.md
-  - Censoring and survival: censoring.md
-  - Plots: plots.md
-  - Checking coverage: coverage.md
-  - Speed and parallel work: speed.md
-  - The method: method.md
-  - Stored format: format.md
-  - API reference: api.md
-  - Contributing: contributing.md
+  - Start here:
+      - Installation: install.md
+      - Tutorial: tutorial.md
+      - When you need calibration: when.md
+  - Tasks:
+      - Intervals: intervals.md
+      - Tests: tests.md
+      - Contrasts and curves: questions.md
+      - Random effects: hierarchical.md
+      - Censoring and survival: censoring.md
+      - Plots: plots.md
+      - Checking coverage: checking.md
+      - Saving time: time.md
+      - How to report: reporting.md
+  - Help:
+      - Glossary: glossary.md
+      - Warnings: warnings.md
+      - Supported models: models.md
+  - Method:
+      - The paper's calls: contours.md
+      - How it works: method.md
+      - How a prior shortens an interval: fab.md
+  - Studies:
+      - Coverage: coverage.md
+      - Gallery: gallery.md
+      - Benchmarks: speed.md
+  - Reference:
+      - Functions: api.md
+      - Stored format: format.md
+      - Contributing: contributing.md
 plugins:
   - search
   - mkdocstrings:

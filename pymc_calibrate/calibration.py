@@ -50,8 +50,11 @@ def compile_model(
 
     Examples
     --------
-    >>> compiled = pm_calibrate.compile_model(model)  # doctest: +SKIP
-    >>> results = [pm_calibrate.calibrate(compiled, {"y": y}) for y in samples]  # doctest: +SKIP
+    >>> compiled = pm_calibrate.compile_model(model)
+    >>> samples = np.random.default_rng(1).normal(1, 2, (3, 8))
+    >>> tables = [pm_calibrate.intervals(compiled, {"change": y}) for y in samples]
+    >>> [table.loc["effect", "estimate"].round(2).item() for table in tables]
+    [1.4, 1.11, 1.19]
     """
     if not isinstance(model, CompiledModel):
         model = CompiledModel(model, **declared(ModelOptions, locals()))
@@ -91,7 +94,8 @@ def calibrate(
 ) -> Any:
     """Calibrate a posterior's credible regions, so that they cover as often as they claim.
 
-    Ctrl-C stops the run and returns the finished points, marked as partial.
+    This is the paper's call, and by default gives one joint region. For a table of intervals, call
+    `intervals`. Ctrl-C stops the run and returns the finished points, marked as partial.
 
     Parameters
     ----------
@@ -118,7 +122,8 @@ def calibrate(
         statistic, or thresholds for another. By default they are chosen adaptively.
     search
         ``"bounded"`` takes the worst case over the parameters that the data leave plausible,
-        ``"unbounded"`` over all of them, and ``"plugin"`` simulates at the estimate alone.
+        and ``"unbounded"`` over all of them. ``"plugin"`` simulates at one point, with no
+        guarantee: the fit given the tested value, or for a joint statistic the estimate.
     outside_prob
         The error spent on bounding the search, which is added to each bounded value.
     draws
@@ -172,10 +177,11 @@ def calibrate(
 
     Examples
     --------
-    >>> with model:  # doctest: +SKIP
-    ...     idata = pm.sample()
-    >>> pm_calibrate.calibrate(model, idata, statistic="marginal_pdr")  # doctest: +SKIP
-    >>> pm_calibrate.summary(idata, ci_prob=0.95)  # doctest: +SKIP
+    >>> result = pm_calibrate.calibrate(model, idata, statistic="pdr", random_seed=1)
+    >>> pm_calibrate.summary(result, "pdr", ci_prob=0.95)[["lower", "upper"]].round(1)
+    pdr, 95%  lower  upper
+    effect     -3.2    7.1
+    sigma       1.0    5.2
     """
     saved = Checkpoint(checkpoint, "calibrate", "step", steps.read_step)
     random_seed = saved.seed(random_seed)

@@ -101,8 +101,14 @@ def check_coverage(
 
     Examples
     --------
-    >>> pm_calibrate.check_coverage(model, idata, truth="posterior", draws=1000)  # doctest: +SKIP
-    >>> pm_calibrate.coverage_summary(idata, ci_prob=0.95)  # doctest: +SKIP
+    >>> options = {"replications": 100, "draws": 500, "random_seed": 1}
+    >>> study = pm_calibrate.check_coverage(model, truth={"effect": 2, "sigma": 3}, **options)
+    >>> pm_calibrate.coverage_summary(study, ci_prob=0.95)["coverage"].round(2)
+    target  method
+    pdr     calibrated    0.94
+            asymptotic    0.71
+            pointwise     0.93
+    Name: coverage, dtype: float64
     """
     count = count_of("replications", replications, most=_MOST_REPLICATIONS)
     level = None if ci_prob is None else checked_ci_prob(ci_prob)

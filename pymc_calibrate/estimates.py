@@ -73,7 +73,9 @@ def pvalue(
 
     Examples
     --------
-    >>> pm_calibrate.pvalue(model, idata, {"mu": 0.0, "sigma": 1.0})  # doctest: +SKIP
+    >>> pm_calibrate.pvalue(model, idata, {"effect": 0.0, "sigma": 2.5}, random_seed=1)
+    p = 0.20 (calibrated, Monte Carlo error 0.004)
+    Uncalibrated: chi-square 0.055, posterior 0.059.
     """
     kind, request = one_statistic(statistic), Request({**locals(), "search": "plugin"})
     analysis, options = request.analysis, request.options
@@ -127,7 +129,8 @@ def possibility(
 
     It is the supremum of the calibrated contour over the hypothesis, so it is 1 if the hypothesis
     holds at the MAP. A half-line gets the contour at its end, which is two-sided, unless
-    `one_sided` is set.
+    `one_sided` is set. `hypothesis_test` is the same with the usual choices made, and resolves
+    smaller values.
 
     Parameters
     ----------
@@ -156,8 +159,10 @@ def possibility(
 
     Examples
     --------
-    >>> pm_calibrate.possibility(model, idata, {"beta[1]": 0, "beta[2]": 0})  # doctest: +SKIP
-    >>> pm_calibrate.possibility(model, idata, {"b": (None, 0)}, one_sided=True)  # doctest: +SKIP
+    >>> at_most_0 = {"effect": (None, 0)}
+    >>> pm_calibrate.possibility(model, idata, at_most_0, "marginal_fab", one_sided=True)
+    p = 0.045 (calibrated, Monte Carlo error 0.002)
+    Uncalibrated: chi-square 0.026, posterior 0.0088.
     """
     kind = one_statistic(statistic)
     ranges = ranges_of(hypothesis, one_sided, kind)

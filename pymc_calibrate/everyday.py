@@ -1,6 +1,8 @@
 """`intervals` and `hypothesis_test`: the everyday calls, which need no choice of statistic."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import starmap
 from os import PathLike
 from typing import Any
 
@@ -124,10 +126,10 @@ def intervals(
     >>> table = pm_calibrate.intervals(model, idata, null={"effect": 0}, random_seed=1)
     >>> table.loc["effect"].round(1)
     estimate           2.0
-    lower             -0.4
+    lower             -0.3
     upper              4.3
     posterior_lower    0.4
-    posterior_upper    3.5
+    posterior_upper    3.6
     p_value            0.1
     Name: effect, dtype: float64
     """
@@ -222,8 +224,8 @@ def hypothesis_test(
     Examples
     --------
     >>> pm_calibrate.hypothesis_test(model, idata, {"effect": 0}, random_seed=1)
-    p = 0.085 (calibrated, Monte Carlo error 0.003)
-    Uncalibrated: chi-square 0.047, posterior 0.015.
+    p = 0.087 (calibrated, Monte Carlo error 0.003)
+    Uncalibrated: chi-square 0.051, posterior 0.018.
     """
     check_hypothesis(hypothesis)
     request = EverydayRequest(locals(), MarginalFAB, hypothesis)
@@ -238,4 +240,6 @@ def hypothesis_test(
     signed = one_sided and not is_bound(chosen[0], ends[0])
     side = side_of(hypothesis, ranges[chosen[0]]) if signed else 0
     trial = Trial.of(request, MarginalFAB, fit, ranges, side)
-    return tested(request, trial, request.shares, hypothesis)
+    found = tested(request, trial, request.shares, hypothesis)
+    # No draw lies on a bound, whatever the data say.
+    return replace(found, posterior=None) if any(starmap(is_bound, own.items())) else found

@@ -45,9 +45,15 @@ def expected_outcome(
 
     Examples
     --------
-    >>> curve = pm_calibrate.expected_outcome(model, {"dose": doses})  # doctest: +SKIP
-    >>> pm_calibrate.calibrate(model, idata, "max_lr", quantities={"p": curve})  # doctest: +SKIP
-    >>> pm_calibrate.plot_band(idata, "p", x=doses)  # doctest: +SKIP
+    >>> with pm.Model() as line:
+    ...     mean = pm.Normal("slope", 0, 5) * pm.Data("dose", [1.0, 2.0, 3.0, 4.0])
+    ...     y = pm.Normal("y", mean, 1, observed=[1.2, 1.9, 3.4, 3.8])
+    >>> curve = pm_calibrate.expected_outcome(line, {"dose": [2.5, 5.0]})
+    >>> table = pm_calibrate.intervals(line, quantities={"curve": curve}, random_seed=1)
+    >>> table.round(1)
+              estimate  lower  upper
+    curve[0]       2.5    1.6    3.4
+    curve[1]       5.1    3.3    6.9
     """
     if (prepared := prepared_in(model)) is not None:
         latent = [rv for rv in prepared.source.latent if rv in prepared.whole.free]

@@ -1,16 +1,25 @@
 """Runs the code that users copy: the README, the manual, the notebooks and the studies."""
 
 import doctest
+import inspect
 import re
 import subprocess
 import sys
+import tomllib
+from contextlib import redirect_stdout
+from copy import deepcopy
+from functools import cache, partial
 from importlib import import_module
+from io import StringIO
 from itertools import product
 from operator import attrgetter
 from pathlib import Path
 
 import gallery
+import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
+import pymc as pm
 import pytest
 import study1_location_scale
 import study2_factor
@@ -18,26 +27,92 @@ from nbclient import NotebookClient
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.search import settings
+from pymc_calibrate.run import execution
+from pymc_calibrate.run.progress import ProgressBar
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+NUMBER = r"-?\d+\.?\d*(?:e-?\d+)?"
+PRINTING = [page for page in PAGES[1:] if "```python" in page.read_text("utf-8")]
+
+
 def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    """Return each block of code, with the text that the page says it prints."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def agree(shown, printed):
+    """Tell whether two texts have the same words, and numbers that another seed could give."""
+    texts = [re.sub(r" or less|, Monte Carlo error [^)]*", "", text) for text in (shown, printed)]
+    lines = [[line for line in text.splitlines() if line.strip()] for text in texts]
+    if len(lines[0]) != len(lines[1]):
+        return False
+    for pair in zip(*lines, strict=True):
+        words = [re.sub(NUMBER, "#", line).split() for line in pair]
+        first, second = (np.array(re.findall(NUMBER, line), float) for line in pair)
+        if words[0] != words[1]:
+            return False
+        if (np.abs(first - second) > 0.02 + 0.1 * np.abs(first).max(initial=0)).any():
+            return False
+    return True
+
+
+def run(page, names):
+    for code, shown in blocks(page):
+        with redirect_stdout(StringIO()) as printed:
+            exec(compile(code, str(page), "exec"), names)
+        assert not shown or agree(shown, printed.getvalue()), printed.getvalue()
+    plt.close("all")
+    return names
+
+
+@pytest.fixture
+def quietly(tmp_path, monkeypatch):
+    """Keep progress bars out of what is printed, and files out of the checkout."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, progressbar=False, chains=4, cores=1))
+    monkeypatch.setattr(execution, "ProgressBar", lambda text, _: ProgressBar(text, False))
+
+
+@cache
+def names_of(page):
+    return run(page, {"np": np})
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings(r"ignore:.*\(marginal_wald\).*The prior of 'sigma' pulls")
-def test_the_code_in_the_readme_and_the_manual(tmp_path, monkeypatch):
-    """The manual's code continues from the README's example."""
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for page in PAGES:
-        for block in blocks(page):
-            exec(compile(block, str(page), "exec"), names)
-    row = pc.summary(names["idata"], "marginal_fab", ci_prob=0.95).loc["effect"]
-    assert row["lower"] < 0 < row["posterior_lower"]
+@pytest.mark.usefixtures("quietly")
+@pytest.mark.parametrize("page", PRINTING, ids=lambda page: page.name)
+def test_a_page_prints_what_it_shows(page):
+    """Each goes on from the tutorial."""
+    names = dict(names_of(ROOT / "docs" / "tutorial.md"))
+    assert page.name == "tutorial.md" or run(page, names | {"idata": deepcopy(names["idata"])})
+
+
+class Tolerant(doctest.OutputChecker):
+    def check_output(self, want, got, _):
+        return agree(want, got)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quietly")
+@pytest.mark.filterwarnings(r"ignore:.*\(pdr\).*The prior of 'sigma' pulls")
+@pytest.mark.parametrize("name", [n for n in pc.__all__ if inspect.isfunction(getattr(pc, n))])
+def test_a_docstrings_example(name):
+    """Each goes on from the README."""
+    names = dict(names_of(PAGES[0]))
+    names["idata"] = deepcopy(names["idata"])
+    example = doctest.DocTestParser().get_doctest(getattr(pc, name).__doc__, names, name, None, 0)
+    failed, tried = doctest.DocTestRunner(Tolerant()).run(example)
+    plt.close("all")
+    assert (failed, tried) == (0, max(len(example.examples), 1))
+
+
+def test_the_citation_has_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert f"version: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -106,7 +106,9 @@ def coverage_summary(idata: Any, ci_prob: float | None = None) -> pd.DataFrame:
 
     Examples
     --------
-    >>> pm_calibrate.coverage_summary(idata, ci_prob=0.95)  # doctest: +SKIP
+    >>> study = pm_calibrate.check_coverage(model, truth="prior", replications=20, draws=500)
+    >>> list(pm_calibrate.coverage_summary(study, ci_prob=0.95))
+    ['coverage', 'mcse', 'replications', 'failed']
     """
     group = _find(idata)
     ci_prob = _readable(group, group.attrs.get("ci_prob") if ci_prob is None else ci_prob)
@@ -171,7 +173,8 @@ def plot_coverage(
 
     Examples
     --------
-    >>> pm_calibrate.plot_coverage(idata, visuals={"pointwise": False})  # doctest: +SKIP
+    >>> study = pm_calibrate.check_coverage(model, truth="prior", replications=20, draws=500)
+    >>> plot = pm_calibrate.plot_coverage(study, visuals={"pointwise": False})
     """
     group = _find(idata)
     names = [str(target).split(":")[0] for target in group["target"].values]

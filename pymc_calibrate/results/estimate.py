@@ -18,7 +18,7 @@ class Estimate:
     asymptotic
         The chi-square approximation.
     posterior
-        The value from posterior draws, or None without draws.
+        The value from posterior draws, or None without draws and at a variable's bound.
     failed
         The share of the refits behind `value` that missed the mode. Each counts against the
         hypothesis being rejected.

@@ -40,7 +40,7 @@ def plot_band(
     Parameters
     ----------
     idata
-        A result of `calibrate`. No model is needed.
+        A result of `intervals` or `calibrate`. No model is needed.
     var_name
         The name of a quantity or a variable.
     x
@@ -69,7 +69,10 @@ def plot_band(
 
     Examples
     --------
-    >>> pm_calibrate.plot_band(idata, "curve", x=doses, ci_prob=0.95)  # doctest: +SKIP
+    >>> months = np.arange(1.0, 5.0)
+    >>> total = {"total": model["effect"] * months}
+    >>> table = pm_calibrate.intervals(model, idata, quantities=total, simultaneous=True)
+    >>> plot = pm_calibrate.plot_band(idata, "total", x=months, xlabel="Months")
     """
     if not isinstance(var_name, str):
         raise CalibrationError(f"var_name must be the name of one vector, not {var_name!r}.")

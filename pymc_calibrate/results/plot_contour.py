@@ -67,7 +67,7 @@ def plot_contour(
     Parameters
     ----------
     idata
-        A result of `calibrate`. No model is needed.
+        A result of `intervals` or `calibrate`. No model is needed.
     statistic
         The group to plot, by default as in `summary`. A marginal statistic is drawn in a panel for
         each scalar, and any other against its threshold.
@@ -99,7 +99,8 @@ def plot_contour(
 
     Examples
     --------
-    >>> pm_calibrate.plot_contour(idata, ci_prob=0.95, reference=0)  # doctest: +SKIP
+    >>> table = pm_calibrate.intervals(model, idata)
+    >>> plot = pm_calibrate.plot_contour(idata, reference={"effect": 0})
     """
     name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
     ci_prob = checked_ci_prob(ci_prob, group)

@@ -56,7 +56,8 @@ def plot_intervals(
 
     Examples
     --------
-    >>> pm_calibrate.plot_intervals(idata, var_names=["beta"], reference=0)  # doctest: +SKIP
+    >>> table = pm_calibrate.intervals(model, idata, ci_prob=0.9)
+    >>> plot = pm_calibrate.plot_intervals(idata, reference=0)
     """
     name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
     ci_prob = checked_ci_prob(ci_prob, group)

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 _WIDTH = 80
+_FEW = 0.001
 _PLAIN = 6  # With more decimals or digits than this, a number gets an exponent.
 
 
@@ -18,19 +19,23 @@ def wrapped(lines: Iterable[str]) -> str:
 
 
 def p_text(value: float, at_floor: bool) -> str:
-    """Round a p-value up to two digits, so that it never looks more significant than it is."""
+    """Round a p-value up, so that it never looks more significant than it is.
+
+    It gets two digits, or one where few draws can stand behind it.
+    """
     if not 0 < value < 1:
         return "" if isnan(value) else f"{value:g}"
-    scale = 10 ** (1 - floor(log10(value)))
+    digits = 2 if value > _FEW else 1
+    scale = 10 ** (digits - 1 - floor(log10(value)))
     if (value := ceil(round(value * scale, 6)) / scale) == 1:
         return "1"
-    text = f"{value:.{1 - floor(log10(value))}f}"
+    text = f"{value:.{digits - 1 - floor(log10(value))}f}"
     return f"{text.rstrip('0')} or less" if at_floor else text
 
 
 def decimals_for(error: float) -> int:
-    """Return the place of an error's first digit."""
-    return -floor(log10(error))
+    """Return the fewest decimals at which rounding costs no more than an error does."""
+    return -floor(log10(2.0 * error))
 
 
 def number_text(value: float, decimals: int) -> str:

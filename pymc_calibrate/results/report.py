@@ -42,13 +42,13 @@ class Row:
         return {name: (float(x), number_text(x, places)) for name, (x, places) in numbers.items()}
 
     def _decimals(self, side: int) -> int:
-        """Go to the first digit of the end's error, and on until it differs from the null."""
+        """Go as far as the end's error allows, and on until it differs from the null."""
         own, other, end = self.errors[side], self.errors[1 - side], self.ends[side]
         shared = max(own, other) if 0 < own < _ALIKE * other < _ALIKE**2 * own else own
         scales = np.abs([self.ends[1] - self.ends[0], end, self.estimate]) / 100.0
         decimals = decimals_for(next(x for x in (shared, other, *scales, 0.01) if 0 < x < np.inf))
         gap = abs(end - self.null)
-        return max(decimals, decimals_for(gap)) if 0 < gap < np.inf else decimals
+        return max(decimals, decimals_for(gap / 2.0)) if 0 < gap < np.inf else decimals
 
 
 def read_rows(group: xr.Dataset, level: float, nulls: Mapping[str, float]) -> dict[str, Row]:

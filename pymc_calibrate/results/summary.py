@@ -236,7 +236,12 @@ def summary(
 
     Examples
     --------
-    >>> pm_calibrate.summary(idata, ci_prob=0.95)  # doctest: +SKIP
+    >>> result = pm_calibrate.calibrate(model, idata, "marginal_fab", random_seed=1)
+    >>> pm_calibrate.summary(result, ci_prob=0.95).loc["effect", "lower":"upper"].round(1)
+    marginal_fab, 95%
+    lower   -0.3
+    upper    4.3
+    Name: effect, dtype: float64
     """
     name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
     ci_prob = checked_ci_prob(ci_prob, group)
