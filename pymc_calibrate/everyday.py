@@ -13,6 +13,7 @@ from pymc_calibrate.core.statistics import MarginalFAB
 from pymc_calibrate.labels import VarNames, as_list
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.estimate import Estimate
+from pymc_calibrate.results.intervals import pieces
 from pymc_calibrate.results.report import Row, read_rows, table_of
 from pymc_calibrate.run.contours import contours_of
 from pymc_calibrate.run.everyday.likeliest import Likeliest
@@ -26,7 +27,7 @@ from pymc_calibrate.run.everyday.nulls import (
 )
 from pymc_calibrate.run.everyday.request import EverydayRequest
 from pymc_calibrate.run.everyday.rows import usual_scalars
-from pymc_calibrate.run.everyday.table import Wanted, left_out_note, sharpen
+from pymc_calibrate.run.everyday.table import Wanted, row_notes, sharpen
 from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed
 from pymc_calibrate.run.questions.hypotheses import check_hypothesis, ranges_of, side_of
 from pymc_calibrate.run.request import public
@@ -140,10 +141,10 @@ def intervals(
     request = EverydayRequest(locals(), wanted.kind, named, wanted.ci_prob)
     analysis, scalars = request.analysis, request.scalars()
     left_out: list[str] = []
-    given, fit = nulls_of(analysis.catalogue, null), analysis.fit([wanted.kind])
+    given, fit = nulls_of(analysis, null), analysis.fit([wanted.kind])
     likeliest = Likeliest(fit)
-    if not quantities and all(name[:1] == "~" for name in as_list(var_names or [])):
-        scalars, left_out = usual_scalars(analysis, fit, likeliest, scalars)
+    if not quantities and (var_names is None or all(n[:1] == "~" for n in as_list(var_names))):
+        scalars, left_out = usual_scalars(request, fit, likeliest)
     contours = contours_of(wanted.kind)(wanted.kind, request, fit, scalars, None)
     covered = [quantity for quantity in contours.quantities if quantity.focus is not None]
     nulls = nulls_by_label(given, covered)
@@ -165,7 +166,7 @@ def intervals(
     sharpen(request, wanted, fit, likeliest, rows)
 
     caption = wanted.caption(null, not contours.plan.plugin, analysis.draws is not None)
-    caption += [*request.notes(), *left_out_note(left_out)]
+    caption += [*request.notes(), *row_notes(left_out, list(pieces(group, wanted.level)))]
     table = table_of({item.label: row for item, row in rows.items()}, null is not None, caption)
     table.attrs |= {"ci_prob": wanted.ci_prob, "random_seed": request.options.seed}
     return table
@@ -230,7 +231,7 @@ def hypothesis_test(
     check_hypothesis(hypothesis)
     request = EverydayRequest(locals(), MarginalFAB, hypothesis)
     analysis = request.analysis
-    each = by_scalar(analysis.catalogue, hypothesis, "The hypothesis")
+    each = by_scalar(analysis, hypothesis, "The hypothesis")
     ends = ranges_of({scalar.label: at for scalar, at in each.items()}, one_sided, MarginalFAB)
     fit = analysis.fit([MarginalFAB])
     chosen, likeliest = analysis.catalogue.quantities(list(each), fit), Likeliest(fit)

@@ -73,11 +73,14 @@ class Branch:
         return float(low + (place % 1) * (high - low) if np.isfinite(high) else high)
 
     def end(self, level: float) -> float:
-        """Return the calibrated interval's end. Between sparse points it is the outer one."""
+        """Return the calibrated interval's end.
+
+        Between sparse points, and on the last step to the scalar's bound, it is the outer one.
+        """
         place = self.place("calibrated", level)
         if np.isnan(place):
             place = 1.0 + np.flatnonzero(self.columns["calibrated"] > level).max(initial=-1)
-        return self.value(place)
+        return self.bound if self.value(np.ceil(place)) == self.bound else self.value(place)
 
     def highest_from(self, value: float, sign: int) -> tuple[float, bool]:
         """Return the calibrated contour's highest level at or beyond a value on this side.
@@ -85,12 +88,12 @@ class Branch:
         The flag tells whether the value lies past all the points, where the contour has fallen.
         """
         levels = np.maximum.accumulate(self.columns["calibrated"][::-1])[::-1]
-        if not (passed := int(np.sum(sign * self.values <= sign * value))):
+        if not (passed := int(np.sum(sign * self.values < sign * value))):
             return 1.0, False
         if passed == levels.size:
             return float(levels[-1]), not self.levels_off("calibrated") and levels[-1] < 1.0
         (inner, outer), probits = self.values[passed - 1 :][:2], _probit(levels[passed - 1 :][:2])
-        if self.stepped or not 0.0 < probits[0] - probits[1] <= 1.5 or np.isinf(outer - inner):
+        if self.stepped or outer == self.bound or not 0.0 < probits[0] - probits[1] <= 1.5:
             return float(levels[passed - 1]), False
         return float(ndtr(np.interp((value - inner) / (outer - inner), [0, 1], probits))), False
 

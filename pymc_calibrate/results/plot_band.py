@@ -78,7 +78,13 @@ def plot_band(
         raise CalibrationError(f"var_name must be the name of one vector, not {var_name!r}.")
     name, group = chosen_group(idata, statistic, var_name, None, coords)
     ci_prob = checked_ci_prob(ci_prob, group)
-    places, along = _places(var_name, name, [item.scalar for item in parameters_of(group)], x)
+    scalars = [item.scalar for item in parameters_of(group)]
+    places, along = _places(var_name, name, scalars, x)
+    if observed is not None and x is None and (places == [at.position[-1] for at in scalars]).all():
+        raise CalibrationError(
+            f"The elements of '{var_name}' have positions alone, which are not on the scale of the "
+            "observed x. Pass their values as x."
+        )
     points, names = _points(observed, places)
     order = np.argsort(places, kind="stable")
     places, group = places[order], group.isel(parameter=order)

@@ -45,7 +45,7 @@ def number_text(value: float, decimals: int) -> str:
     if value == 0:
         return "0"
     if decimals <= _PLAIN and abs(value) < 10 ** (_PLAIN + 1):
-        return f"{value:z.{max(decimals, 0)}f}"
+        return f"{round(value, decimals):z.{max(decimals, 0)}f}"
     return f"{value:.{max(floor(log10(abs(value))) + decimals, 0)}e}"
 
 

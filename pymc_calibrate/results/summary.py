@@ -12,8 +12,8 @@ import xarray as xr
 
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import VarNames
-from pymc_calibrate.results.container import default_ci_prob
-from pymc_calibrate.results.groups import METHODS, chosen_group, described, group_order
+from pymc_calibrate.results.container import default_ci_prob, get_group, require_result
+from pymc_calibrate.results.groups import METHODS, chosen_group, described, group_order, names_in
 from pymc_calibrate.results.intervals import branches, pieces
 from pymc_calibrate.results.printing import Table
 
@@ -214,7 +214,7 @@ def summary(
         The group to read. By default that of `intervals`, if it was the latest call, or else the
         first of ``"marginal_fab"``, ``"marginal_pdr"``, ``"marginal_wald"``, ``"max_lr"``,
         ``"max_wald"``, ``"pdr"`` and ``"wald"``. If that lacks a chosen scalar, the next that has
-        them all is read, with a warning. The table's corner says which.
+        them all is read, and the table says so.
     ci_prob
         The intervals' level. By default the one that `intervals` was given for this group, or else
         ``az.rcParams["stats.ci_prob"]``.
@@ -252,25 +252,37 @@ def summary(
         )
     table, opened = interval_table(group, ci_prob)
     warn_of_gaps(group, table, opened, ci_prob)
+    caption = [_EXTENTS] * (described(group, "scope") == "joint")
     if statistic is None:
-        _warn_of_other_group(idata, name)
+        caption += _other_group(idata, name, group)
         _log.info("Summarising the group calibrated_%s at %g%%.", name, 100 * ci_prob)
     if str(round_to).lower() == "auto":
         table = table.apply(_rounded, axis=1)
     table.columns.name = f"{name}, {100 * ci_prob:g}%"
     table.attrs = {"statistic": name, "ci_prob": ci_prob}
     table = table.round(int(round_to)) if isinstance(round_to, Integral) else table
-    if described(group, "scope") == "joint":
+    if caption:
         table, attrs = Table(table), table.attrs
-        table.attrs = attrs | {"caption": [_EXTENTS]}
+        table.attrs = attrs | {"caption": caption}
     return table
 
 
-def _warn_of_other_group(idata: Any, name: str) -> None:
-    """Say that the chosen scalars have led to another statistic than the usual one."""
-    if (usual := group_order(idata)[0]) != name:
+def _other_group(idata: Any, name: str, group: xr.Dataset) -> list[str]:
+    """Say so if the chosen scalars have led to another statistic than the usual one.
+
+    It is a warning too where that changes what a scalar's row means.
+    """
+    if (first := group_order(idata)[0]) == name:
+        return []
+    usual: Any = get_group(require_result(idata), f"calibrated_{first}")
+    text = (
+        f"This table is from the group calibrated_{name}, since calibrated_{first} does not have "
+        "all of the chosen scalars as they now stand."
+    )
+    shared = np.isin(group["parameter"], usual["parameter"]).any()
+    if (shared and not names_in(usual, "superseded")) or described(group, "scope") == "joint":
         warn(
-            f"This table is from the group calibrated_{name}, since calibrated_{usual} does not "
-            "have all of the chosen scalars as they now stand. The two kinds of interval differ. "
-            f"Pass statistic='{name}' if you want this one, or else calibrate the rest too."
+            f"{text} The two kinds of interval differ. Pass statistic='{name}' if you want this "
+            "one, or else calibrate the rest too."
         )
+    return [text]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration.contour import LAST_LEVEL
@@ -17,7 +18,7 @@ from pymc_calibrate.core.geometry.space import Plan
 from pymc_calibrate.core.jobs.base import stream
 from pymc_calibrate.core.jobs.contours import ContourJob, Route, Traced
 from pymc_calibrate.core.levels import Anchor, Shares
-from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic
+from pymc_calibrate.core.statistics.base import MarginalStatistic, Statistic, survival
 from pymc_calibrate.errors import listing, warn
 from pymc_calibrate.labels import Scalar
 from pymc_calibrate.model.graph.quantities import Quantity
@@ -258,21 +259,31 @@ class MarginalContours(Contours):
                     # A contour that is still high at the scalar's own bound has nowhere to fall.
                     at_bound = np.isin(values, quantity.support) & np.isfinite(values)
                     part["levels_off"][at_bound & (part["calibrated"] > LAST_LEVEL)] = True
-            if not parts and not self._sides[quantity.label]:
-                parts.append(_only_the_peak(quantity.estimate, self.analysis.draws is not None))
+            if (end := self.kind.description().get("side")) and self._is_traced(quantity):
+                parts.append(self._free_side(quantity, 1 if end == "lower" else -1))
             if parts:
                 joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
                 order = np.unique(joined["value"], return_index=True)[1]
                 rows[self._parameter(quantity)] = {name: row[order] for name, row in joined.items()}
         return marginal_group(rows) if rows else None
 
+    def _is_traced(self, quantity: Quantity) -> bool:
+        return all(found.contour.anchors for _, found in self._found(quantity.label))
 
-def _only_the_peak(estimate: float, with_draws: bool) -> dict[str, Array]:
-    """Return the contour of a one-sided bound whose estimate is at the limit on that side."""
-    ones = ["calibrated", "calibrated_raw", "asymptotic", *["posterior"] * with_draws]
-    columns = dict.fromkeys(ones, 1.0) | dict.fromkeys(["mcse", "failed", *Shares._fields], 0.0)
-    columns |= {"value": estimate, "searched": False, "levels_off": True}
-    return {name: np.array([value]) for name, value in columns.items()}
+    def _free_side(self, quantity: Quantity, sign: int) -> dict[str, Array]:
+        """Return the points on which a one-sided bound rejects nothing, but the posterior may."""
+        analysis, values, columns = self.analysis, np.array([quantity.estimate]), {}
+        if analysis.draws is not None:
+            sample = analysis.catalogue.values(
+                [quantity.scalar], analysis.draws.points, analysis.context
+            )
+            own = np.nanquantile(sample, ndtr(np.linspace(-3.0, 3.0, 25)))
+            values = np.append(values, own[sign * own > sign * quantity.estimate])
+            columns["posterior"] = survival(-sign * sample[:, 0], -sign * values)
+        ones, zeros = np.ones(values.size), np.zeros(values.size)
+        columns |= dict.fromkeys(["calibrated", "calibrated_raw", "asymptotic"], ones)
+        columns |= dict.fromkeys(["mcse", "failed", *Shares._fields], zeros)
+        return columns | {"value": values, "searched": zeros > 0, "levels_off": ones > 0}
 
 
 def contours_of(kind: type[Statistic]) -> type[Contours]:

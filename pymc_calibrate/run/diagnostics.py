@@ -221,11 +221,11 @@ def bound_remedy(bound: Bound, draws: int) -> str:
 
 
 def warn_of_bound(bound: Bound, asked: float, draws: int) -> None:
-    """Say that the search's bound costs more than was asked. A later step's may fall short."""
-    if bound.outside_prob > bound.wanted == asked:
+    """Say that the search's bound costs more than was asked. A smaller step's may be missed."""
+    if bound.outside_prob > asked:
         useless = " No 95% interval can close, so you may want to stop this run."
         warn(
-            f"The region that bounds the search does not reach outside_prob={bound.wanted:g}, so "
+            f"The region that bounds the search does not reach outside_prob={asked:g}, so "
             f"that was raised to {bound.outside_prob:.3g}, which every bounded value includes."
             f"{useless * (bound.outside_prob >= LEVEL)} {bound_remedy(bound, draws)}"
         )

@@ -23,6 +23,7 @@ from pymc_calibrate.run.questions.scopes import scope_of
 from pymc_calibrate.run.request import Request
 from pymc_calibrate.run.wait import remedies
 
+_NO_SEARCH = "This is the parametric bootstrap, without a guarantee."
 _SURELY = 5.0  # A chi-square value so many times below a step's share seldom ends at that step.
 
 
@@ -69,7 +70,7 @@ class Trial:
 
     def first_step(self, shares: Sequence[float]) -> int:
         """Skip the steps that the chi-square value says it will pass. A later one is as valid."""
-        if len(shares) == 1 or self.statistic.scope != "marginal":
+        if len(shares) == 1 or not self.statistic.held:
             return 0
         statistic = self.statistic.fresh()
         place = statistic.nearest(self.box)
@@ -132,7 +133,7 @@ def run_trials(request: Request, trials: Sequence[Trial], shares: Sequence[float
 def tested(request: Request, trial: Trial, shares: Sequence[float], given: Any) -> Estimate:
     """Run the test of a hypothesis that the user has `given`."""
     try:
-        return trial.estimate(request, run_trials(request, [trial], shares))
+        found = trial.estimate(request, run_trials(request, [trial], shares))
     except UnreachableError:
         bounded = request.options.search == "bounded" and trial.statistic.can_run_away
         raise CalibrationError(
@@ -140,3 +141,5 @@ def tested(request: Request, trial: Trial, shares: Sequence[float], given: Any) 
             "values are impossible, or far from the data. Check them"
             + ("." if bounded else ", or use a marginal statistic with search='bounded'.")
         ) from None
+    plugin = request.options.plan.plugin
+    return replace(found, notes=(*found.notes, *[_NO_SEARCH] * plugin))

@@ -37,7 +37,7 @@ class OneTail(MarginalFAB):
         return super().large_sample_threshold(2.0 * level)
 
     def tails(self, sample: Array, distances: Array) -> Array:
-        return np.where(distances > 0, survival(sample, distances), 1.0)
+        return survival(sample, distances)
 
 
 class LowerBound(OneTail):

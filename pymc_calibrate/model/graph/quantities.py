@@ -54,7 +54,8 @@ class Quantity:
     """A scalar with the scale on which it is calibrated.
 
     A monotone function of one unconstrained coordinate is calibrated on that coordinate, so
-    `sigma`, `sigma**2` and `1 / sigma` get matching intervals. Any other is calibrated as it is.
+    `sigma`, `sigma**2` and `1 / sigma` get matching intervals. Any other is calibrated as it is,
+    or on the log scale if it is positive and its estimate is infinite.
 
     Attributes
     ----------
@@ -154,11 +155,16 @@ class Reported:
     def _kernel(self) -> GraphKernel:
         return element_kernel(self.flat, join([self.graph]), [self.name])
 
+    @cached_property
+    def _log_kernel(self) -> GraphKernel:
+        return element_kernel(self.flat, pt.log(join([self.graph])), [self.name])
+
     def compiled(self, outline: Quantity) -> Quantity:
         """Give one of its elements a kernel, if it needs one."""
         if outline.focus is not CURVED:
             return outline
-        return replace(outline, focus=Focus(self.positions[outline.scalar], self._kernel))
+        kernel = self._log_kernel if outline.to_own is np.exp else self._kernel
+        return replace(outline, focus=Focus(self.positions[outline.scalar], kernel))
 
     def outlines(self, scalars: Sequence[Scalar], fit: Fit) -> list[Quantity]:
         """Work out how each of these elements depends on the point."""
@@ -219,7 +225,24 @@ class Reported:
                     for end, before, beyond in ((*values[:2], -np.inf), (*values[:-3:-1], np.inf))
                 )
                 return Quantity(scalar, estimate, Focus(at), to_own, (low, high), increasing)
-        return Quantity(scalar, estimate, CURVED, support=_natural_bounds(element(far()), estimate))
+        support = _natural_bounds(element(far()), estimate)
+        # On its own scale, such a scalar's finite end would be lost in the estimate's rounding.
+        logged = support == (0.0, np.inf) and _runs_off(
+            lambda at: element(self.values(at, context)), fit
+        )
+        return Quantity(scalar, estimate, CURVED, np.exp if logged else np.asarray, support)
+
+
+def _runs_off(scalar: Callable[[Array], Array], fit: Fit) -> bool:
+    """Tell whether a positive scalar grows a hundredfold at no cost in likelihood."""
+    here, *beside = scalar(np.vstack([fit.point, fit.point + 1e-4 * fit.frame.basis]))
+    slope, problem = np.subtract(beside, here), fit.problem
+    points = fit.frame.to_point(np.outer([0.0, 1.0, 8.0], slope / np.linalg.norm(slope)))
+    points = points if fit.beyond is None else np.vstack([points, fit.beyond])
+    heights = problem.log_likelihood(points, problem.observed)[:, 0]
+    return fit.is_mle and bool(
+        ((scalar(points) > 100.0 * here) & (heights > heights[0] - 0.1)).any()
+    )
 
 
 def element_kernel(flat: FlatModel, vector: TensorVariable, names: Sequence[str]) -> GraphKernel:

@@ -50,8 +50,10 @@ class Likeliest:
         )
 
     def _stays_level(self, focus: Focus, above: bool) -> bool:
-        onward = (self._beside(focus, errors)[above] for errors in _PROBES)
-        return not any(least.sure and least.height > SETTLED for least in onward)
+        onward = [self._beside(focus, errors)[above] for errors in _PROBES]
+        # Only a coordinate is sure to have no end to its range where the climbs fail.
+        reached = focus.kernel is None or all(least.sure for least in onward[:2])
+        return reached and not any(least.sure and least.height > SETTLED for least in onward)
 
     def estimate(self, quantity: Quantity) -> float:
         """Return the maximum-likelihood estimate, which may be a bound, or NaN on a ridge."""
@@ -63,7 +65,7 @@ class Likeliest:
         here, there = self._at(focus, fit.point), self._at(focus, self._top.point)
         below, above = (least.height < _NO_LOWER for least in self._beside(focus, _PROBES[0]))
         # A tempered prior holds the fit on the slope of a plateau, which leads to the bound.
-        if below != above and focus.kernel is None and self._stays_level(focus, above):
+        if below != above and self._stays_level(focus, above):
             return quantity.support[above == quantity.increasing]
         near = abs(there - here) < standard_error(fit, focus, fit.frame) / 2.0
         return quantity.to_own(there if near and self._top.height <= 0 else here).item()

@@ -6,6 +6,8 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit
@@ -13,24 +15,26 @@ from pymc_calibrate.core.fitting.profile import Profile
 from pymc_calibrate.core.problem import evaluate_foci
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import Scalar
+from pymc_calibrate.model.graph.observations import axis_orders
 from pymc_calibrate.model.graph.quantities import Quantity
+from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.everyday.likeliest import Likeliest
-from pymc_calibrate.run.questions.catalogue import Catalogue
 from pymc_calibrate.run.questions.hypotheses import working_range
 from pymc_calibrate.run.questions.scopes import check_smooth, foci_of
 
 Ends = tuple[float, float]
 
 
-def by_scalar(catalogue: Catalogue, given: Mapping[Any, Any], argument: str) -> dict[Scalar, Any]:
+def by_scalar(analysis: Analysis, given: Mapping[Any, Any], argument: str) -> dict[Scalar, Any]:
     """Give each element of a named variable its value: the same for all, or its own of an array."""
+    catalogue = analysis.catalogue
     found: dict[Scalar, Any] = {}
     for key, value in given.items():
         name = str(getattr(key, "name", key))
         whole = catalogue.reported(name) if name in catalogue.names else None
         scalars, values = whole.scalars if whole else catalogue.labelled([name]), None
         if whole and whole.shape and not isinstance(value, tuple | Real | str):
-            values = np.asarray(value, dtype=object)
+            values = _in_order(analysis, name, value)
             if values.shape not in (whole.shape, ()):
                 raise CalibrationError(
                     f"{argument} has the shape {values.shape} for '{name}', which needs "
@@ -43,7 +47,17 @@ def by_scalar(catalogue: Catalogue, given: Mapping[Any, Any], argument: str) -> 
     return found
 
 
-def nulls_of(catalogue: Catalogue, null: Any) -> float | dict[Scalar, float] | None:
+def _in_order(analysis: Analysis, name: str, value: Any) -> Array:
+    """Return an array's entries, in the model's order if they are labelled."""
+    if not isinstance(value, pd.Series | pd.DataFrame | xr.DataArray):
+        return np.asarray(value, dtype=object)
+    values, orders = axis_orders(analysis.program.source, name, value)
+    for axis, order in orders.items():
+        values = values.take(order, axis)
+    return values
+
+
+def nulls_of(analysis: Analysis, null: Any) -> float | dict[Scalar, float] | None:
     """Check the argument `null`, as far as that needs no fit."""
 
     def number(value: Any) -> float:
@@ -56,7 +70,7 @@ def nulls_of(catalogue: Catalogue, null: Any) -> float | dict[Scalar, float] | N
         return float(value)
 
     if isinstance(null, Mapping):
-        return {key: number(at) for key, at in by_scalar(catalogue, null, "null").items()}
+        return {key: number(at) for key, at in by_scalar(analysis, null, "null").items()}
     return None if null is None else number(null)
 
 

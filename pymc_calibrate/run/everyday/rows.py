@@ -1,26 +1,29 @@
 """The scalars that `intervals` reports when it is not told which."""
 
+import re
 from math import prod
 
 import numpy as np
 
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.labels import Scalar
+from pymc_calibrate.labels import Scalar, as_list, select_coords
 from pymc_calibrate.model.graph.effects import is_cholesky, parents
 from pymc_calibrate.model.graph.shrinkage import hyperparameters
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.everyday.likeliest import Likeliest
+from pymc_calibrate.run.request import Request
 
 
 def usual_scalars(
-    analysis: Analysis, fit: Fit, likeliest: Likeliest, among: list[Scalar]
+    request: Request, fit: Fit, likeliest: Likeliest
 ) -> tuple[list[Scalar], list[str]]:
     """Return those of the free scalars that the data identify, and the names of the others.
 
     Where some are left out, or are packed into a Cholesky factor, the model's Deterministics of
     them take their place, as a horseshoe's coefficients do for its scales.
     """
+    analysis, among = request.analysis, request.scalars()
     source, catalogue = analysis.program.source, analysis.catalogue
 
     def identified(scalars: list[Scalar]) -> list[Scalar]:
@@ -43,7 +46,7 @@ def usual_scalars(
             scaled = {one for one in behind if catalogue.reported(one).shape == shape}
             replaced = (behind & packed) | (scaled if behind & scales else set())
             kept = [scalar for scalar in kept if scalar.variable not in replaced]
-            added += found
+            added += _still_chosen(request, found, among)
     shown = {scalar.variable for scalar in kept}
     left = [scalar.label if scalar.variable in shown else scalar.variable for scalar in unseen]
     if not kept + added:
@@ -53,6 +56,18 @@ def usual_scalars(
             "with quantities=."
         )
     return _distinct(analysis, fit, kept + added), list(dict.fromkeys(left))
+
+
+def _still_chosen(request: Request, found: list[Scalar], among: list[Scalar]) -> list[Scalar]:
+    """Apply a call's exclusions and coordinates to one Deterministic's elements."""
+    var_names, filter_vars, coords = request.selection.values()
+    name, excluded = found[0].variable, [] if var_names is None else as_list(var_names)
+    try:
+        pattern = re.escape(name) if filter_vars == "regex" else name
+        allowed = request.analysis.catalogue.select([pattern, *excluded], filter_vars)
+    except CalibrationError:  # Nothing of it is left.
+        return []
+    return [at for at in select_coords([*among, *found], coords) if at in found and at in allowed]
 
 
 def _is_small(analysis: Analysis, name: str, fit: Fit) -> bool:

@@ -93,9 +93,13 @@ class Wanted:
         return lines
 
 
-def left_out_note(names: Sequence[str]) -> list[str]:
-    """Name the parameters that have no row."""
-    return [f"Left out, since the data do not identify them: {listing(names)}."] * bool(names)
+def row_notes(left_out: Sequence[str], split: Sequence[str]) -> list[str]:
+    """Name the parameters that have no row, and the rows whose sets have several pieces."""
+    return [
+        *[f"Left out, since the data do not identify them: {listing(left_out)}."] * bool(left_out),
+        *[f"A set has several pieces, and its row is for all that they span: {listing(split)}."]
+        * bool(split),
+    ]
 
 
 def sharpen(
@@ -125,7 +129,13 @@ def sharpen(
             trial.most = 1.0 if beyond else last
             (large if beyond else small)[trial] = row
     for trials, steps in ((small, shares), (large, request.shares[:1])):
-        with suppress(UnreachableError):
-            run_trials(request, list(trials), steps)
-            for trial, row in trials.items():
-                row.set_p_value(trial.value, wanted.level, trial.at_floor)
+        try:
+            run_trials(request, done := list(trials), steps)
+        except UnreachableError:  # One null with no fit must not cost the others their tests.
+            done = []
+            for trial in trials:
+                with suppress(UnreachableError):
+                    run_trials(request, [trial], steps)
+                    done.append(trial)
+        for trial in done:
+            trials[trial].set_p_value(trial.value, wanted.level, trial.at_floor)

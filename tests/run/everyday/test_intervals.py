@@ -199,6 +199,8 @@ def test_a_horseshoe_gets_its_coefficients(centred):
     table = pc.intervals(model, **QUIET, draws=1000)
     assert list(table.index) == ["beta[0]", "beta[1]", "beta[2]"]
     np.testing.assert_allclose(table.estimate, least_squares(x, y)[0], atol=0.005)
+    table = pc.intervals(model, var_names="~beta[1]", **QUIET, draws=1000)
+    assert list(table.index) == ["beta[0]", "beta[2]"]
 
 
 @pytest.mark.slow
@@ -227,3 +229,55 @@ def test_a_bound_whose_estimate_is_at_that_limit():
     lower, upper = (pc.intervals(model, side=side, **QUIET).iloc[0] for side in ("lower", "upper"))
     assert lower.tolist() == [0, 0, 1]
     assert upper.upper == pytest.approx(1 - 0.05 ** (1 / 20), rel=0.03)  # Clopper and Pearson's.
+
+
+@cache
+def extra_spread():
+    y = stats.norm.ppf(np.linspace(0.05, 0.95, 10))
+    with pm.Model(coords={"k": ["a", "b"]}) as model:
+        mu, tau = pm.Normal("mu", 3, 0.3, dims="k"), pm.HalfNormal("tau", 2)
+        outcome = np.c_[y, y + 2] * 1.3 / y.std()
+        pm.Normal("y", mu, pm.math.sqrt(1 + tau**2), observed=outcome)
+    return model
+
+
+@pytest.mark.slow
+def test_an_adjusted_p_value_at_a_scalars_bound_is_that_of_the_test():
+    model = pc.compile_model(extra_spread())
+    table = pc.intervals(
+        model, simultaneous=True, null=0, var_names=pd.Index(["mu", "tau"]), **QUIET
+    )
+    others = {"mu[a]": (None, None), "mu[b]": (None, None)}
+    exact = pc.possibility(model, None, {"tau": (0, 1e-3)} | others, "max_lr", **QUIET).value
+    assert (
+        exact - tolerance(exact, 1000) < table.p_value["tau"] < 1.2 * exact + tolerance(exact, 1000)
+    )
+    labelled = pd.Series({"b": table.estimate["mu[b]"], "a": 0.0})
+    assert pc.hypothesis_test(model, None, {"mu": labelled}, **QUIET).value > 0.9
+
+
+@pytest.mark.slow
+def test_a_posterior_bound_beyond_the_estimate_is_stored_too():
+    idata = pm.sample(model=extra_spread(), chains=2, cores=1, **QUIET)
+    table = pc.intervals(extra_spread(), idata, var_names="mu[a]", side="lower", **QUIET)
+    assert table.posterior_lower.item() > table.estimate.item()
+    assert pc.summary(idata).posterior_lower.item() == pytest.approx(
+        table.posterior_lower.item(), abs=0.02
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The 95% interval of .* is open above")
+def test_ratios_with_an_empty_cell_have_an_infinite_estimate_and_one_end():
+    with pm.Model() as model:
+        risks = pm.Beta("risks", 1, 1, shape=2)
+        pm.Binomial("events", 15, risks, observed=[0, 6])
+    odds = risks / (1 - risks)
+    ratios = {"risk": risks[1] / risks[0], "odds": odds[1] / odds[0]}
+    ratios |= {"log": pm.math.log(ratios["odds"]), "inverse": risks[0] / risks[1]}
+    table = pc.intervals(model, quantities=ratios, **QUIET, draws=2000)
+    print(table)
+    assert table.estimate[:3].tolist() == table.upper[:3].tolist() == [np.inf] * 3
+    # Their ends round outward to other points of a contour with jumps.
+    assert np.log(table.lower["odds"]) == pytest.approx(table.lower["log"], abs=0.3)
+    assert np.log(table.lower["risk"] * table.upper["inverse"]) == pytest.approx(0, abs=0.3)
