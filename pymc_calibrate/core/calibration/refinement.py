@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_calibrate.core.calibration.calibrator import Calibrator
 from pymc_calibrate.core.calibration.contour import HIGHEST_ROOT, LAST_LEVEL, Contour
-from pymc_calibrate.core.calibration.precision import Budget
+from pymc_calibrate.core.calibration.precision import READ_LEVEL, Budget
 from pymc_calibrate.core.calibration.walk import quantile
 from pymc_calibrate.core.geometry.paths import Path
 
@@ -17,6 +17,7 @@ FIRST_READ = 0.25
 """The highest level at which intervals are read."""
 
 _MOST_REFINEMENTS = 12
+_BISECTIONS = 3  # Of the gap that holds the 95% end of a contour with jumps.
 _UNREAD = 3  # Where no interval ends, a contour with jumps has one anchor in so many.
 
 
@@ -62,18 +63,19 @@ def _search_every_point(
         if thinned and count % _UNREAD and not LAST_LEVEL / 4 < level < 2 * FIRST_READ:
             continue  # The inner anchor's value holds there, which is only cautious.
         contour.add(calibrator, path, position, None if cheap else budget.at(level))
-    for _ in range(2 if cheap else 0):
-        for position in _steps(contour):
+    read = READ_LEVEL - calibrator.plan.added
+    for _ in range(2 if cheap else _BISECTIONS * thinned):
+        for position in _steps(contour, *((FIRST_READ, LAST_LEVEL) if cheap else (read, read))):
             contour.add(calibrator, path, position)
 
 
-def _steps(contour: Contour) -> list[float]:
-    """Return the middle of each gap that may hold an interval's end, at a level from 75 to 99%."""
+def _steps(contour: Contour, highest: float, lowest: float) -> list[float]:
+    """Return the middle of each gap that may hold an interval's end, at a level between these."""
     searched = np.array(contour.searched)
     levels = np.array([contour.anchors[at].level for at in searched])
     envelope = np.maximum.accumulate(levels[::-1])[::-1]
     inner, outer = envelope[:-1], envelope[1:]
-    falls = (inner > outer) & (outer < FIRST_READ) & (inner > LAST_LEVEL)
+    falls = (inner > outer) & (outer < highest) & (inner > lowest)
     return ((searched[:-1] + searched[1:])[falls] / 2.0).tolist()
 
 

@@ -88,6 +88,13 @@ class Likelihood:
         """Points all over the regions."""
         return Scatter(self.fit, self.frame)
 
+    def highest(self) -> Least:
+        """Climb on from the fit with no prior at all."""
+        problem = self.fit.problem
+        data = problem.density, problem.observed, problem.without_prior
+        _, [ending], [point] = climb(*data, self.fit.frame)
+        return Least(float(self.ratio(point)[0][0]), point, bool(ending <= AT_EDGE))
+
     def lowest(self, foci: tuple[Focus, ...], values: Array, start: Array) -> Least:
         """Return the least B that is found on any part of a slice."""
         return self.parts(foci, values, start)[0]

@@ -16,6 +16,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.fitting.likelihood import Likelihood
 from pymc_calibrate.core.problem import Focus
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import Scalar, scalars_of
@@ -25,6 +26,8 @@ from pymc_calibrate.model.graph.flat import FlatModel, join
 
 CURVED = Focus(-1)
 """Stands for a scalar that is more than a function of one coordinate, until it is compiled."""
+
+_RUNS = 100.0  # A scalar that grows by so much once the tempered prior is gone has no finite top.
 
 
 def batched(inputs: Sequence[Any], context: Any, output: Any) -> Callable[..., Array]:
@@ -189,13 +192,20 @@ class Reported:
         corners = rng.standard_normal(shape) * rng.choice([1e-4, 0.03, 30.0, 300.0], shape)
         near = fit.frame.to_point(8.0 * rng.standard_normal(shape))
         far_flung = cache(lambda: self.values(np.vstack([corners, near]), context))
+        top = cache(lambda: self.values(Likelihood(fit).highest().point[None], context))
         return [
-            self._quantity(index, estimates[index], np.flatnonzero(column), fit, far_flung)
+            self._quantity(index, estimates[index], np.flatnonzero(column), fit, far_flung, top)
             for index, column in zip(indices, depends.T, strict=True)
         ]
 
     def _quantity(
-        self, index: int, estimate: float, coordinates: Any, fit: Fit, far: Callable[[], Array]
+        self,
+        index: int,
+        estimate: float,
+        coordinates: Any,
+        fit: Fit,
+        far: Callable[[], Array],
+        top: Callable[[], Array],
     ) -> Quantity:
         scalar, context = self.scalars[index], fit.problem.context
         if not coordinates.size:
@@ -226,23 +236,9 @@ class Reported:
                 )
                 return Quantity(scalar, estimate, Focus(at), to_own, (low, high), increasing)
         support = _natural_bounds(element(far()), estimate)
-        # On its own scale, such a scalar's finite end would be lost in the estimate's rounding.
-        logged = support == (0.0, np.inf) and _runs_off(
-            lambda at: element(self.values(at, context)), fit
-        )
+        # On its own scale, the finite end of a ratio that runs off would be lost in rounding.
+        logged = support == (0.0, np.inf) and fit.is_mle and element(top())[0] > _RUNS * estimate
         return Quantity(scalar, estimate, CURVED, np.exp if logged else np.asarray, support)
-
-
-def _runs_off(scalar: Callable[[Array], Array], fit: Fit) -> bool:
-    """Tell whether a positive scalar grows a hundredfold at no cost in likelihood."""
-    here, *beside = scalar(np.vstack([fit.point, fit.point + 1e-4 * fit.frame.basis]))
-    slope, problem = np.subtract(beside, here), fit.problem
-    points = fit.frame.to_point(np.outer([0.0, 1.0, 8.0], slope / np.linalg.norm(slope)))
-    points = points if fit.beyond is None else np.vstack([points, fit.beyond])
-    heights = problem.log_likelihood(points, problem.observed)[:, 0]
-    return fit.is_mle and bool(
-        ((scalar(points) > 100.0 * here) & (heights > heights[0] - 0.1)).any()
-    )
 
 
 def element_kernel(flat: FlatModel, vector: TensorVariable, names: Sequence[str]) -> GraphKernel:

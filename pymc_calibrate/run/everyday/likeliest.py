@@ -30,7 +30,7 @@ class Likeliest:
 
     @cached_property
     def _top(self) -> Least:
-        return self._likelihood.descend((), np.empty(0), self._fit.frame)
+        return self._likelihood.highest()
 
     def _beside(self, focus: Focus, errors: float) -> list[Least]:
         """Return the least B so many standard errors below the fit, and as far above."""

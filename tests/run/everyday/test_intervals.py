@@ -276,7 +276,6 @@ def test_ratios_with_an_empty_cell_have_an_infinite_estimate_and_one_end():
     ratios = {"risk": risks[1] / risks[0], "odds": odds[1] / odds[0]}
     ratios |= {"log": pm.math.log(ratios["odds"]), "inverse": risks[0] / risks[1]}
     table = pc.intervals(model, quantities=ratios, **QUIET, draws=2000)
-    print(table)
     assert table.estimate[:3].tolist() == table.upper[:3].tolist() == [np.inf] * 3
     # Their ends round outward to other points of a contour with jumps.
     assert np.log(table.lower["odds"]) == pytest.approx(table.lower["log"], abs=0.3)
