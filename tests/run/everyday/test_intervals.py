@@ -277,6 +277,8 @@ def test_ratios_with_an_empty_cell_have_an_infinite_estimate_and_one_end():
     ratios |= {"log": pm.math.log(ratios["odds"]), "inverse": risks[0] / risks[1]}
     table = pc.intervals(model, quantities=ratios, **QUIET, draws=2000)
     assert table.estimate[:3].tolist() == table.upper[:3].tolist() == [np.inf] * 3
-    # Their ends round outward to other points of a contour with jumps.
-    assert np.log(table.lower["odds"]) == pytest.approx(table.lower["log"], abs=0.3)
-    assert np.log(table.lower["risk"] * table.upper["inverse"]) == pytest.approx(0, abs=0.3)
+    # Barnard's test rejects equal risks, at 0.007. The profile likelihood's ends are 3.0 and 3.9.
+    assert 1 < table.lower["risk"] < 3.0
+    assert 1 < 1 / table.upper["inverse"] < 3.0
+    assert 1 < table.lower["odds"] < 3.9
+    assert 0 < table.lower["log"] < np.log(3.9)
