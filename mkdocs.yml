@@ -1,5 +1,6 @@
 site_name: pymc_calibrate
 theme: readthedocs
+extra_css: [extra.css]
 validation:
   anchors: warn
 nav:
