@@ -25,6 +25,7 @@ from pymc_calibrate.core.search.supremum import Supremum, find_supremum
 from pymc_calibrate.core.statistics.null import NullSampler
 
 _NEAR_TIE = 0.1  # Fifty times the loosest tolerance of a refit.
+_SMALL_SHARE = 0.001  # A plan with a smaller `outside_prob` is after small values.
 _LEADS = 6  # As many anchors as one side usually has, so that its 95% end is among them.
 
 
@@ -71,6 +72,10 @@ class Calibrator:
     @cached_property
     def _few_outcomes(self) -> bool:
         return discrete.is_coarse(self.fit.problem, self.fit.frame)
+
+    @property
+    def _rare(self) -> bool:
+        return 0 < self.plan.outside_prob < _SMALL_SHARE
 
     @cached_property
     def coarse(self) -> bool:
@@ -213,7 +218,7 @@ class Calibrator:
         spread = [found.point, *found.others, *cold]
         polish = partial(discrete.polish, copy(self.sampler), frame, manifold, spread)
         if polished:
-            return Supremum(polish(surface.cutoff, draws, rng))
+            return Supremum(polish(surface.cutoff, draws, rng, self._rare))
         if self._is_jagged_line(manifold, found, draws):
             return replace(found, point=polish(surface.cutoff, draws, rng))
         return found
@@ -228,7 +233,8 @@ class Calibrator:
     def _report(self, threshold: float, point: Array, draws: int, error: float = 0.0) -> Anchor:
         seeds, last = self._seeds[:draws], self._reported
         if last is None or last[1].size != draws or not np.array_equal(last[0], point):
-            exact = self._few_outcomes and discrete.enumerated(copy(self.sampler), point, seeds)
+            own = copy(self.sampler), point, seeds, self._rare
+            exact = self._few_outcomes and discrete.enumerated(*own)
             self._reported = last = point, *(exact or copy(self._quick).draw(point, seeds))
         statistics = last[1].copy()
         near = np.flatnonzero(np.abs(statistics - threshold) < _NEAR_TIE)

@@ -21,6 +21,7 @@ _POOL_POINTS = 12
 _REFITS_PER_DRAW = 3
 _NOT_REFITTED = -1
 _MOST_ENUMERATED = 4  # Observations. More of them have too many outcomes for draws to exhaust.
+_RARE_DRAWS = 200_000  # They meet a hundred times the outcomes that add up to 0.0005.
 _UNSEEN = 10.0  # Draws' worth of probability that the outcomes which never came up may have.
 
 
@@ -62,17 +63,29 @@ def _often_equal(counts: Array) -> bool:
     return bool(counts @ (counts - 1) > counts.sum() * (counts.sum() - 1) / 150)
 
 
-def enumerated(sampler: NullSampler, point: Array, seeds: Seeds) -> tuple[Array, Shares] | None:
+def _distinct(datasets: Array) -> tuple[Array, Array]:
+    """Return `np.unique` of the rows with their counts, which is several times slower itself."""
+    ordered = datasets[np.lexsort(datasets.T[::-1])]
+    starts = np.flatnonzero(np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1)))
+    return ordered[starts], np.diff(starts, append=len(ordered)).astype(float)
+
+
+def enumerated(
+    sampler: NullSampler, point: Array, seeds: Seeds, rare: bool = False
+) -> tuple[Array, Shares] | None:
     """Return draws of T in their exact proportions, if the seeds meet nearly every outcome.
 
-    Monte Carlo error in a tooth's height would move an interval's end by the whole tooth.
+    Monte Carlo error in a tooth's height would move an interval's end by the whole tooth. Small
+    values rest on `rare` outcomes, which take more seeds to meet.
     """
     problem = sampler.statistic.fit.problem
     if problem.observed.size > _MOST_ENUMERATED or problem.density.scratch:
         return None  # A likelihood with latent variables is only approximate.
-    datasets, seen = np.unique(problem.simulate(point, seeds), axis=0, return_counts=True)
+    draws, more = seeds.size, max(_RARE_DRAWS - seeds.size, 0) * rare
+    seeds = np.append(seeds, new_seeds(np.random.default_rng(seeds[:2]), more))
+    datasets, seen = _distinct(problem.simulate(point, seeds))
     masses = np.exp(problem.log_likelihood(point, datasets)[:, 0])
-    if not -1e-9 < 1.0 - masses.sum() < min(_UNSEEN / seeds.size, 0.002):
+    if not -1e-9 < 1.0 - masses.sum() < min(_UNSEEN / draws, 0.002):
         return None
     if (np.abs(np.sqrt(seen) - np.sqrt(masses * seeds.size)) > 2.5).any():  # Five standard errors.
         return None  # A user's simulator may differ from the likelihood, and it has the last word.
@@ -81,7 +94,7 @@ def enumerated(sampler: NullSampler, point: Array, seeds: Seeds) -> tuple[Array,
         return None
     order = np.argsort(statistics)
     # Rounding, and the outcomes that never came up, go to the largest statistic.
-    totals = np.append(np.floor(np.cumsum(masses[order])[:-1] * seeds.size), seeds.size)
+    totals = np.append(np.floor(np.cumsum(masses[order])[:-1] * draws), draws)
     counts = np.diff(totals, prepend=0.0).astype(int)
     return np.repeat(statistics[order], counts), Shares(float(masses @ (endings == AT_EDGE)))
 
@@ -94,8 +107,12 @@ def polish(
     cutoff: float,
     draws: int,
     rng: np.random.Generator,
+    rare: bool = False,
 ) -> Array:
-    """Return the point with the largest hard p-value, by a random search that closes in."""
+    """Return the point with the largest hard p-value, by a random search that closes in.
+
+    Where that is the chance of `rare` outcomes, the pool is larger.
+    """
     fit = sampler.statistic.fit
     problem = fit.problem
 
@@ -109,7 +126,8 @@ def polish(
         return points
 
     sources = frame.to_point(np.array(starts[:1] + scatter(starts, _POOL_POINTS - 1, 0.5)))
-    each = max(100, min(1_000_000 // problem.observed.size, draws // 8, _POOL_DRAWS))
+    each = _RARE_DRAWS // _POOL_POINTS if rare else min(draws // 8, _POOL_DRAWS)
+    each = max(100, min(1_000_000 // problem.observed.size, each))
     drawn = np.concatenate([problem.simulate(point, new_seeds(rng, each)) for point in sources])
     datasets, counts = _outcomes(problem, fit.frame, drawn)
     mixture = logsumexp([problem.log_likelihood(at, datasets)[:, 0] for at in sources], axis=0)
