@@ -46,5 +46,6 @@ plugins:
               warn_unknown_params: false
             show_root_heading: true
             show_root_full_path: false
+            separate_signature: true
             show_source: false
             heading_level: 2

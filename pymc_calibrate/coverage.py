@@ -87,8 +87,10 @@ def check_coverage(
         be read.
     checkpoint
         A file that keeps each finished replication. Repeating the call resumes from it.
-    var_names, filter_vars, coords, quantities, search, outside_prob, draws, method
-        As in `calibrate`. 1,000 draws are enough for most studies, and several times quicker.
+    draws
+        As in `calibrate`. 1,000 are enough for most studies, and several times quicker.
+    var_names, filter_vars, coords, quantities, search, outside_prob, method
+        As in `calibrate`.
     idata, extend_inferencedata, random_seed, cores, executor, progressbar
         As in `calibrate`.
     jacobian, information, latent, censoring, simulator, prior_potentials

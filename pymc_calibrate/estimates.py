@@ -70,6 +70,7 @@ def pvalue(
     Returns
     -------
     Estimate
+        It prints the value, and `float` gives the number.
 
     Examples
     --------
@@ -156,6 +157,7 @@ def possibility(
     Returns
     -------
     Estimate
+        It prints the value, and `float` gives the number.
 
     Examples
     --------

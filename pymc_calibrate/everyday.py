@@ -104,18 +104,20 @@ def intervals(
         The most simulations behind a value. Four times as many halve the Monte Carlo error.
     random_seed
         One seed gives the same table every time.
-    search, outside_prob, method, checkpoint, idata, extend_inferencedata, cores, executor
-        As in `calibrate`. Above a `ci_prob` of 0.99, `outside_prob` shrinks with the level.
+    outside_prob
+        As in `calibrate`. Above a `ci_prob` of 0.99 it shrinks with the level.
+    search, method, checkpoint, idata, extend_inferencedata, cores, executor
+        As in `calibrate`.
     progressbar, jacobian, simulator, prior_potentials
         As in `calibrate`.
 
     Returns
     -------
     pandas.DataFrame
-        ``estimate`` maximises the likelihood, and ``lower`` and ``upper`` are the calibrated ends.
-        With draws, ``posterior_lower`` and ``posterior_upper`` are the credible interval with
-        equal tails. It prints only the digits that the Monte Carlo error supports, and holds all
-        of them. ``attrs["mcse"]`` has the errors of each row's ends.
+        The ``estimate`` maximises the likelihood, and ``lower`` and ``upper`` are the calibrated
+        ends. With draws, ``posterior_lower`` and ``posterior_upper`` are the credible interval
+        with equal tails. It prints only the digits that the Monte Carlo error supports, and holds
+        all of them. ``attrs["mcse"]`` has the errors of each row's ends.
 
     Raises
     ------
@@ -209,18 +211,21 @@ def hypothesis_test(
     one_sided
         Whether to count departures in one direction alone, for one scalar and a half-line such as
         ``(None, 0)``. Choose the side before you see the data.
-    quantities, latent, censoring, random_seed
-        As in `intervals`. The hypothesis may name the quantities.
+    quantities
+        As in `intervals`. The hypothesis may name them.
+    latent, censoring, random_seed
+        As in `intervals`.
     draws
         The simulations behind the value. The least value is about 6 over this number.
-    search, outside_prob, method, idata, cores, executor, progressbar
-        As in `calibrate`. For values under 0.01, `outside_prob` shrinks with the value.
-    jacobian, simulator, prior_potentials
+    outside_prob
+        As in `calibrate`. For values under 0.01 it shrinks with the value.
+    search, method, idata, cores, executor, progressbar, jacobian, simulator, prior_potentials
         As in `calibrate`.
 
     Returns
     -------
     Estimate
+        It prints the p-value, and `float` gives the number.
 
     Examples
     --------
