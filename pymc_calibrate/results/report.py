@@ -45,7 +45,9 @@ class Row:
         """Go as far as the end's error allows, and on until it differs from the null."""
         own, other, end = self.errors[side], self.errors[1 - side], self.ends[side]
         shared = max(own, other) if 0 < own < _ALIKE * other < _ALIKE**2 * own else own
-        scales = np.abs([self.ends[1] - self.ends[0], end, self.estimate]) / 100.0
+        width = self.ends[1] - self.ends[0]
+        reach, *scales = np.abs([end - self.estimate, width, end, self.estimate]) / 100.0
+        other = np.fmax(other, reach) if reach < np.inf else other  # For an end with no error.
         decimals = decimals_for(next(x for x in (shared, other, *scales, 0.01) if 0 < x < np.inf))
         gap = abs(end - self.null)
         return max(decimals, decimals_for(gap / 2.0)) if 0 < gap < np.inf else decimals
