@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import as_list
+from pymc_calibrate.model.backend.graphs import value_ancestors
 from pymc_calibrate.model.derived.expressions import read_quantities
 from pymc_calibrate.model.front_end import front_end_of
 from pymc_calibrate.model.graph.censoring import find_censoring
@@ -21,7 +22,7 @@ from pymc_calibrate.model.graph.hierarchy import (
 )
 from pymc_calibrate.model.graph.leaks import check_leaks
 from pymc_calibrate.model.graph.observations import read_values
-from pymc_calibrate.model.graph.refusals import check_structure
+from pymc_calibrate.model.graph.refusals import check_continuous, check_structure
 from pymc_calibrate.model.graph.source import Censoring, Values
 from pymc_calibrate.model.program import Program
 from pymc_calibrate.model.simulation.simulator import UserSimulator
@@ -98,6 +99,7 @@ class PreparedModel:
             )
         self.options = options
         self.source = with_latent(source, options.latent) if options.latent or missing else source
+        check_continuous(self.source)
         if options.information == "expected":
             check_expected(self.source)
         self.programs: dict[tuple[Any, ...], Program] = {}
@@ -135,6 +137,8 @@ class PreparedModel:
         if self.options.simulator is None:
             check_leaks(replace(self.whole, censoring=censoring), values)
         data = set(self.source.data.values()) | set(self.source.observed)
+        if self.source.summed:  # The design says which rows each of their elements reaches.
+            data -= set(value_ancestors(self.source.observed)) - set(self.source.observed)
         key = tuple(
             values[item].shape if item in data else values[item].tobytes()
             for item in [*self.source.values, *self.source.observed]

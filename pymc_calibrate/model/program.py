@@ -239,7 +239,7 @@ class Program:
         """The options in force, in types that netCDF can hold."""
         options = self.options
         simulator = getattr(options.simulator, "__qualname__", type(options.simulator).__name__)
-        imputed = [str(rv.name) for rv in self.source.imputed if rv in self.source.latent]
+        imputed = [str(rv.name) for rv in self.source.imputed if rv in self.source.redrawn]
         estimated = {"censoring": "independent", "guarantee": "approximate"}
         return {
             "jacobian": int(options.jacobian),

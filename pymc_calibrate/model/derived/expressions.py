@@ -109,7 +109,7 @@ def check_reads(source: Source, subject: str, graph: TensorVariable) -> None:
     parameters = listing(rv.name for rv in source.free)
     for variables, role in (
         ([*source.observed, *source.imputed, *outcomes], "the outcome, which is drawn afresh"),
-        (source.latent, "a latent variable, which is drawn afresh"),
+        (source.redrawn, "a latent variable, which is drawn afresh"),
         (source.predictions, "a prediction, which plays no part"),
     ):
         if names := [item.name for item in variables if item in read]:

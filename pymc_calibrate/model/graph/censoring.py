@@ -34,7 +34,7 @@ def _bound(rv: Variable, sign: int) -> Variable:
 
 def _fixed_bounds(source: Source, values: Values) -> dict[tuple[Any, int], Array]:
     """Return the bounds that no variable moves, for each row of each censored outcome."""
-    found, random = {}, {*source.free, *source.latent, *source.imputed, *source.observed}
+    found, random = {}, {*source.free, *source.redrawn, *source.imputed, *source.observed}
     for rv in source.observed:
         for sign in _NAMES if family_of(rv.owner.op) == "CensoredRV" else ():
             if random.isdisjoint(ancestors([_bound(rv, sign)])):
@@ -143,7 +143,7 @@ def _check_supported(source: Source, rv: Any, sign: int, beyond: int) -> None:
             f"{beyond} values of '{rv.name}' lie beyond their {_NAMES[sign]} censoring bound, "
             "where the model gives them no density. A censored row's value must equal its bound."
         )
-    for other in source.observed + source.latent + source.potentials:
+    for other in source.observed + source.redrawn + source.potentials:
         if other is not rv and rv in set(value_ancestors([other])):
             raise CalibrationError(
                 f"'{other.name}' depends on '{rv.name}', whose {_NAMES[sign]} censoring bound is "

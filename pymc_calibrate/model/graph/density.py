@@ -16,6 +16,7 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.native import GraphKernel
 from pymc_calibrate.model.graph.flat import FlatModel, join
 from pymc_calibrate.model.graph.shrinkage import hyperparameters
+from pymc_calibrate.model.latent.summed import summed_out
 
 NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
 
@@ -23,7 +24,7 @@ NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
 def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
     """Return each variable's and each Potential's summed log density, as graphs of the values."""
     source = flat.source
-    rvs = [*source.free, *source.latent, *source.observed]
+    rvs = [*source.free, *source.redrawn, *source.observed]
     flagged = {rv: flat.as_flagged(rv) for rv in rvs}
     values = {flagged[rv]: flat.value_vars[rv] for rv in rvs}
     # Where one operation gives the observed and the missing rows, it needs values for both.
@@ -52,8 +53,9 @@ def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
             f"so there is no likelihood to refit. Give each CustomDist a logp. PyMC said: {error}"
         ) from error
     potentials = flat.at_values(source.potentials, rvs)
-    keys = [*rvs, *source.potentials]
-    return {key: pt.sum(term) for key, term in zip(keys, [*logps, *potentials], strict=True)}
+    terms: dict[Variable, Any] = dict(zip(rvs + source.potentials, logps + potentials, strict=True))
+    terms = summed_out(flat, terms) if source.summed else terms
+    return {key: pt.sum(term) for key, term in terms.items()}
 
 
 def weighted_prior(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:

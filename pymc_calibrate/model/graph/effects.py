@@ -46,8 +46,8 @@ def _shape(source: Source, rv: Any) -> tuple[int, ...]:
 def _is_standard(source: Source, rv: Variable) -> bool:
     family, parameters = family_of(rv.owner.op), rv.owner.inputs[-2:]
     if family not in ("NormalRV", "StudentTRV"):
-        return family == "ZeroSumNormalRV"
-    if set(ancestors(parameters)) & {*source.free, *source.latent, *source.observed}:
+        return family in ("ZeroSumNormalRV", "ICARRV")
+    if set(ancestors(parameters)) & {*source.free, *source.redrawn, *source.observed}:
         return False
     mean, scale = evaluate(parameters, source.values)
     return bool(np.all(mean == 0) and np.all(scale == 1))
@@ -77,7 +77,7 @@ def operands(source: Source, names: Sequence[str]) -> Iterator[tuple[Any, Any, A
 
 def _are_coefficients(source: Source, rv: Variable) -> bool:
     """Tell whether a vector multiplies predictors, and not the indicators of groups."""
-    named = [*source.free, *source.latent, *source.observed]
+    named = [*source.free, *source.redrawn, *source.observed]
     for _, own, other in operands(source, ("Dot",)):
         fixed = is_real(other) and set(ancestors([other])).isdisjoint(named)
         if fixed and rv in parents([own], source.free):
@@ -184,7 +184,8 @@ def _incidental(source: Source, rv: Variable) -> bool:
 def random_effects(source: Source) -> list[Variable]:
     """Return the parameters that look like random effects, in the model's order."""
     above = _hyperparameters(source)
-    unordered = [rv for rv in source.free if not is_ordered(source, rv)]
+    continuous = [rv for rv in source.free if is_real(rv)]
+    unordered = [rv for rv in continuous if not is_ordered(source, rv)]
     vectors = [rv for rv in unordered if rv in above and prod(_shape(source, rv)) > 1]
     shared = set().union(*(above[rv] for rv in vectors))
     found = {rv for rv in unordered if shared & above.get(rv, set())}
@@ -194,8 +195,8 @@ def random_effects(source: Source) -> list[Variable]:
         if largest and "Flat" not in family_of(rv.owner.op) and _incidental(source, rv):
             found.add(rv)
     # What is drawn given a random effect is one too.
-    effects = [rv for rv in source.free if found.intersection(value_ancestors([rv]))]
-    return effects if len(effects) < len(source.free) else []
+    effects = [rv for rv in continuous if found.intersection(value_ancestors([rv]))]
+    return effects if len(effects) < len(continuous) else []
 
 
 def shrunk_coefficients(source: Source, kinked: Sequence[str]) -> list[Variable]:

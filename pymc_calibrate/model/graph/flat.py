@@ -76,7 +76,7 @@ class FlatModel:
 
     def __init__(self, source: Source, values: Values, jacobian: bool) -> None:
         self.source, self.values, self.jacobian = source, values, jacobian
-        unknown = source.free + source.latent
+        unknown = source.free + source.redrawn
         strategies = {
             rv: None if isinstance(value := source.initial_values.get(rv), str) else value
             for rv in unknown
@@ -94,6 +94,7 @@ class FlatModel:
             starts = dict(zip(unknown, evaluate(initial, values), strict=True))
         self.parameters = Packing({rv: starts[rv].shape for rv in source.free})
         self.effects = Packing({rv: starts[rv].shape for rv in source.latent})
+        self.discrete = Packing({rv: starts[rv].shape for rv in source.summed})
         self.initial_point = self.parameters.pack(starts)
         self.initial_latent = self.effects.pack(starts)
         self.outcomes = Packing({rv: values[rv].shape for rv in source.observed})

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
+from scipy.sparse.csgraph import connected_components
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import may_name
-from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
+from pymc_calibrate.model.backend.graphs import family_of, is_real, value_ancestors
 from pymc_calibrate.model.graph.coordinates import RunningSums, ScalesAndAngles
 from pymc_calibrate.model.graph.effects import (
     is_cholesky,
@@ -19,6 +22,7 @@ from pymc_calibrate.model.graph.effects import (
     varies_by_group,
 )
 from pymc_calibrate.model.graph.source import Source, evaluate
+from pymc_calibrate.model.latent.states import check_finite
 
 _KINKED = ("LaplaceRV", "AsymmetricLaplaceRV", "TriangularRV")
 
@@ -52,14 +56,15 @@ def group_effects(source: Source) -> list[Variable]:
 
 
 def automatic(source: Source, held: bool = False) -> list[str]:
-    """Name the random effects, but for those that the call asks about.
+    """Name the discrete variables, and the random effects but for those that the call asks about.
 
     Unless their values are `held`, asking about a group does not leave all the groups fixed. They
     stay latent, so that the question is refused.
     """
     effects, groups = random_effects(source), group_effects(source)
     kept = groups if not held and source.asked.issuperset(groups) else []
-    return [str(rv.name) for rv in effects if rv in kept or rv not in source.asked]
+    chosen = [rv for rv in effects if rv in kept or rv not in source.asked]
+    return [str(rv.name) for rv in source.free if rv in chosen or not is_real(rv)]
 
 
 def missing_predictors(source: Source) -> list[TensorVariable]:
@@ -83,7 +88,7 @@ def latent_advice(source: Source) -> str | None:
         with_latent(source, names)
     except CalibrationError as error:
         return f"As it stands, {listing(names)} cannot be integrated out. {error}"
-    argument = f"latent={[*(rv.name for rv in source.latent), *names]!r}"
+    argument = f"latent={[*(rv.name for rv in source.redrawn), *names]!r}"
     if others:
         return f"Pass {argument} to integrate the random effects out."
     return (
@@ -110,13 +115,31 @@ def _find(source: Source, name: str) -> Variable:
     )
 
 
+def _check_proper(source: Source, rv: Any) -> None:
+    """Refuse an `ICAR` whose density, as PyMC has it, is that of no distribution."""
+    neighbours, *scales = rv.owner.op.dist_params(rv.owner)
+    if above := [item.name for item in source.random if item in parents(scales, source.random)]:
+        raise CalibrationError(
+            f"The scale of '{rv.name}' depends on {listing(above)}, but PyMC's ICAR density leaves "
+            "out the term that normalises it, which also biases that posterior. Keep its scales "
+            "fixed, and multiply: sigma * pm.ICAR(name, W=W)."
+        )
+    [matrix] = evaluate([neighbours], source.values)
+    if (parts := connected_components(np.squeeze(matrix))[0]) > 1:
+        raise CalibrationError(
+            f"The map of '{rv.name}' has {parts} parts with no neighbour between them, so their "
+            "levels have no distribution to be drawn from. Link them in W, or give each part an "
+            "ICAR of its own."
+        )
+
+
 def with_latent(source: Source, names: Sequence[str]) -> Source:
     """Move these free variables and any missing predictors into the process behind the data."""
-    missing = [rv for rv in missing_predictors(source) if rv not in source.latent]
+    missing = [rv for rv in missing_predictors(source) if rv not in source.redrawn]
     # These are integrated out, whether they are named or not.
     apart = {*source.missing, *(rv.name for rv in source.predictions + source.imputed)}
     chosen = {_find(source, name) for name in names if name not in apart}
-    latent = source.latent + [rv for rv in source.free if rv in chosen] + missing
+    latent = source.redrawn + [rv for rv in source.free if rv in chosen] + missing
     free = [rv for rv in source.free if rv not in chosen]
     if not free:
         raise CalibrationError(
@@ -124,8 +147,14 @@ def with_latent(source: Source, names: Sequence[str]) -> Source:
             "calibrate. List the random effects alone."
         )
     feeding = set(value_ancestors(source.observed))
-    for rv in latent[len(source.latent) :]:
+    for rv in latent[len(source.redrawn) :]:
         below = [item for item in free + source.potentials if rv in set(value_ancestors([item]))]
+        if below and not is_real(rv):
+            raise CalibrationError(
+                f"The prior term '{below[0].name}' depends on the discrete variable '{rv.name}', "
+                "which can only be summed out of the likelihood. Write that prior with pm.Mixture, "
+                "which sums it out of the prior."
+            )
         if below:
             raise CalibrationError(
                 f"'{below[0].name}' depends on the latent variable '{rv.name}', which is drawn "
@@ -137,11 +166,15 @@ def with_latent(source: Source, names: Sequence[str]) -> Source:
                 f"The latent variable '{rv.name}' does not affect any observed variable. Remove it "
                 "from the model, or from latent."
             )
-        if is_ordered(source, rv) or family_of(rv.owner.op) in ("FlatRV", "HalfFlatRV", "ICARRV"):
+        if is_ordered(source, rv) or family_of(rv.owner.op) in ("FlatRV", "HalfFlatRV"):
             raise CalibrationError(
                 f"The latent variable '{rv.name}' is improper or ordered, so it cannot be drawn "
                 "with the data. Give it a proper distribution, or leave it among the parameters."
             )
+        if not is_real(rv):
+            check_finite(source, rv)
+        if family_of(rv.owner.op) == "ICARRV":
+            _check_proper(source, rv)
         if family_of(rv.owner.op) in _KINKED:
             raise CalibrationError(
                 f"The density of the latent variable '{rv.name}' has a kink, so the Laplace "
@@ -155,19 +188,20 @@ def with_latent(source: Source, names: Sequence[str]) -> Source:
     for rv in latent:
         if axes := getattr(transforms.get(rv), "zerosum_axes", None):
             transforms[rv] = RunningSums(axes)
-    return replace(source, free=free, latent=latent, transforms=transforms)
+    summed, latent = [rv for rv in latent if not is_real(rv)], list(filter(is_real, latent))
+    return replace(source, free=free, latent=latent, summed=summed, transforms=transforms)
 
 
 def latent_names(source: Source) -> list[str]:
     """Name the latent variables and the Deterministics that change with them."""
-    variables = [*source.latent, *source.deterministics] if source.latent else []
-    return [str(item.name) for item in variables if parents([item], source.latent)]
+    variables = [*source.redrawn, *source.deterministics] if source.redrawn else []
+    return [str(item.name) for item in variables if parents([item], source.redrawn)]
 
 
 def explain_latent(source: Source, name: str) -> None:
     """Refuse a variable, or one of its elements, that changes with the random effects."""
-    for variable in [*source.latent, *source.deterministics]:
-        if may_name(name, variable.name) and (effects := parents([variable], source.latent)):
+    for variable in [*source.redrawn, *source.deterministics]:
+        if may_name(name, variable.name) and (effects := parents([variable], source.redrawn)):
             cause = (
                 "is" if variable in effects else f"depends on {listing(e.name for e in effects)},"
             )
@@ -175,5 +209,5 @@ def explain_latent(source: Source, name: str) -> None:
                 f"'{variable.name}' {cause} a latent variable: it is drawn afresh with each data "
                 "set, so it has no fixed true value to test or for an interval to cover. Choose "
                 f"among the parameters ({listing(rv.name for rv in source.free)}), and report the "
-                "posterior for single groups."
+                f"posterior{' for single groups' if all(map(is_real, effects)) else ' for it'}."
             )

@@ -59,6 +59,8 @@ def survival_as_counts(flat: FlatModel, values: Values, mode: Array) -> Iterator
     for rv in source.observed:
         if family_of(rv.owner.op) != "PoissonRV" or values[rv].max() != 1:
             continue
+        if not set(source.summed).isdisjoint(value_ancestors([rv])):
+            continue
         rvs = [*source.free, *source.latent, *source.observed]
         [graph] = flat.lower(flat.at_values([rv.owner.inputs[-1]], rvs))
         mean = interpret([flat.point, flat.latent, flat.dataset, flat.context], graph)

@@ -149,7 +149,7 @@ def _check_type(name: str, array: Array, dtype: str, remedy: str) -> None:
 
 def _check_codes(source: Source, base: Values, values: Values, given: list[Any]) -> None:
     """Refuse new data that make an index negative, which would count from the last group."""
-    rvs = {*source.free, *source.latent, *source.observed}
+    rvs = {*source.free, *source.redrawn, *source.observed}
     for node in toposort([*rvs, *source.potentials]) if given else []:
         for index in node.inputs[1:] if "Subtensor" in type(node.op).__name__ else []:
             if not getattr(index.type, "dtype", "").startswith("int"):

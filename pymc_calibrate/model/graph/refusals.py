@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import may_name
-from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
+from pymc_calibrate.model.backend.graphs import family_of, is_real, value_ancestors
 from pymc_calibrate.model.graph.censoring import REWRITE
-from pymc_calibrate.model.graph.hierarchy import latent_advice, missing_predictors
+from pymc_calibrate.model.graph.hierarchy import latent_advice, with_latent
 from pymc_calibrate.model.graph.source import Source
 
 MOST_PARAMETERS = 500
@@ -46,12 +45,12 @@ def check_structure(source: Source, prior_potentials: Sequence[str], simulated: 
             "The model has no free variable, so there is nothing to calibrate. "
             "Give its parameters priors."
         )
-    if discrete := [rv.name for rv in source.free if np.dtype(rv.dtype).kind != "f"]:
+    if not any(map(is_real, source.free)):
         raise CalibrationError(
-            f"The free variables {listing(discrete)} are discrete, and refitting needs a gradient. "
-            "Marginalise them out, for example with pm.Mixture."
+            f"The free variables {listing(rv.name for rv in source.free)} are discrete, and only "
+            "continuous parameters can be calibrated. Report their posterior."
         )
-    if single := [rv.name for rv in source.free if rv.dtype != "float64"]:
+    if single := [rv.name for rv in source.free if is_real(rv) and rv.dtype != "float64"]:
         raise CalibrationError(
             f"The free variables {listing(single)} are not float64, which is too coarse for "
             "refitting. Build the model with pytensor.config.floatX = 'float64'."
@@ -61,6 +60,17 @@ def check_structure(source: Source, prior_potentials: Sequence[str], simulated: 
     _check_priors(source)
     if not simulated:
         _check_random(source)
+
+
+def check_continuous(source: Source) -> None:
+    """Refuse discrete variables that are left among the parameters."""
+    if discrete := [str(rv.name) for rv in source.free if not is_real(rv)]:
+        with_latent(source, discrete)  # It refuses those that the remedy would not help.
+        raise CalibrationError(
+            f"The free variables {listing(discrete)} are discrete, and refitting needs a gradient. "
+            "Pass latent='auto', or name them in latent. They are then summed out of the fit, and "
+            "drawn anew with each simulated data set."
+        )
 
 
 def explain_left_out(source: Source, name: str) -> None:
@@ -142,12 +152,6 @@ def _check_imputed(source: Source) -> None:
             raise CalibrationError(
                 f"'{name}' has missing values, and censoring bounds that vary by row. Drop the "
                 "rows with no outcome: they say nothing of the parameters."
-            )
-        if hidden in missing_predictors(source) and np.dtype(hidden.dtype).kind != "f":
-            raise CalibrationError(
-                f"'{name}' is discrete and has missing values that other values depend on. The "
-                "Laplace approximation cannot sum over them. Drop the incomplete rows, or give "
-                "them an observed variable of their own, with pm.Mixture."
             )
 
 

@@ -17,7 +17,7 @@ def hyperparameters(source: Source) -> set[Variable]:
     """Return those that the outcomes never see, or only as the scale of a free coefficient."""
     # Products that can take any value through one unbounded variable, whatever their other factor.
     absorbers: dict[Any, Variable] = {rv: rv for rv in source.free if not source.transforms.get(rv)}
-    drawn, known = [*source.latent, *source.imputed, *source.observed], 0
+    drawn, known = [*source.redrawn, *source.imputed, *source.observed], 0
     products = [pair for pair in operands(source, ("Mul",)) if not parents(pair[2:], drawn)]
     while known < (known := len(absorbers)):
         for product, factor, scale in products:

@@ -62,6 +62,8 @@ class Source:
         The Deterministics that depend on predictions, which `deterministics` leaves out.
     latent
         The free variables that are drawn with the data and integrated out of the fit.
+    summed
+        The discrete ones among those, which `latent` leaves out. They are summed over exactly.
     asked
         The free variables behind what the call asks about, which "auto" leaves as parameters.
     observations
@@ -98,6 +100,7 @@ class Source:
     shifts: dict[TensorVariable, TensorVariable] = field(default_factory=dict)
     orders: dict[TensorVariable, tuple[int, ...]] = field(default_factory=dict)
     latent: list[TensorVariable] = field(default_factory=list)
+    summed: list[TensorVariable] = field(default_factory=list)
     asked: frozenset[Variable] = frozenset()
     twins: dict[Any, Any] = field(default_factory=dict)
     censoring: tuple[Censoring, ...] = ()
@@ -150,9 +153,14 @@ class Source:
         return list(self.observations)
 
     @property
+    def redrawn(self) -> list[TensorVariable]:
+        """The latent variables, continuous and discrete."""
+        return [*self.latent, *self.summed]
+
+    @property
     def random(self) -> list[TensorVariable]:
         """All of the model's random variables."""
-        return [*self.free, *self.latent, *self.imputed, *self.predictions, *self.observed]
+        return [*self.free, *self.redrawn, *self.imputed, *self.predictions, *self.observed]
 
     @property
     def left_out(self) -> list[str]:
@@ -170,7 +178,7 @@ class Source:
         for rv in self.observed:
             position = _STARTS.get(family_of(rv.owner.op))
             start = [] if position is None else [rv.owner.inputs[position]]
-            random = {*self.free, *self.latent}
+            random = {*self.free, *self.redrawn}
             if position is not None and random.isdisjoint(value_ancestors(start)):
                 found[rv] = position
         return found

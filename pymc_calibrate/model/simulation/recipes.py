@@ -258,6 +258,9 @@ RECIPES: dict[str, Callable[..., TensorVariable]] = {
     "WishartRV": _wishart,
     "BernoulliRV": _bernoulli,
     "GeometricRV": _geometric,
+    "DiscreteUniformRV": lambda draw, low, high: (
+        low + pt.floor(_positive(high - low + 1.0) * draw.uniform())
+    ),
     "BetaBinomialRV": lambda draw, trials, alpha, beta: draw.variate(
         "binomial", trials, _beta(draw, alpha, beta), 0.0
     ),

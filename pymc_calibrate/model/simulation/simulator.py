@@ -34,8 +34,11 @@ from pymc_calibrate.model.graph.observations import as_numbers
 from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.simulation.recipes import COUNTS, RECIPES, Draw, Noise
 from pymc_calibrate.model.simulation.series import SERIES
+from pymc_calibrate.model.simulation.spatial import SPATIAL
 
 UserSimulator = Callable[[np.random.Generator, dict[str, Any]], Mapping[str, Any]]
+
+_PLAIN = RECIPES | SPATIAL
 
 
 class _Rewriter:
@@ -68,9 +71,9 @@ class _Rewriter:
 
     def _node(self, node: Apply, inputs: list[Any]) -> list[Any]:
         op: Any = node.op
-        if isinstance(op, RandomVariable) and family_of(op) in RECIPES:
+        if isinstance(op, RandomVariable) and family_of(op) in _PLAIN:
             rng, _, *parameters = inputs
-            return [rng, self._draw(node, inputs, RECIPES[family_of(op)], parameters)]
+            return [rng, self._draw(node, inputs, _PLAIN[family_of(op)], parameters)]
         if isinstance(getattr(op, "scalar_op", None), Cast) and self._varies(inputs[0]):
             return [self._cast(inputs[0], node.outputs[0].type.dtype)]
         if not isinstance(op, SymbolicRandomVariable):

@@ -55,7 +55,9 @@ class EverydayRequest(Request):
         source = program.source
         if effects := [rv.name for rv in source.latent if rv not in source.imputed]:
             notes.append(f"Random effects, drawn anew in each repetition: {listing(effects)}.")
-        if missing := [rv.name for rv in source.latent if rv in source.imputed]:
+        if summed := [rv.name for rv in source.summed if rv not in source.imputed]:
+            notes.append(f"Discrete unknowns, drawn anew in each repetition: {listing(summed)}.")
+        if missing := [rv.name for rv in source.redrawn if rv in source.imputed]:
             notes.append(f"Missing values, integrated out: {listing(missing)}.")
         if program.owner.front_end.has_priors_from_outcome:
             notes.append("Bambi scaled its priors to the outcome, so the guarantee is approximate.")

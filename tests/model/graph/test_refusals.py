@@ -73,9 +73,14 @@ def mediator_as_a_constant():
     pm.Normal("second", pm.Normal("b") * y, observed=np.sin(y + x))
 
 
-@refused("free variables 'switch' are discrete.*Marginalise")
-def discrete_free_variable():
+@refused("free variables 'switch' are discrete, and only continuous parameters")
+def only_a_discrete_variable():
     pm.Normal("y", pm.Bernoulli("switch", 0.5), observed=y)
+
+
+@refused("free variables 'switch' are discrete.*Pass latent='auto'")
+def discrete_parameter():
+    pm.Normal("y", pm.Normal("mu") * pm.Bernoulli("switch", 0.5), observed=y)
 
 
 @refused("'y' uses total_size, so there is no exact likelihood")
@@ -138,9 +143,9 @@ def column_against_row():
     pm.Normal("y", pm.Normal("b") * x, observed=y[:, None], shape=(12, 12))
 
 
-@refused("'x' is discrete and has missing values.*Drop the incomplete rows")
-def missing_binary_predictor():
-    filled = pm.Bernoulli("x", 0.5, observed=np.where(x > 0.9, np.nan, x > 0))
+@refused("'x_unobserved' can be summed out only if")
+def missing_count_predictor():
+    filled = pm.Poisson("x", 0.5, observed=np.where(x > 0.9, np.nan, x > 0))
     pm.Normal("y", pm.Normal("b") * filled, observed=y)
 
 

@@ -179,6 +179,12 @@ FAMILIES = {
         [(1e-15,), (1,)],
         [(1e-30,), (0,), (-0.1,), (1.1,)],
     ),
+    "DiscreteUniformRV": (
+        pm.DiscreteUniform.dist,
+        lambda low, high: stats.randint(low, high + 1).cdf,
+        [(-2, 3), (4, 4), (0, 10**12)],
+        [(3, 1), (NAN, 1)],
+    ),
     "PoissonRV": (
         pm.Poisson.dist,
         lambda mean: (stats.norm(mean, mean**0.5) if mean > 1e8 else stats.poisson(mean)).cdf,

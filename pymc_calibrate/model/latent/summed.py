@@ -1,0 +1,108 @@
+"""Sums discrete latent variables out of the log density, exactly.
+
+Where each entry of the density reads one element at most, the sum over all combinations is a
+product of sums over single elements. So the density is evaluated once for each value, with every
+element set to it. Several variables go one after another, the longest first.
+"""
+
+from collections.abc import Mapping
+from math import prod
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
+
+from pymc_calibrate.errors import CalibrationError
+from pymc_calibrate.model.backend.graphs import name_of, value_ancestors
+from pymc_calibrate.model.graph.flat import FlatModel, join
+from pymc_calibrate.model.latent.owners import States, find_owners
+from pymc_calibrate.model.latent.states import states_of
+
+_COPIES = 8  # Up to so many, a copy of the graph for each value runs faster than one with a batch.
+_POLES = {"Log": 0, "Log1p": -1}
+
+
+def _log_sum(table: Any) -> TensorVariable:
+    """Return the log of each row's sum of exponentials."""
+    top = disconnected_grad(table.max(axis=1))
+    top = pt.switch(abs(top) < np.inf, top, 0.0)
+    return pt.log(pt.exp(table - top[:, None]).sum(axis=1)) + top
+
+
+def _with_safe_logs(terms: list[Any], value: Variable) -> list[Any]:
+    """Give a log of zero no slope. An impossible value's weight of zero would make that NaN."""
+    done: dict[Variable, Any] = {value: value}
+    for node in toposort(terms):
+        if any(item in done for item in node.inputs):
+            inputs = [done.get(item, item) for item in node.inputs]
+            outputs = node.clone_with_new_inputs(inputs).outputs
+            if (pole := _POLES.get(name_of(node.op))) is not None:
+                vanishes = pt.eq(inputs[0], pole)
+                finite = node.op(pt.switch(vanishes, pole + 1, inputs[0]))
+                outputs = [pt.switch(vanishes, -np.inf, finite).astype(node.out.dtype)]
+            done |= zip(node.outputs, outputs, strict=True)
+    return [done[term] for term in terms]
+
+
+def _at_each(terms: list[Any], value: Any, choices: Any) -> TensorVariable:
+    """Return a row of the terms' entries for each choice of a value."""
+    if len(choices) <= _COPIES:
+        fixed = (value.type.filter_variable(pt.constant(choice)) for choice in choices)
+        return pt.stack([join(graph_replace(terms, {value: choice})) for choice in fixed])
+    batched: Any = vectorize_graph(terms, {value: pt.constant(choices)})
+    return pt.concatenate([term.reshape((len(choices), -1)) for term in batched], axis=1)
+
+
+def _eliminate(flat: FlatModel, terms: list[Any], rv: Any, states: States) -> list[Any]:
+    """Return the terms' sum over one variable, for each element, and the entries that read none."""
+    shape, value = flat.discrete.shapes[rv], flat.value_vars[rv]
+    choices = np.array([np.full(shape, state, rv.dtype) for state in states[rv]])
+    entries = _at_each(_with_safe_logs(terms, value), value, choices)
+    if (size := prod(shape)) == 1:
+        return [_log_sum(entries.sum(axis=1)[None])]
+    if (owners := find_owners(flat, join(terms), rv, states)) is None:
+        raise CalibrationError(
+            "Some observation or effect depends on several elements of the discrete variable "
+            f"'{rv.name}', as in a hidden Markov model or a choice of predictors, so it cannot be "
+            "summed out one element at a time. If the combinations are few, draw one of them with "
+            "a single pm.Categorical, and look the elements up in a table. Otherwise write the "
+            "summed likelihood as a pm.CustomDist with logp= and random=."
+        )
+    table = pt.zeros((size + 1, len(choices)))[owners].inc(entries.T)
+    unread = np.flatnonzero(owners == size)
+    return [_log_sum(table[:-1]), *([entries[0][unread]] if unread.size else [])]
+
+
+def summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable, Any]:
+    """Return the log densities without the discrete variables.
+
+    All that depended on those becomes part of one observed variable's.
+    """
+    source, shapes = flat.source, flat.discrete.shapes
+
+    def reads(graph: Any, rvs: list[Any]) -> bool:
+        return not {flat.value_vars[rv] for rv in rvs}.isdisjoint(value_ancestors([graph]))
+
+    tied = [key for key, logp in logps.items() if reads(logp, source.summed)]
+    # A check of the parameters would raise for the whole batch.
+    checks = in2out(local_check_parameter_to_ninf_switch)
+    terms: Any = rewrite_graph(clone_replace([logps[key] for key in tied]), (), checks)
+    terms = rewrite_pregrad(terms)  # Logs get their stable forms before they are guarded.
+    states = {rv: states_of(rv, flat.values) for rv in source.summed}
+    for rv in sorted(source.summed, key=lambda rv: -prod(shapes[rv])):
+        if own := [term for term in terms if reads(term, [rv])]:
+            terms = [term for term in terms if term not in own] + _eliminate(flat, own, rv, states)
+        del states[rv]
+    found = {key: pt.zeros(()) if key in tied else logps[key] for key in logps}
+    holder = next((rv for rv in source.observed if rv in tied), source.observed[0])
+    found[holder] = pt.add(*(pt.sum(term) for term in (found[holder], *terms)))
+    return {key: logp for key, logp in found.items() if key not in source.summed}
