@@ -1,6 +1,16 @@
 """Models as their users write them. `python -m gallery` calibrates each and prints the table."""
 
-from gallery import counts, derived, groups, latent_values, regression, survival, tidy
+from gallery import awkward, counts, derived, groups, latent_values, regression, survival, tidy
 from gallery.rows import ROWS
 
-__all__ = ["ROWS", "counts", "derived", "groups", "latent_values", "regression", "survival", "tidy"]
+__all__ = [
+    "ROWS",
+    "awkward",
+    "counts",
+    "derived",
+    "groups",
+    "latent_values",
+    "regression",
+    "survival",
+    "tidy",
+]

@@ -31,6 +31,7 @@ from pymc_calibrate.model.graph.hierarchy import latent_names
 from pymc_calibrate.model.graph.quantities import Reported, Unconstrainer
 from pymc_calibrate.model.graph.refusals import check_size
 from pymc_calibrate.model.graph.source import Source, Values
+from pymc_calibrate.model.kinks import with_round_hinges, with_round_peaks
 from pymc_calibrate.model.latent.integrand import hierarchy_of
 from pymc_calibrate.model.simulation.simulator import (
     CallbackSimulator,
@@ -52,9 +53,19 @@ class Program:
         sizes = {str(rv.name): int(np.prod(s)) for rv, s in flat.parameters.shapes.items()}
         check_size(self.source, sizes)
         self._drawn = observed_graphs(flat)
-        self.terms = density.log_terms(flat)
+        exact = density.exact_logps(flat)
+        self._hinged = with_round_peaks(flat, exact)
+        fitted = with_round_hinges(flat, self._hinged)
+        self.is_rounded, self.has_hinges = fitted != exact, fitted != self._hinged
+        self.terms = density.log_terms(flat, fitted)
         self._reported: dict[Any, Reported] = {}
         self.joined: dict[Any, Any] = {}  # The kernels of simultaneous scalars.
+
+    def with_sharp_hinges(self) -> "Program":
+        """Return the kernels of the density whose mean is exactly that of the simulator."""
+        sharp = Program(self.owner, self.source, self.flat.values)
+        sharp.terms = density.log_terms(sharp.flat, sharp._hinged)
+        return sharp
 
     @cached_property
     def density(self) -> Kernel:

@@ -13,7 +13,7 @@ from pymc_calibrate.core.checks.score import misfit_coordinates
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.backend.native import interpret
-from pymc_calibrate.model.graph.density import gradient, log_terms
+from pymc_calibrate.model.graph.density import exact_logps, gradient, log_terms
 from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.graph.quantities import Reported, Unconstrainer
 from pymc_calibrate.model.graph.source import Values
@@ -61,7 +61,7 @@ def _matches_record(program: Program, values: Values, fit: Fit, draws: Draws) ->
     needed = set(ancestors(sampled)).intersection(unknown).union(whole.free, whole.imputed)
     if not needed <= set(sampled) or any(rv.dtype != "float64" for rv in sampled):
         return None
-    if program.options.jacobian and sampled == program.source.free:
+    if program.options.jacobian and sampled == program.source.free and not program.is_rounded:
         rows = spaced(len(draws.points), 400)
         ours = fit.problem.log_density(draws.points[rows])[:, 0]
     else:
@@ -88,7 +88,7 @@ def _sampled_density(flat: FlatModel, draws: Draws, rows: Any) -> Array:
     """Evaluate the density that a sampler sees, with latent values and every Jacobian."""
     dataset, context = flat.dataset_of(flat.values), flat.context_of(flat.values)
     own = {name: array[rows] for name, array in draws.own.items()}
-    total = flat.lower([pt.add(0.0, *log_terms(flat).values())])[0]
+    total = flat.lower([pt.add(0.0, *log_terms(flat, exact_logps(flat)).values())])[0]
     function = interpret([flat.point, flat.dataset, flat.context], total)
     points = Unconstrainer(flat, draws.shifted)(own, context)
     return by_row(function, points, (), dataset, context)

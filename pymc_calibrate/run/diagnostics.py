@@ -102,8 +102,9 @@ def no_mode_error(
         "rough": (
             f"The {density} has no smooth mode in {names}: its highest point is a kink or lies on "
             "a bound, so there is no Hessian to refit with.",
-            "Use smooth densities and functions (StudentT for Laplace, softplus for a hinge), and "
-            "bounds that do not depend on the parameters.",
+            "Write a hinge as pm.math.maximum(x - knot, 0), which is rounded for the fits. "
+            "Otherwise use smooth densities and functions (StudentT for Laplace, softplus for a "
+            "hinge), and bounds that do not depend on the parameters.",
         ),
     }[error.defect]
     if other:

@@ -21,8 +21,8 @@ from pymc_calibrate.model.latent.summed import summed_out
 NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
 
 
-def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
-    """Return each variable's and each Potential's summed log density, as graphs of the values."""
+def exact_logps(flat: FlatModel) -> dict[Variable, TensorVariable]:
+    """Return each variable's and each Potential's log densities, as graphs of the values."""
     source = flat.source
     rvs = [*source.free, *source.redrawn, *source.observed]
     flagged = {rv: flat.as_flagged(rv) for rv in rvs}
@@ -53,8 +53,12 @@ def log_terms(flat: FlatModel) -> dict[Variable, TensorVariable]:
             f"so there is no likelihood to refit. Give each CustomDist a logp. PyMC said: {error}"
         ) from error
     potentials = flat.at_values(source.potentials, rvs)
-    terms: dict[Variable, Any] = dict(zip(rvs + source.potentials, logps + potentials, strict=True))
-    terms = summed_out(flat, terms) if source.summed else terms
+    return dict(zip(rvs + source.potentials, logps + potentials, strict=True))
+
+
+def log_terms(flat: FlatModel, logps: dict[Variable, Any]) -> dict[Variable, TensorVariable]:
+    """Return the total of each, with any discrete variables summed out."""
+    terms = summed_out(flat, logps) if flat.source.summed else logps
     return {key: pt.sum(term) for key, term in terms.items()}
 
 

@@ -1,0 +1,56 @@
+"""Coverage with discrete unknowns, kinks in the likelihood, and a spatial field."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import study
+
+X = np.linspace(-2, 2, 30)
+AUTO = {"latent": "auto"}
+
+
+def change_point():
+    before = np.arange(30) <= pm.DiscreteUniform("switch", 2, 26)
+    rate = pt.where(before, pm.Exponential("early", 1), pm.Exponential("late", 1))
+    pm.Poisson("y", rate, observed=np.r_[4, 3, 5, 2, 4, 6, 3, 2, 4, 5, np.arange(20) % 3])
+    return {"early": 4.0, "late": 1.0}, ["late"], AUTO
+
+
+def occupancy():
+    present = pm.Bernoulli("present", pm.Beta("share", 2, 2), shape=40)
+    seen = (np.arange(160).reshape(40, 4) % 3 == 0) & (np.arange(40) % 2 == 0)[:, None]
+    pm.Bernoulli("y", present[:, None] * pm.Beta("detection", 2, 2), observed=seen)
+    return {"share": 0.6, "detection": 0.35}, ["share"], AUTO
+
+
+def quantile():
+    line = pm.Normal("base", 0, 2) + pm.Normal("slope", 0, 1) * X
+    pm.AsymmetricLaplace("y", mu=line, b=pm.HalfNormal("rate", 5), q=0.9, observed=np.sin(9 * X))
+    return {"base": 1.0, "slope": 1.0, "rate": 2.0}, ["base", "slope"], {}
+
+
+def broken_stick():
+    hinge = pm.math.maximum(X - pm.Uniform("knot", -1.5, 1.5), 0)
+    mean = pm.Normal("base", 0, 2) + pm.Normal("slope", 0, 2) * X + pm.Normal("bend", 0, 2) * hinge
+    y = 2 * np.maximum(X, 0) + np.sin(9 * X) / 2
+    pm.Normal("y", mean, pm.HalfNormal("sigma", 1), observed=y)
+    return (
+        {"base": 0.0, "slope": 0.0, "bend": 2.0, "knot": X[17], "sigma": 0.5},
+        ["knot", "bend"],
+        {},
+    )
+
+
+def car():
+    cells = np.argwhere(np.ones((5, 6)))
+    touching = (np.abs(cells[:, None] - cells).sum(axis=-1) == 1).astype(int)
+    field = pm.CAR("field", np.zeros(30), touching, 0.9, pm.Gamma("tau", 2, 1))
+    line = pm.Normal("base", 0, 2) + pm.Normal("slope", 0, 1) * X
+    pm.Poisson("y", pt.exp(line + field), observed=np.arange(30) ** 2 % 17)
+    return {"base": 2.0, "slope": 0.3, "tau": 1.0}, ["slope", "tau"], AUTO
+
+
+CELLS = {cell.__name__: cell for cell in (change_point, occupancy, quantile, broken_stick, car)}
+
+if __name__ == "__main__":
+    study.run_cells(__doc__, CELLS, "marginal_fab")
