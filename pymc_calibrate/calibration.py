@@ -152,9 +152,9 @@ def calibrate(
     information
         The ``"observed"`` or the ``"expected"`` Hessian, in the Wald statistics.
     latent
-        Free variables that are random effects: simulated with the data, and integrated out of
-        the fit. ``"auto"`` finds them. Of several factors, one that the call asks about stays a
-        parameter.
+        Free variables that are random effects or discrete: simulated with the data, and integrated
+        out of the fit. ``"auto"`` finds them. Of several factors, one that the call asks about
+        stays a parameter.
     censoring
         ``"independent"`` says that censoring times vary by row and are independent of the
         outcome, as with drop-out. Their law is then estimated, so the guarantee is approximate.

@@ -9,7 +9,6 @@ from typing import Any
 import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.checks.score import check_score
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.mode import NoModeError
 from pymc_calibrate.core.jobs.base import stream
@@ -21,7 +20,7 @@ from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
 from pymc_calibrate.results.summary import checked_ci_prob
 from pymc_calibrate.run.analysis import Analysis
-from pymc_calibrate.run.diagnostics import no_mode_error, refuse_simulator, warn_of_hierarchy
+from pymc_calibrate.run.diagnostics import no_mode_error, warn_of_hierarchy
 from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed, by_estimator, count_of
 from pymc_calibrate.run.questions.scopes import check_smooth, foci_of, scope_of, varying
 from pymc_calibrate.run.questions.truths import draw_truths
@@ -208,7 +207,7 @@ def _trial_fit(request: Request, truths: list[tuple[Array, Array]]) -> Fit:
         except NoModeError as error:
             failure = error
         else:
-            refuse_simulator(check_score(fit), program)
+            analysis.check_simulator(fit)
             warn_of_hierarchy(program.source, fit)
             return fit
     raise no_mode_error(failure, program, analysis.values, estimator, other=False)

@@ -96,8 +96,8 @@ def intervals(
         ``{name: expression}``: contrasts, ratios and other smooth functions of the model's
         variables, such as those of `expected_outcome`. Without `var_names` they are the rows.
     latent
-        The random effects, which are drawn anew in each repetition of the study. By default they
-        are found from the model. None makes them fixed parameters.
+        The random effects and discrete unknowns, which are drawn anew in each repetition of the
+        study. By default they are found from the model. None makes the effects fixed parameters.
     censoring
         ``"independent"`` if subjects drop out at times that have nothing to do with their outcome.
     draws

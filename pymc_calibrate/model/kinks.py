@@ -20,7 +20,6 @@ Logps = dict[Variable, Any]
 _PEAK = (
     0.5  # Over the root of the rows: ever more of them lie in the bend, and it biases ever less.
 )
-_HINGE = 0.25  # Of the mean gap between the predictor's values.
 
 
 def _laplace(value: Any, centre: Any, scale: Any) -> tuple[Any, Any]:
@@ -68,7 +67,7 @@ def _summands(graph: Any) -> list[Any]:
 
 
 def _predictor(flat: FlatModel, inputs: list[Any]) -> Any:
-    """Return the one fixed array that these compare with an unknown knot, if that is all they do."""
+    """Return the fixed array that these compare with an unknown knot, if that is all they do."""
     unknown, free = set(flat.value_vars.values()), {flat.value_vars[rv] for rv in flat.source.free}
     parts = [part for item in inputs for part in _summands(item)]
     reads = {part: unknown.intersection(value_ancestors([part])) for part in parts}
@@ -79,17 +78,32 @@ def _predictor(flat: FlatModel, inputs: list[Any]) -> Any:
     )
 
 
+def _widths(x: Any) -> Any:
+    """Return each value's gap to the nearest other one, shared among the rows that have it."""
+    values = x.ravel().astype("float64")
+    order = pt.sort(values)
+    first, last = (pt.searchsorted(order, values, side) for side in ("left", "right"))
+    padded = pt.concatenate([[-np.inf], order, [np.inf]])
+    gaps = pt.minimum(values - padded[first], padded[last + 1] - values) / (last - first)
+    return pt.switch(gaps < np.inf, gaps, 1e-9).reshape(x.shape, ndim=x.ndim)
+
+
+def _ramp(gap: Any, width: Any) -> Any:
+    """Return max(gap, 0), exactly beyond the width and with two derivatives within it."""
+    inside = pt.clip(gap / width, -1.0, 1.0)
+    return pt.switch(gap > width, gap, width * (inside + 1.0) ** 3 * (3.0 - inside) / 16.0)
+
+
 def with_round_hinges(flat: FlatModel, logps: Logps) -> Logps:
-    """Put a softplus in place of each hinge in a predictor, such as max(x - knot, 0)."""
+    """Round each hinge in a predictor, such as max(x - knot, 0)."""
     drawn = {rv: logps[rv] for rv in flat.source.observed + flat.source.redrawn}
     done: dict[Variable, Any] = {}
     for node in toposort(drawn.values()):
         inputs = [done.get(item, item) for item in node.inputs]
         ramped = _RAMPS.get(name_of(node.op).removeprefix("Scalar")) if len(inputs) < 3 else None
         if ramped and (x := _predictor(flat, node.inputs)) is not None:
-            width = _HINGE * (x.max() - x.min()).astype("float64") / x.size
-            width, gap = pt.switch(width > 0, width, 1e-9), inputs[0] - sum(inputs[1:])
-            done[node.out] = ramped(width * pt.softplus(gap / width), *inputs)
+            width = pt.specify_shape(_widths(x), x.type.shape)
+            done[node.out] = ramped(_ramp(inputs[0] - sum(inputs[1:]), width), *inputs)
         elif any(item in done for item in node.inputs):
             outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
             done |= zip(node.outputs, outputs, strict=True)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -61,11 +62,15 @@ class Program:
         self._reported: dict[Any, Reported] = {}
         self.joined: dict[Any, Any] = {}  # The kernels of simultaneous scalars.
 
-    def with_sharp_hinges(self) -> "Program":
-        """Return the kernels of the density whose mean is exactly that of the simulator."""
+    @cached_property
+    def _sharp(self) -> "Program":
         sharp = Program(self.owner, self.source, self.flat.values)
         sharp.terms = density.log_terms(sharp.flat, sharp._hinged)
         return sharp
+
+    def sharpened(self, problem: Problem, values: Values) -> Problem:
+        """Give a problem the density without rounded hinges, whose mean is the simulator's."""
+        return replace(problem, density=self._sharp.problem(values).density)
 
     @cached_property
     def density(self) -> Kernel:

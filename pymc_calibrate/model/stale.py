@@ -33,7 +33,8 @@ def check_draws(program: Program, values: Values, fit: Fit, draws: Draws) -> Non
     if matches and not program.source.latent:
         return
     points = draws.points[spaced(len(draws.points), 400)]
-    slopes = fit.problem.log_density(points)[:, 1:]
+    problem = program.sharpened(fit.problem, values) if program.has_hinges else fit.problem
+    slopes = problem.log_density(points)[:, 1:]
     if not program.options.jacobian:
         slopes = slopes + _jacobian_slopes(program.flat, points, fit.problem.context)
     if not (misfit := misfit_coordinates(fit, points, slopes)):

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.checks.score import ScoreCheck, check_score
+from pymc_calibrate.core.checks.score import check_score
 from pymc_calibrate.core.fitting.estimators import MAP, MLE, Estimator
 from pymc_calibrate.core.fitting.fit import Fit, Mode
 from pymc_calibrate.core.fitting.mode import NoModeError, scattered
@@ -125,7 +125,7 @@ class Analysis:
         fit, rivals = self._without_copies(fit, rivals)
         if draws is not None:
             check_draws(program, self.values, replace(fit, problem=problem), draws)
-        refuse_simulator(self._score(fit), program)
+        self.check_simulator(fit)
         warn_of_hierarchy(program.source, fit)
         warn_of_data(program, self.values, fit)
         if rivals:
@@ -143,13 +143,12 @@ class Analysis:
             )
         return fit
 
-    def _score(self, fit: Fit) -> ScoreCheck:
-        """Check the simulator. Where data are very precise, a rounded hinge alone would fail it."""
-        check = check_score(fit)
-        if self.program.has_hinges and (check.biased or check.variance_ratio != 1.0):
-            sharp = self.program.with_sharp_hinges().problem(self.values)
-            return check_score(replace(fit, problem=sharp))
-        return check
+    def check_simulator(self, fit: Fit) -> None:
+        """Refuse a wrong simulator. With very precise data, a rounded hinge could pass for one."""
+        check, program = check_score(fit), self.program
+        if program.has_hinges and (check.biased or check.variance_ratio != 1.0):
+            check = check_score(replace(fit, problem=program.sharpened(fit.problem, self.values)))
+        refuse_simulator(check, program)
 
     def _has_mode(self, estimator: Estimator, starts: Array) -> bool:
         with suppress(NoModeError):

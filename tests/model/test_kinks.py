@@ -11,7 +11,6 @@ from support import QUICK, QUIET, analysis_of, group, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.statistics import MarginalFAB
 
 X = np.linspace(0, 10, 40)
 NOISE = np.random.default_rng(4).normal(size=40)
@@ -89,7 +88,8 @@ def broken_stick(hinge, y):
 def test_each_way_to_write_a_hinge_is_rounded_alike(name):
     analysis = analysis_of(broken_stick(HINGES[name], STICK + NOISE), None)
     point = analysis.read_point({"b": [1, 0.2, 1], "knot": X[20], "s": 1}, "point")
-    mean = 1 + 0.2 * X + np.logaddexp(0, 16 * (X - X[20])) / 16
+    mean = 1 + 0.2 * X + np.maximum(X - X[20], 0)
+    mean[20] += 3 / 16 * X[1]  # Only the row at the knot lies within the bend.
     problem = analysis.problem([])
     found = problem.log_likelihood(point, problem.observed)[0, 0]
     assert found == pytest.approx(stats.norm.logpdf(STICK + NOISE, mean).sum())
@@ -124,6 +124,19 @@ def test_a_knot_on_a_design_point_gets_the_profile_interval():
 def test_precise_data_do_not_make_the_rounding_pass_for_a_wrong_simulator():
     y = 1 + 0.2 * X + np.maximum(X - X[20], 0) + NOISE / 500
     compiled = broken_stick(HINGES["maximum"], y)
-    assert analysis_of(compiled, None).fit([MarginalFAB]).is_mle
     row = pc.intervals(compiled, var_names="knot", **QUICK).iloc[0]
     assert row.lower < X[20] < row.upper
+    truth = {"b": [1, 0.2, 1], "knot": X[20], "s": 0.002}
+    options = {"truth": truth, "var_names": "knot", "replications": 2, **QUICK}
+    study = pc.check_coverage(compiled, statistic="marginal_fab", **options)
+    assert np.isfinite(study["coverage"]["possibility"].sel({"method": "calibrated"})).all()
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_rows_away_from_the_knot_are_exact_whatever_the_doses():
+    doses, counts = np.array([0, 0, 0.1, 1, 2, 3, 1000]), np.array([0, 0, 1, 2, 3, 5, 4])
+    with pm.Model() as model:
+        pm.Poisson("y", 2 * pt.minimum(doses, pm.Flat("cap")), observed=counts)
+    problem = analysis_of(pc.CompiledModel(model), None).problem([])
+    exact = stats.poisson.logpmf(counts, 2 * np.minimum(doses, 4.0)).sum()
+    assert problem.log_density(np.array([4.0]))[0, 0] == pytest.approx(exact)

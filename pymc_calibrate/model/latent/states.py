@@ -44,13 +44,13 @@ def check_finite(source: Source, rv: Any) -> None:
         )
 
 
-def states_of(rv: Any, values: Values) -> NDArray[np.int64]:
-    """List the values that any element of a variable can take."""
+def states_of(rv: Any, shape: tuple[int, ...], values: Values) -> NDArray[np.int64]:
+    """List each element's values along a first axis. One with fewer repeats its last."""
     lower, upper = evaluate(_ends(rv), values)
-    first, last = int(lower.min()), int(upper.max())
-    if last - first >= MOST_STATES:
+    if (count := int(np.max(upper - lower.astype(np.int64))) + 1) > MOST_STATES:
         raise CalibrationError(
-            f"The discrete variable '{rv.name}' has {last - first + 1:,} values, and at most "
+            f"The discrete variable '{rv.name}' has {count:,} values, and at most "
             f"{MOST_STATES:,} can be summed over. Narrow its range, or take it in coarser steps."
         )
-    return np.arange(first, last + 1)
+    rising = np.add.outer(np.arange(count), np.broadcast_to(lower, shape))
+    return np.minimum(rising, upper).astype(rv.dtype)

@@ -24,7 +24,7 @@ from pytensor.tensor import TensorVariable
 from pymc_calibrate.errors import CalibrationError
 from pymc_calibrate.model.backend.graphs import name_of, value_ancestors
 from pymc_calibrate.model.graph.flat import FlatModel, join
-from pymc_calibrate.model.latent.owners import States, find_owners
+from pymc_calibrate.model.latent.owners import find_owners
 from pymc_calibrate.model.latent.states import states_of
 
 _COPIES = 8  # Up to so many, a copy of the graph for each value runs faster than one with a batch.
@@ -62,12 +62,11 @@ def _at_each(terms: list[Any], value: Any, choices: Any) -> TensorVariable:
     return pt.concatenate([term.reshape((len(choices), -1)) for term in batched], axis=1)
 
 
-def _eliminate(flat: FlatModel, terms: list[Any], rv: Any, states: States) -> list[Any]:
+def _eliminate(flat: FlatModel, terms: list[Any], rv: Any, states: Mapping[Any, Any]) -> list[Any]:
     """Return the terms' sum over one variable, for each element, and the entries that read none."""
-    shape, value = flat.discrete.shapes[rv], flat.value_vars[rv]
-    choices = np.array([np.full(shape, state, rv.dtype) for state in states[rv]])
+    choices, value = states[rv], flat.value_vars[rv]
     entries = _at_each(_with_safe_logs(terms, value), value, choices)
-    if (size := prod(shape)) == 1:
+    if (size := choices[0].size) == 1:
         return [_log_sum(entries.sum(axis=1)[None])]
     if (owners := find_owners(flat, join(terms), rv, states)) is None:
         raise CalibrationError(
@@ -78,8 +77,9 @@ def _eliminate(flat: FlatModel, terms: list[Any], rv: Any, states: States) -> li
             "summed likelihood as a pm.CustomDist with logp= and random=."
         )
     table = pt.zeros((size + 1, len(choices)))[owners].inc(entries.T)
-    unread = np.flatnonzero(owners == size)
-    return [_log_sum(table[:-1]), *([entries[0][unread]] if unread.size else [])]
+    repeated = np.diff(choices.reshape(-1, size).T, prepend=np.nan) == 0
+    table, unread = table[:-1] + np.where(repeated, -np.inf, 0.0), np.flatnonzero(owners == size)
+    return [_log_sum(table), *([entries[0][unread]] if unread.size else [])]
 
 
 def summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable, Any]:
@@ -97,7 +97,7 @@ def summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable,
     checks = in2out(local_check_parameter_to_ninf_switch)
     terms: Any = rewrite_graph(clone_replace([logps[key] for key in tied]), (), checks)
     terms = rewrite_pregrad(terms)  # Logs get their stable forms before they are guarded.
-    states = {rv: states_of(rv, flat.values) for rv in source.summed}
+    states = {rv: states_of(rv, shapes[rv], flat.values) for rv in source.summed}
     for rv in sorted(source.summed, key=lambda rv: -prod(shapes[rv])):
         if own := [term for term in terms if reads(term, [rv])]:
             terms = [term for term in terms if term not in own] + _eliminate(flat, own, rv, states)

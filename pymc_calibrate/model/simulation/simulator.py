@@ -220,12 +220,14 @@ def _with_generators(outputs: list[Any]) -> tuple[list[Any], list[Any]]:
 def prior_sampler(flat: FlatModel, values: Values) -> Callable[[np.random.Generator], Any]:
     """Return a function that draws `{name: value}` from the prior."""
     source = flat.source
-    improper = [rv.name for rv in source.free if family_of(rv.owner.op) in ("FlatRV", "HalfFlatRV")]
+    families = ("FlatRV", "HalfFlatRV", *SPATIAL)
+    improper = [rv.name for rv in source.free if family_of(rv.owner.op) in families]
     ordered = [rv.name for rv in source.free if is_ordered(source, rv)]
     if undrawable := improper + ordered + [potential.name for potential in source.potentials]:
         raise CalibrationError(
             f"truth='prior' cannot draw {listing(undrawable)}: flat priors, ordered transforms and "
-            "Potentials give no way to. Pass a point, 'posterior' or a function truth(rng)."
+            "Potentials give no way to, and nor do CAR and ICAR. Pass a point, 'posterior' or a "
+            "function truth(rng)."
         )
     fixed = {variable: pt.constant(values[variable]) for variable in source.values}
     reported = [source.as_reported(rv) for rv in source.free]

@@ -130,6 +130,28 @@ def missing_indicator(a, b):
     return lambda a, b, data: over(*[(0, 1)] * 3, joint=lambda z: joint(a, b, data, z))
 
 
+@form
+def unequal_ranges(a, b):
+    trials = np.array([2, 5, 3])
+    pm.Binomial(
+        "y", trials - pm.Binomial("z", trials, pt.sigmoid(a)), pt.sigmoid(b), observed=[1, 0, 2]
+    )
+    return lambda a, b, y: stats.binom.pmf(y, trials, special.expit(-a) * special.expit(b)).prod()
+
+
+@form
+def hidden_by_the_outcomes(a, b):
+    x = pm.Bernoulli("x", pt.sigmoid(a), observed=SEEN)
+    pm.Poisson("y", pt.exp(b * x * pm.Bernoulli("z", 0.4, shape=12)), observed=COUNTS)
+
+    def likelihood(a, b, data):
+        x, y = data[:12], data[12:]
+        rows = 0.6 * stats.poisson.pmf(y, 1) + 0.4 * stats.poisson.pmf(y, np.exp(b * x))
+        return bernoulli(x, special.expit(a)) * rows.prod()
+
+    return likelihood
+
+
 def built(name):
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # PyMC casts the missing values.
@@ -184,6 +206,8 @@ def test_other_indices_of_one_shape_get_their_own_sums():
     problem = analysis_of(compiled, {"site": 0 * SITE, "y": SEEN}).problem([])
     exact = special.expit(1) * bernoulli(SEEN, special.expit(1 + X))
     assert problem.log_density(np.ones(2))[0, 0] == pytest.approx(np.log(exact))
+    with pytest.raises(pc.CalibrationError, match="truth sets 'site', but the sum over 'z'"):
+        pc.check_coverage(compiled, truth={"a": 0, "b": 0, "site": order[SITE]}, **QUICK)
 
 
 @pytest.mark.slow
