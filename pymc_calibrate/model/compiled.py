@@ -24,6 +24,7 @@ from pymc_calibrate.model.graph.leaks import check_leaks
 from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.graph.refusals import check_continuous, check_structure
 from pymc_calibrate.model.graph.source import Censoring, Values
+from pymc_calibrate.model.latent.states import check_finite
 from pymc_calibrate.model.program import Program
 from pymc_calibrate.model.simulation.simulator import UserSimulator
 
@@ -99,6 +100,7 @@ class PreparedModel:
             )
         self.options = options
         self.source = with_latent(source, options.latent) if options.latent or missing else source
+        check_finite(self.source)
         check_continuous(self.source)
         if options.information == "expected":
             check_expected(self.source)

@@ -20,6 +20,7 @@ Logps = dict[Variable, Any]
 _PEAK = (
     0.5  # Over the root of the rows: ever more of them lie in the bend, and it biases ever less.
 )
+_HINGE = 0.05  # Of the gap between a predictor's values. More would bias a fit to precise data.
 
 
 def _laplace(value: Any, centre: Any, scale: Any) -> tuple[Any, Any]:
@@ -103,7 +104,7 @@ def with_round_hinges(flat: FlatModel, logps: Logps) -> Logps:
         ramped = _RAMPS.get(name_of(node.op).removeprefix("Scalar")) if len(inputs) < 3 else None
         if ramped and (x := _predictor(flat, node.inputs)) is not None:
             width = pt.specify_shape(_widths(x), x.type.shape)
-            done[node.out] = ramped(_ramp(inputs[0] - sum(inputs[1:]), width), *inputs)
+            done[node.out] = ramped(_ramp(inputs[0] - sum(inputs[1:]), _HINGE * width), *inputs)
         elif any(item in done for item in node.inputs):
             outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
             done |= zip(node.outputs, outputs, strict=True)

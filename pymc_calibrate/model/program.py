@@ -34,6 +34,7 @@ from pymc_calibrate.model.graph.refusals import check_size
 from pymc_calibrate.model.graph.source import Source, Values
 from pymc_calibrate.model.kinks import with_round_hinges, with_round_peaks
 from pymc_calibrate.model.latent.integrand import hierarchy_of
+from pymc_calibrate.model.latent.summed import log_terms
 from pymc_calibrate.model.simulation.simulator import (
     CallbackSimulator,
     censored,
@@ -58,14 +59,14 @@ class Program:
         self._hinged = with_round_peaks(flat, exact)
         fitted = with_round_hinges(flat, self._hinged)
         self.is_rounded, self.has_hinges = fitted != exact, fitted != self._hinged
-        self.terms = density.log_terms(flat, fitted)
+        self.terms = log_terms(flat, fitted)
         self._reported: dict[Any, Reported] = {}
         self.joined: dict[Any, Any] = {}  # The kernels of simultaneous scalars.
 
     @cached_property
     def _sharp(self) -> "Program":
         sharp = Program(self.owner, self.source, self.flat.values)
-        sharp.terms = density.log_terms(sharp.flat, sharp._hinged)
+        sharp.terms = log_terms(sharp.flat, sharp._hinged)
         return sharp
 
     def sharpened(self, problem: Problem, values: Values) -> Problem:

@@ -13,10 +13,11 @@ from pymc_calibrate.core.checks.score import misfit_coordinates
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.backend.native import interpret
-from pymc_calibrate.model.graph.density import exact_logps, gradient, log_terms
+from pymc_calibrate.model.graph.density import exact_logps, gradient
 from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.graph.quantities import Reported, Unconstrainer
 from pymc_calibrate.model.graph.source import Values
+from pymc_calibrate.model.latent.summed import log_terms
 from pymc_calibrate.model.posterior import RESAMPLE, Draws, spaced
 from pymc_calibrate.model.program import Program
 

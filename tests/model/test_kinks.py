@@ -89,7 +89,7 @@ def test_each_way_to_write_a_hinge_is_rounded_alike(name):
     analysis = analysis_of(broken_stick(HINGES[name], STICK + NOISE), None)
     point = analysis.read_point({"b": [1, 0.2, 1], "knot": X[20], "s": 1}, "point")
     mean = 1 + 0.2 * X + np.maximum(X - X[20], 0)
-    mean[20] += 3 / 16 * X[1]  # Only the row at the knot lies within the bend.
+    mean[20] += 3 / 16 * X[1] / 20  # Only the row at the knot lies within the bend.
     problem = analysis.problem([])
     found = problem.log_likelihood(point, problem.observed)[0, 0]
     assert found == pytest.approx(stats.norm.logpdf(STICK + NOISE, mean).sum())
@@ -122,11 +122,11 @@ def test_a_knot_on_a_design_point_gets_the_profile_interval():
 
 @pytest.mark.slow
 def test_precise_data_do_not_make_the_rounding_pass_for_a_wrong_simulator():
-    y = 1 + 0.2 * X + np.maximum(X - X[20], 0) + NOISE / 500
+    y = 1 + 0.2 * X + np.maximum(X - X[20], 0) + NOISE / 2000
     compiled = broken_stick(HINGES["maximum"], y)
     row = pc.intervals(compiled, var_names="knot", **QUICK).iloc[0]
     assert row.lower < X[20] < row.upper
-    truth = {"b": [1, 0.2, 1], "knot": X[20], "s": 0.002}
+    truth = {"b": [1, 0.2, 1], "knot": X[20], "s": 0.0005}
     options = {"truth": truth, "var_names": "knot", "replications": 2, **QUICK}
     study = pc.check_coverage(compiled, statistic="marginal_fab", **options)
     assert np.isfinite(study["coverage"]["possibility"].sel({"method": "calibrated"})).all()

@@ -16,7 +16,6 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.native import GraphKernel
 from pymc_calibrate.model.graph.flat import FlatModel, join
 from pymc_calibrate.model.graph.shrinkage import hyperparameters
-from pymc_calibrate.model.latent.summed import summed_out
 
 NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
 
@@ -54,12 +53,6 @@ def exact_logps(flat: FlatModel) -> dict[Variable, TensorVariable]:
         ) from error
     potentials = flat.at_values(source.potentials, rvs)
     return dict(zip(rvs + source.potentials, logps + potentials, strict=True))
-
-
-def log_terms(flat: FlatModel, logps: dict[Variable, Any]) -> dict[Variable, TensorVariable]:
-    """Return the total of each, with any discrete variables summed out."""
-    terms = summed_out(flat, logps) if flat.source.summed else logps
-    return {key: pt.sum(term) for key, term in terms.items()}
 
 
 def weighted_prior(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:

@@ -22,7 +22,6 @@ from pymc_calibrate.model.graph.effects import (
     varies_by_group,
 )
 from pymc_calibrate.model.graph.source import Source, evaluate
-from pymc_calibrate.model.latent.states import check_finite
 
 _KINKED = ("LaplaceRV", "AsymmetricLaplaceRV", "TriangularRV")
 
@@ -171,8 +170,6 @@ def with_latent(source: Source, names: Sequence[str]) -> Source:
                 f"The latent variable '{rv.name}' is improper or ordered, so it cannot be drawn "
                 "with the data. Give it a proper distribution, or leave it among the parameters."
             )
-        if not is_real(rv):
-            check_finite(source, rv)
         if family_of(rv.owner.op) == "ICARRV":
             _check_proper(source, rv)
         if family_of(rv.owner.op) in _KINKED:

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.backend.graphs import family_of, value_ancestors
+from pymc_calibrate.model.backend.graphs import family_of, is_real, value_ancestors
 from pymc_calibrate.model.graph.source import Source, Values, evaluate
 
 MOST_STATES = 1_000
@@ -27,8 +27,14 @@ def _ends(rv: Any) -> list[Any]:
     return [pt.as_tensor(end) for end in _ENDS[family_of(op)](*op.dist_params(rv.owner))]
 
 
-def check_finite(source: Source, rv: Any) -> None:
-    """Refuse a discrete variable whose values cannot be listed beforehand."""
+def check_finite(source: Source) -> None:
+    """Refuse the discrete variables whose values cannot be listed beforehand."""
+    for rv in source.free + source.summed:
+        if not is_real(rv):
+            _check_ends(source, rv)
+
+
+def _check_ends(source: Source, rv: Any) -> None:
     if family_of(rv.owner.op) not in _ENDS:
         raise CalibrationError(
             f"The discrete variable '{rv.name}' can be summed out only if it is Bernoulli, "

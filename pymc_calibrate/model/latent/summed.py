@@ -82,7 +82,7 @@ def _eliminate(flat: FlatModel, terms: list[Any], rv: Any, states: Mapping[Any, 
     return [_log_sum(table), *([entries[0][unread]] if unread.size else [])]
 
 
-def summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable, Any]:
+def _summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable, Any]:
     """Return the log densities without the discrete variables.
 
     All that depended on those becomes part of one observed variable's.
@@ -106,3 +106,9 @@ def summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable,
     holder = next((rv for rv in source.observed if rv in tied), source.observed[0])
     found[holder] = pt.add(*(pt.sum(term) for term in (found[holder], *terms)))
     return {key: logp for key, logp in found.items() if key not in source.summed}
+
+
+def log_terms(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable, TensorVariable]:
+    """Return the total of each log density, with any discrete variables summed out."""
+    terms = _summed_out(flat, logps) if flat.source.summed else logps
+    return {key: pt.sum(term) for key, term in terms.items()}
