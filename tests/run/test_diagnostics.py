@@ -24,8 +24,14 @@ def test_failures_warn_if_leaving_them_out_would_move_the_value(
 
 @pytest.mark.parametrize("statistic", ["marginal_fab", "marginal_pdr"])
 def test_a_kink_in_the_likelihood_is_not_blamed_on_the_parameters_number(statistic, interpreted):
-    with pm.Model() as model:
-        pm.Laplace("y", pm.Normal("median", 0, 10), 1, observed=np.sin(np.arange(21)))
+    with pm.Model() as model:  # A kink of the user's own is not rounded.
+        pm.CustomDist(
+            "y",
+            pm.Normal("median", 0, 10),
+            logp=lambda value, median: -abs(value - median) - np.log(2),
+            random=lambda median, rng, size: rng.laplace(median, size=size),
+            observed=np.sin(np.arange(21)),
+        )
     with pytest.raises(CalibrationError, match="no smooth mode in 'median'") as caught:
         calibrate(model, None, statistic)
     assert "observations" not in str(caught.value)
