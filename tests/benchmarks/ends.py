@@ -89,7 +89,8 @@ def report(records):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(ROWS)}; by default all")
+    known = list(json.loads(REFERENCES.read_text("utf-8")))
+    parser.add_argument("names", nargs="*", help="gallery rows; by default those with a reference")
     parser.add_argument("--out", type=Path, required=True, help="a file that keeps each call")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     flags = parser.parse_args()
@@ -98,7 +99,7 @@ def main():
     def kept():
         return [json.loads(line) for line in flags.out.read_text("utf-8").splitlines()]
 
-    for name in flags.names or ROWS:
+    for name in flags.names or known:
         done = {record["seed"] for record in kept() if record["row"] == name}
         if seeds := [seed for seed in flags.seeds if seed not in done]:
             model = compiled(name)
