@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import as_list
-from pymc_calibrate.model.backend.graphs import value_ancestors
 from pymc_calibrate.model.derived.expressions import read_quantities
 from pymc_calibrate.model.front_end import front_end_of
 from pymc_calibrate.model.graph.censoring import find_censoring
@@ -138,9 +137,7 @@ class PreparedModel:
             censoring = find_censoring(self.source, values, bool(self.options.censoring))
         if self.options.simulator is None:
             check_leaks(replace(self.whole, censoring=censoring), values)
-        data = set(self.source.data.values()) | set(self.source.observed)
-        if self.source.summed:  # The design says which rows each of their elements reaches.
-            data -= set(value_ancestors(self.source.observed)) - set(self.source.observed)
+        data = {*self.source.data.values(), *self.source.observed} - self.source.baked_in
         key = tuple(
             values[item].shape if item in data else values[item].tobytes()
             for item in [*self.source.values, *self.source.observed]

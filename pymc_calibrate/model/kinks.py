@@ -9,17 +9,14 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply, Variable
 
-from pymc_calibrate.model.backend.graphs import family_of, name_of, value_ancestors
+from pymc_calibrate.model.backend.graphs import family_of, name_of, rewritten, value_ancestors
 from pymc_calibrate.model.graph.flat import FlatModel
 
 Logps = dict[Variable, Any]
 
-_PEAK = (
-    0.5  # Over the root of the rows: ever more of them lie in the bend, and it biases ever less.
-)
+_PEAK = 0.5  # Over the root of the rows, so that the bend holds more of them but biases less.
 _HINGE = 0.05  # Of the gap between a predictor's values. More would bias a fit to precise data.
 
 
@@ -97,15 +94,13 @@ def _ramp(gap: Any, width: Any) -> Any:
 
 def with_round_hinges(flat: FlatModel, logps: Logps) -> Logps:
     """Round each hinge in a predictor, such as max(x - knot, 0)."""
-    drawn = {rv: logps[rv] for rv in flat.source.observed + flat.source.redrawn}
-    done: dict[Variable, Any] = {}
-    for node in toposort(drawn.values()):
-        inputs = [done.get(item, item) for item in node.inputs]
+
+    def rounded(node: Apply, inputs: list[Any]) -> Any:
         ramped = _RAMPS.get(name_of(node.op).removeprefix("Scalar")) if len(inputs) < 3 else None
-        if ramped and (x := _predictor(flat, node.inputs)) is not None:
-            width = pt.specify_shape(_widths(x), x.type.shape)
-            done[node.out] = ramped(_ramp(inputs[0] - sum(inputs[1:]), _HINGE * width), *inputs)
-        elif any(item in done for item in node.inputs):
-            outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
-            done |= zip(node.outputs, outputs, strict=True)
-    return logps | {rv: done.get(logp, logp) for rv, logp in drawn.items()}
+        if not ramped or (x := _predictor(flat, node.inputs)) is None:
+            return None
+        width = pt.specify_shape(_widths(x), x.type.shape)
+        return ramped(_ramp(inputs[0] - sum(inputs[1:]), _HINGE * width), *inputs)
+
+    drawn = flat.source.observed + flat.source.redrawn
+    return logps | dict(zip(drawn, rewritten([logps[rv] for rv in drawn], rounded), strict=True))

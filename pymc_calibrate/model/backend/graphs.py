@@ -1,6 +1,6 @@
 """Ways to look into a PyTensor graph."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from pytensor.graph.basic import Apply, Variable
@@ -58,6 +58,22 @@ def rebuilt(graph: Variable, known: Mapping[Variable, Variable]) -> Any:
         for old, new in zip(node.outputs, outputs, strict=True):
             done.setdefault(old, new)
     return done.get(graph, graph)
+
+
+def rewritten(graphs: Sequence[Variable], rule: Callable[[Apply, list[Any]], Any]) -> list[Any]:
+    """Replace each node's output by `rule(node, its new inputs)`, unless that is None.
+
+    The graphs are left as they are, and one in which nothing is replaced is returned itself.
+    """
+    done: dict[Variable, Any] = {}
+    for node in toposort(graphs):
+        inputs = [done.get(item, item) for item in node.inputs]
+        if (new := rule(node, inputs)) is not None:
+            done[node.out] = new
+        elif any(item in done for item in node.inputs):
+            outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+            done |= zip(node.outputs, outputs, strict=True)
+    return [done.get(graph, graph) for graph in graphs]
 
 
 def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:

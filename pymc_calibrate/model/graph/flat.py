@@ -94,7 +94,7 @@ class FlatModel:
             starts = dict(zip(unknown, evaluate(initial, values), strict=True))
         self.parameters = Packing({rv: starts[rv].shape for rv in source.free})
         self.effects = Packing({rv: starts[rv].shape for rv in source.latent})
-        self.discrete = Packing({rv: starts[rv].shape for rv in source.summed})
+        self.summed_shapes = {rv: starts[rv].shape for rv in source.summed}
         self.initial_point = self.parameters.pack(starts)
         self.initial_latent = self.effects.pack(starts)
         self.outcomes = Packing({rv: values[rv].shape for rv in source.observed})

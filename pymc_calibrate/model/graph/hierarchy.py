@@ -117,7 +117,8 @@ def _find(source: Source, name: str) -> Variable:
 def _check_proper(source: Source, rv: Any) -> None:
     """Refuse an `ICAR` whose density, as PyMC has it, is that of no distribution."""
     neighbours, *scales = rv.owner.op.dist_params(rv.owner)
-    if above := [item.name for item in source.random if item in parents(scales, source.random)]:
+    read = parents(scales, source.random)
+    if above := [item.name for item in source.random if item in read]:
         raise CalibrationError(
             f"The scale of '{rv.name}' depends on {listing(above)}, but PyMC's ICAR density leaves "
             "out the term that normalises it, which also biases that posterior. Keep its scales "

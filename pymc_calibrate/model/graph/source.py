@@ -183,6 +183,12 @@ class Source:
                 found[rv] = position
         return found
 
+    @cached_property
+    def baked_in(self) -> set[Variable]:
+        """The data whose values a sum over discrete variables is laid out for."""
+        read = value_ancestors(self.observed) if self.summed else ()
+        return set(self.data.values()).intersection(read)
+
     def as_reported(self, variable: TensorVariable) -> TensorVariable:
         """Return a variable as the user's posterior has it."""
         if variable in self.orders:

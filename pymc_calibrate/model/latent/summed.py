@@ -14,20 +14,20 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.errors import CalibrationError
-from pymc_calibrate.model.backend.graphs import name_of, value_ancestors
+from pymc_calibrate.model.backend.graphs import name_of, rewritten, value_ancestors
 from pymc_calibrate.model.graph.flat import FlatModel, join
 from pymc_calibrate.model.latent.owners import find_owners
 from pymc_calibrate.model.latent.states import states_of
 
-_COPIES = 8  # Up to so many, a copy of the graph for each value runs faster than one with a batch.
+_COPIES = 8  # Up to so many values get a graph each, since PyMC 5 cannot compile every batch.
 _POLES = {"Log": 0, "Log1p": -1}
 
 
@@ -40,17 +40,16 @@ def _log_sum(table: Any) -> TensorVariable:
 
 def _with_safe_logs(terms: list[Any], value: Variable) -> list[Any]:
     """Give a log of zero no slope. An impossible value's weight of zero would make that NaN."""
-    done: dict[Variable, Any] = {value: value}
-    for node in toposort(terms):
-        if any(item in done for item in node.inputs):
-            inputs = [done.get(item, item) for item in node.inputs]
-            outputs = node.clone_with_new_inputs(inputs).outputs
-            if (pole := _POLES.get(name_of(node.op))) is not None:
-                vanishes = pt.eq(inputs[0], pole)
-                finite = node.op(pt.switch(vanishes, pole + 1, inputs[0]))
-                outputs = [pt.switch(vanishes, -np.inf, finite).astype(node.out.dtype)]
-            done |= zip(node.outputs, outputs, strict=True)
-    return [done[term] for term in terms]
+
+    def guarded(node: Apply, inputs: list[Any]) -> Any:
+        pole = _POLES.get(name_of(node.op))
+        if pole is None or value not in ancestors(node.inputs):
+            return None
+        vanishes = pt.eq(inputs[0], pole)
+        finite = node.op(pt.switch(vanishes, pole + 1, inputs[0]))
+        return pt.switch(vanishes, -np.inf, finite).astype(node.out.dtype)
+
+    return rewritten(terms, guarded)
 
 
 def _at_each(terms: list[Any], value: Any, choices: Any) -> TensorVariable:
@@ -87,7 +86,7 @@ def _summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable
 
     All that depended on those becomes part of one observed variable's.
     """
-    source, shapes = flat.source, flat.discrete.shapes
+    source, shapes = flat.source, flat.summed_shapes
 
     def reads(graph: Any, rvs: list[Any]) -> bool:
         return not {flat.value_vars[rv] for rv in rvs}.isdisjoint(value_ancestors([graph]))

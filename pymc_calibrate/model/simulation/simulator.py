@@ -221,9 +221,9 @@ def prior_sampler(flat: FlatModel, values: Values) -> Callable[[np.random.Genera
     """Return a function that draws `{name: value}` from the prior."""
     source = flat.source
     families = ("FlatRV", "HalfFlatRV", *SPATIAL)
-    improper = [rv.name for rv in source.free if family_of(rv.owner.op) in families]
+    unsampled = [rv.name for rv in source.free if family_of(rv.owner.op) in families]
     ordered = [rv.name for rv in source.free if is_ordered(source, rv)]
-    if undrawable := improper + ordered + [potential.name for potential in source.potentials]:
+    if undrawable := unsampled + ordered + [potential.name for potential in source.potentials]:
         raise CalibrationError(
             f"truth='prior' cannot draw {listing(undrawable)}: flat priors, ordered transforms and "
             "Potentials give no way to, and nor do CAR and ICAR. Pass a point, 'posterior' or a "

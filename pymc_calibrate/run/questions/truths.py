@@ -6,7 +6,6 @@ from typing import Any
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.jobs.base import stream
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.backend.graphs import value_ancestors
 from pymc_calibrate.model.graph.censoring import sets_bound
 from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.simulation.simulator import prior_sampler
@@ -47,8 +46,7 @@ def _read(analysis: Analysis, given: Any) -> tuple[Array, Array]:
                     f"truth sets {listing(names)}, which marks the censored rows of "
                     f"'{side.rv.name}'. Each replication draws those afresh, so leave it out."
                 )
-        design = set(value_ancestors(source.observed)) if source.summed else set()
-        if names := [name for name in data if source.data[name] in design]:
+        if names := [name for name in data if source.data[name] in source.baked_in]:
             raise CalibrationError(
                 f"truth sets {listing(names)}, but the sum over "
                 f"{listing(rv.name for rv in source.summed)} is laid out for one design. Pass the "
