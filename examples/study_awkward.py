@@ -1,4 +1,4 @@
-"""Coverage with discrete unknowns, kinks in the likelihood, and a spatial field."""
+"""Coverage with discrete unknowns, kinks in the likelihood, and unusual latent values."""
 
 import numpy as np
 import pymc as pm
@@ -50,7 +50,22 @@ def car():
     return {"base": 2.0, "slope": 0.3, "tau": 1.0}, ["slope", "tau"], AUTO
 
 
-CELLS = {cell.__name__: cell for cell in (change_point, occupancy, quantile, broken_stick, car)}
+def series():
+    start = pm.Normal.dist(0, 100)
+    walk = pm.GaussianRandomWalk("walk", sigma=pm.HalfNormal("step", 1), init_dist=start, shape=30)
+    pm.Poisson("y", pt.exp(walk), observed=np.arange(30) ** 2 % 17)
+    return {"walk_start": 2.0, "step": 0.2}, ["step"], AUTO
+
+
+def extra_zeros():
+    effects = pm.HalfNormal("sigma", 1) * pm.Normal("z", shape=60)
+    mean, counts = pt.exp(pm.Normal("base", 0, 2) + effects), np.arange(60) ** 2 % 8
+    pm.ZeroInflatedPoisson("y", pm.Beta("share", 2, 2), mean, observed=counts)
+    return {"share": 0.6, "base": 1.5, "sigma": 0.7}, ["share"], AUTO
+
+
+MODELS = change_point, occupancy, quantile, broken_stick, car, series, extra_zeros
+CELLS = {cell.__name__: cell for cell in MODELS}
 
 if __name__ == "__main__":
     study.run_cells(__doc__, CELLS, "marginal_fab")

@@ -9,10 +9,7 @@ from typing import Any
 import xarray as xr
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.fitting.fit import Fit
-from pymc_calibrate.core.fitting.mode import NoModeError
-from pymc_calibrate.core.jobs.base import stream
-from pymc_calibrate.core.jobs.replication import Record, ReplicationJob, Study, Target, replicate
+from pymc_calibrate.core.jobs.replication import Record, ReplicationJob, Study, Target
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.errors import CalibrationError, warn
 from pymc_calibrate.labels import VarNames
@@ -20,10 +17,9 @@ from pymc_calibrate.model.simulation.simulator import UserSimulator
 from pymc_calibrate.results.coverage import coverage_group, warn_of_failures
 from pymc_calibrate.results.summary import checked_ci_prob
 from pymc_calibrate.run.analysis import Analysis
-from pymc_calibrate.run.diagnostics import no_mode_error, warn_of_hierarchy
 from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed, by_estimator, count_of
 from pymc_calibrate.run.questions.scopes import check_smooth, foci_of, scope_of, varying
-from pymc_calibrate.run.questions.truths import draw_truths
+from pymc_calibrate.run.questions.truths import draw_truths, trial_fit
 from pymc_calibrate.run.released import owns_records
 from pymc_calibrate.run.request import Request, public
 from pymc_calibrate.run.saving.checkpoint import MODEL, Checkpoint
@@ -126,7 +122,7 @@ def check_coverage(
     scalars, truths = request.scalars(), draw_truths(analysis, truth, count, options.seed)
     if isinstance(truth, str) and truth == "posterior":
         analysis.fit(by_estimator(kinds)[0])  # This checks that the draws belong to the model.
-    fit = _trial_fit(request, truths)
+    fit = trial_fit(analysis, kinds, truths, options.seed)
     targets, names, covered, joined = [], [], [], []
     for kind in kinds:
         scope = scope_of(kind, catalogue, fit)
@@ -192,25 +188,6 @@ def check_coverage(
             f"{count} replications, and its group has the attribute partial=1."
         )
     return analysis.deliver({"coverage": group}, extend_inferencedata, fit)
-
-
-def _trial_fit(request: Request, truths: list[tuple[Array, Array]]) -> Fit:
-    """Fit a simulated data set, to check the simulator on: the model's own may be a placeholder."""
-    analysis, program = request.analysis, request.analysis.program
-    problem, start = analysis.problem(request.kinds), program.flat.initial_point
-    estimator = by_estimator(request.kinds)[-1][0].estimator
-    for attempt in range(30):
-        point, context = truths[attempt % len(truths)]
-        rng = stream(request.options.seed, "trial", attempt)
-        try:
-            fit = replicate(problem.with_context(context), start, point, rng, estimator)
-        except NoModeError as error:
-            failure = error
-        else:
-            analysis.check_simulator(fit)
-            warn_of_hierarchy(program.source, fit)
-            return fit
-    raise no_mode_error(failure, program, analysis.values, estimator, other=False)
 
 
 def _own_scale(analysis: Analysis, truths: list[tuple[Array, Array]]) -> xr.DataArray:

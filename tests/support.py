@@ -37,8 +37,8 @@ def group(result, statistic):
     return get_group(result, f"calibrated_{statistic}")
 
 
-def analysis_of(compiled, *given):
-    return Analysis.of(prepared_in(compiled), *given)
+def analysis_of(compiled, data=None, *given):
+    return Analysis.of(prepared_in(compiled), data, *given)
 
 
 def model_of(compiled):

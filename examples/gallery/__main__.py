@@ -14,11 +14,12 @@ from time import perf_counter
 
 import numpy as np
 import pymc as pm
+from threadpoolctl import threadpool_limits
 
 import pymc_calibrate as pm_calibrate
 from gallery import ROWS
 
-WIDEST, SLOWEST = 1.5, 6.0  # A usable interval, over the chi-square one and over `pm.sample`.
+WIDEST, SLOWEST = 1.5, 10.0  # A usable interval, over the chi-square one and over `pm.sample`.
 TABLE = "intervals"  # Stands among the statistics for the whole table.
 COLUMNS = [
     "Family",
@@ -105,6 +106,7 @@ def whole_table(name, _, idata, pipe):
 def analyse(name, statistics, least_limit, pipe):
     """Send a record for each statistic, which gets `SLOWEST` times the sampling or the limit."""
     sampler = {"chains": 4, "cores": 2, **quiet()}
+    threadpool_limits(1, "blas")  # Chains whose BLAS threads compete can take 30 times as long.
     model, began = ROWS[name].model(), perf_counter()
     idata = (
         pm.sample(model=model, **sampler) if isinstance(model, pm.Model) else model.fit(**sampler)
@@ -116,6 +118,10 @@ def analyse(name, statistics, least_limit, pipe):
         with process(call, name, statistic, idata) as answer:
             record = answer.recv() if answer.poll(limit) else {"limit": limit}
         pipe.send({"sampling": sampling} | record)
+        if "limit" in record and statistic == "marginal_fab":  # The others would take as long.
+            for _ in statistics[statistics.index(statistic) + 1 :]:
+                pipe.send({"skipped": True})
+            return
 
 
 def records_of(name, keys, flags):
@@ -139,6 +145,8 @@ def records_of(name, keys, flags):
 def outcome(row, record):
     if "crashed" in record or "refusal" in record:
         return "Error" if "crashed" in record else "Refused"
+    if "skipped" in record:
+        return "Not tried"
     if "limit" in record:
         return f"No answer in {record['limit']:.0f} s"
     if np.isinf(record["interval"]).sum() > row.open_ends:

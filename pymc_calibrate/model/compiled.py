@@ -23,6 +23,7 @@ from pymc_calibrate.model.graph.leaks import check_leaks
 from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.graph.refusals import check_continuous, check_structure
 from pymc_calibrate.model.graph.source import Censoring, Values
+from pymc_calibrate.model.latent.starts import with_starts
 from pymc_calibrate.model.latent.states import check_finite
 from pymc_calibrate.model.program import Program
 from pymc_calibrate.model.simulation.simulator import UserSimulator
@@ -99,6 +100,8 @@ class PreparedModel:
             )
         self.options = options
         self.source = with_latent(source, options.latent) if options.latent or missing else source
+        if options.simulator is None:  # The user's own draws the whole series.
+            self.source = with_starts(self.source)
         check_finite(self.source)
         check_continuous(self.source)
         if options.information == "expected":
@@ -113,6 +116,8 @@ class PreparedModel:
             _log.info(
                 "latent='auto' finds %s.", listing(self.options.latent) or "no random effects"
             )
+        if starts := [rv.name for rv in self.source.starts.values()]:
+            _log.info("The diffuse start of a latent series is a parameter: %s.", listing(starts))
         if missing := [rv.name for rv in missing_predictors(self.whole)]:
             _log.info("Integrating out the missing values %s.", listing(missing))
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import value_ancestors
+from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.front_ends.bambi import offset_parts, rebuilt_offset
 from pymc_calibrate.model.graph.quantities import Unconstrainer
 from pymc_calibrate.model.graph.source import Source, Values
@@ -167,6 +168,11 @@ def _own_draws(program: Program, posterior: xr.Dataset, dims: list[str]) -> dict
             own[name] = _stack(source, posterior[name], dims)
         elif (parts := offset_parts(source, name)) and all(part in posterior for part in parts):
             own[name] = rebuilt_offset(*(_stack(source, posterior[part], dims) for part in parts))
+    for rv, start in program.source.starts.items():
+        if (draws := own.get(str(rv.name))) is not None:
+            whole = rv.type()
+            first = interpret([whole], program.source.started[rv].first(whole))
+            own[str(start.name)] = np.array([first(draw) for draw in draws])
     for name in program.free_names:
         if name not in own:
             raise CalibrationError(

@@ -35,6 +35,7 @@ from pymc_calibrate.model.graph.source import Source, Values
 from pymc_calibrate.model.kinks import with_round_hinges, with_round_peaks
 from pymc_calibrate.model.latent.integrand import hierarchy_of
 from pymc_calibrate.model.latent.summed import log_terms
+from pymc_calibrate.model.latent.zeros import with_integrated_zeros
 from pymc_calibrate.model.simulation.simulator import (
     CallbackSimulator,
     censored,
@@ -59,6 +60,8 @@ class Program:
         self._hinged = with_round_peaks(flat, exact)
         fitted = with_round_hinges(flat, self._hinged)
         self.is_rounded, self.has_hinges = fitted != exact, fitted != self._hinged
+        fitted = with_integrated_zeros(flat, fitted)
+        self.is_altered = fitted != self._hinged
         self.terms = log_terms(flat, fitted)
         self._reported: dict[Any, Reported] = {}
         self.joined: dict[Any, Any] = {}  # The kernels of simultaneous scalars.
@@ -70,7 +73,7 @@ class Program:
         return sharp
 
     def sharpened(self, problem: Problem, values: Values) -> Problem:
-        """Give a problem the density without rounded hinges, whose mean is the simulator's."""
+        """Give a problem the simulator's density, with sharp hinges and its zeros as written."""
         return replace(problem, density=self._sharp.problem(values).density)
 
     @cached_property

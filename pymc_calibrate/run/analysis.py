@@ -35,6 +35,7 @@ from pymc_calibrate.run.diagnostics import (
     warn_of_data,
     warn_of_hierarchy,
 )
+from pymc_calibrate.run.progress import compiling
 from pymc_calibrate.run.questions.catalogue import Catalogue
 from pymc_calibrate.run.released import owns_group
 
@@ -51,6 +52,7 @@ class Analysis:
     values: Values
     result: Any
     catalogue: Catalogue
+    progressbar: bool = False
 
     @classmethod
     def of(
@@ -106,6 +108,10 @@ class Analysis:
 
     def fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
         """Find the first statistic's fit, and check the simulator and the draws against it."""
+        with compiling(self.progressbar):
+            return self._fit(kinds)
+
+    def _fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
         program, draws, estimator = self.program, self.draws, kinds[0].estimator
         problem = self.problem(kinds)
         # The MAP is the same whatever the call's seed.
@@ -144,9 +150,9 @@ class Analysis:
         return fit
 
     def check_simulator(self, fit: Fit) -> None:
-        """Refuse a wrong simulator. With very precise data, a rounded hinge could pass for one."""
+        """Refuse a wrong simulator. A density that was altered for the fits could pass for one."""
         check, program = check_score(fit), self.program
-        if program.has_hinges and (check.biased or check.variance_ratio != 1.0):
+        if program.is_altered and (check.biased or check.variance_ratio != 1.0):
             check = check_score(replace(fit, problem=program.sharpened(fit.problem, self.values)))
         refuse_simulator(check, program)
 
@@ -186,6 +192,13 @@ class Analysis:
                 f"{argument} must be a dict with a value for each of {listing(free)}, not "
                 f"{point!r}."
             )
+        flat = program.flat  # The start of a latent series may be left at its prior's centre.
+        centres = {
+            str(rv.name): flat.initial_point[where].reshape(flat.parameters.shapes[rv])
+            for rv, where in flat.parameters.slices.items()
+            if rv in program.source.starts.values()
+        }
+        point = centres | dict(point)
         imputed = {*program.source.missing, *(rv.name for rv in program.source.imputed)}
         for name in point:
             if name not in imputed:
@@ -212,12 +225,12 @@ class Analysis:
                     f"{argument} has the shape {value.shape} for '{name}', which needs {shape}."
                 )
             own[name] = np.broadcast_to(value, (1, *shape)).copy()
-        [flat] = program.unconstrain(own, context)
-        invalid = program.flat.owners(np.flatnonzero(~np.isfinite(flat))) or [
+        [found] = program.unconstrain(own, context)
+        invalid = flat.owners(np.flatnonzero(~np.isfinite(found))) or [
             name
             for name in free
             if not np.allclose(
-                program.reported(name).values(flat[None], context), own[name].ravel()
+                program.reported(name).values(found[None], context), own[name].ravel()
             )
         ]
         if invalid:
@@ -225,7 +238,7 @@ class Analysis:
                 f"{argument} has a value for {listing(invalid)} that is not strictly inside its "
                 "support. Give values on the variable's own scale, off its bounds."
             )
-        return flat
+        return found
 
     def deliver(self, groups: dict[str, xr.Dataset], extend: bool, fit: Fit) -> Any:
         """Add groups to the user's result, or return them in a new one with the observations."""

@@ -1,14 +1,55 @@
 """A Rich progress bar, for terminals and notebooks."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from math import ceil
 from time import monotonic
 from typing import Any
 
 from rich.console import Console
+from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.text import Text
 
 _UNKNOWN = "-:--:--"
+_PATIENCE, _TICK = 3.0, 0.5  # Seconds.
+
+
+@contextmanager
+def compiling(enabled: bool) -> Iterator[None]:
+    """Show the time that has passed, once there is a wait, and clear it afterward."""
+    console, done, began = Console(stderr=True), threading.Event(), monotonic()
+
+    def lines() -> Iterator[Text]:
+        while not done.wait(_TICK):
+            elapsed = timedelta(seconds=round(monotonic() - began))
+            yield Text(f"Compiling and fitting {elapsed}. A model's first call takes longest.")
+
+    def show() -> None:
+        if done.wait(_PATIENCE - _TICK):
+            return
+        if console.is_jupyter:
+            from IPython.display import Pretty, display
+
+            shown = display(Pretty(""), display_id=True)
+            for line in lines():
+                shown.update(Pretty(line.plain))
+            shown.update(Pretty(""))
+        elif console.is_terminal:
+            quiet: Any = {"redirect_stdout": False, "redirect_stderr": False}
+            with Live(console=console, auto_refresh=False, transient=True, **quiet) as live:
+                for line in lines():
+                    live.update(line, refresh=True)
+
+    thread = threading.Thread(target=show if enabled else None, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 class ProgressBar:

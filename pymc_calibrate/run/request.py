@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property, wraps
 from time import perf_counter
 from typing import Any, ParamSpec, TypeVar
@@ -78,7 +78,8 @@ class Request:
         )
         if prepared_in(model) is None:
             self.report_model(prepared)
-        self.analysis = Analysis.of(prepared, get("data"), get("idata"), quantities)
+        analysis = Analysis.of(prepared, get("data"), get("idata"), quantities)
+        self.analysis = replace(analysis, progressbar=self.options.progressbar)
 
     def report_model(self, prepared: PreparedModel) -> None:
         """Say what was found in the model."""

@@ -91,3 +91,17 @@ def dose_response():
 
 def line():
     return _thirty_rows(lambda mean, y: pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=y))
+
+
+def latent_series(kind, length):
+    """Counts whose log mean is a random walk or an autoregression, with a diffuse start."""
+    rng, start = np.random.default_rng(0), pm.Normal.dist(0, 100)
+    counts = rng.poisson(np.exp(2 + 0.3 * np.sin(np.arange(length) / 20)))
+    with pm.Model() as model:
+        options = {"sigma": pm.HalfNormal("step", 1), "init_dist": start, "shape": length}
+        if kind == "walk":
+            level = pm.GaussianRandomWalk("level", **options)
+        else:
+            level = 2 + pm.AR("level", pm.Uniform("memory", 0, 1, shape=1), **options)
+        pm.Poisson("counts", pt.exp(level), observed=counts)
+    return model

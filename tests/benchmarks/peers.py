@@ -1,5 +1,7 @@
 """Other ways to do the same refits. Each function returns seconds for one refit."""
 
+import shutil
+import subprocess
 from time import perf_counter
 
 import numpy as np
@@ -82,3 +84,17 @@ def jax_vmap(design, point, basis, count=2000):
             batched(_simulate(design, point, rng, size)).block_until_ready()
         times.append((perf_counter() - began) / (count // size * size))
     return min(times)
+
+
+_LME4 = {
+    "sleepstudy": "lmer(Reaction ~ Days + (Days | Subject), sleepstudy)",
+    "cbpp": "glmer(cbind(incidence, size-incidence) ~ I(period != 1) + (1|herd), cbpp, binomial)",
+}
+
+
+def lme4_bootstrap(data):
+    """Time a whole `confint` of 500 simulations. None means that R or lme4 is not installed."""
+    timed = "cat(system.time(confint(fit, 'beta_', method = 'boot'))[['elapsed']])"
+    command = [shutil.which("Rscript"), "-e", f"library(lme4); fit <- {_LME4[data]}; {timed}"]
+    done = command[0] and subprocess.run(command, capture_output=True, check=False)
+    return float(done.stdout.split()[-1]) if done and not done.returncode else None

@@ -29,6 +29,7 @@ import ginzberg
 import models
 import peers
 import releases
+from gallery import ROWS
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
@@ -87,6 +88,17 @@ def sample(model):
     return pm.sample(model=model, chains=4, cores=2, nuts_sampler="pymc", **QUIET)
 
 
+def interval(entry, model, **options):
+    options |= {"var_names": [entry.focus], **entry.options, **QUIET}
+    return pc.calibrate(model, None, "marginal_fab", **options)
+
+
+def with_empty_cache(*arguments):
+    with tempfile.TemporaryDirectory() as empty:
+        flags = f"base_compiledir={empty}"
+        return in_new_process(*arguments, PYTENSOR_FLAGS=flags, NUMBA_CACHE_DIR=empty)
+
+
 def compare(name, timer, build, target):
     """Print the median of three ratios to `pm.sample`, each on a newly built model."""
     times = np.array([(timer(), seconds(sample, build())) for _ in range(3)])
@@ -106,6 +118,9 @@ def child(task, *arguments):
     if task == "call":
         model = paper_model()
         return seconds(pc.calibrate, model, **QUIET)
+    if task in ("sample", "interval"):
+        entry = ROWS[arguments[0]]
+        return seconds(sample if task == "sample" else partial(interval, entry), entry.model())
     rows, draws = map(int, arguments)
     model = models.linear(rows, 5) if rows else paper_model()
     pc.calibrate(model, draws=draws, **QUIET)
@@ -197,17 +212,12 @@ def calls():
     idata = sample(model)
     pc.calibrate(model, idata, **everything, search="plugin", draws=100, **QUIET)
 
-    def cold():
-        with tempfile.TemporaryDirectory() as empty:
-            flags = f"base_compiledir={empty}"
-            return in_new_process("call", PYTENSOR_FLAGS=flags, NUMBA_CACHE_DIR=empty)
-
     def ten():
         return seconds(pc.calibrate, model, idata, **everything, **QUIET)
 
     for name, timer, target in (
         ("Default joint call, warm disk cache", lambda: in_new_process("call"), 0.6),
-        ("The same from a cold cache", cold, 4),
+        ("The same from a cold cache", lambda: with_empty_cache("call"), 4),
         ("The paper's ten contours", ten, 2),
     ):
         compare(name, timer, paper_model, target)
@@ -244,6 +254,35 @@ def latent():
 
 
 @part
+def first_call():
+    """Every eighth model of the gallery. Each side starts from an empty disk cache."""
+    names = list(ROWS)[7::8]
+    times = np.array(
+        [[with_empty_cache(task, at) for task in ("interval", "sample")] for at in names]
+    )
+    ratios = times[:, 0] / times[:, 1]
+    detail = ", ".join(f"{name} {ratio:.1f}" for name, ratio in zip(names, ratios, strict=True))
+    row(
+        "A first interval, over a first `pm.sample`",
+        f"{np.median(ratios):.1f}×",
+        "2× or less",
+        detail,
+    )
+
+
+@part
+def lme4():
+    for data, name in (("sleepstudy", "correlated_slopes"), ("cbpp", "non_centred")):
+        if (theirs := peers.lme4_bootstrap(data)) is None:
+            return
+        entry = ROWS[name]
+        interval(entry, entry.model(), search="plugin", draws=100)  # It fills the disk cache.
+        ours = seconds(interval, entry, entry.model(), cores=1)
+        title = f"An interval for `{data}` on one core, over lme4's bootstrap"
+        row(title, f"{ours / theirs:.1f}×", "1× or less", f"{ours:.1f} s against {theirs:.1f}")
+
+
+@part
 def band():
     """Each call is on a new model, so it includes compiling from a warm disk cache."""
 
@@ -263,9 +302,8 @@ def band():
             row(title, f"{ratio:.1f}×", target, f"{middle[band]:.1f} s against {middle[other]:.1f}")
 
 
-def growth(*key):
+def growth(model):
     """Return the seconds that finding the structure and one refit take, and the peak memory."""
-    model = models.grouped_normal(*key)
     analysis_of(pc.CompiledModel(model, latent="auto")).fit([PDR])  # It fills the disk cache.
     analysis = analysis_of(pc.CompiledModel(model, latent="auto"))
     fit = analysis.fit([PDR])
@@ -278,6 +316,13 @@ def growth(*key):
     return np.array([*times, peak])
 
 
+def compare_growth(name, few, many):
+    small, large = growth(few), growth(many)
+    ratios = "{:.1f}× to find the structure, {:.1f}× a refit, {:.1f}× the memory"
+    detail = "{:.2f} s, {:.2f} ms and {:.1f} MB".format(*large * [1, 1e3, 1e-6])
+    row(name, ratios.format(*large / small), "12× or less", detail)
+
+
 @part
 def groups():
     for family, few, many in (
@@ -286,10 +331,15 @@ def groups():
         ("Normal", [200, 10], [2_000, 10]),
         ("Normal", [200, 10], [2_000, 100]),
     ):
-        small, large = growth(family, *few), growth(family, *many)
-        ratios = "{:.1f}× to find the structure, {:.1f}× a refit, {:.1f}× the memory"
-        detail = "{:.2f} s, {:.2f} ms and {:.1f} MB".format(*large * [1, 1e3, 1e-6])
-        row(f"{family} effects, {many} over {few}", ratios.format(*large / small), "Linear", detail)
+        pair = (models.grouped_normal(family, *sizes) for sizes in (few, many))
+        compare_growth(f"{family} effects, {many} over {few}", *pair)
+
+
+@part
+def series():
+    for kind in ("walk", "AR"):
+        pair = (models.latent_series(kind, length) for length in (300, 3_000))
+        compare_growth(f"A latent {kind} of 3,000 steps over 300", *pair)
 
 
 @part

@@ -1,11 +1,15 @@
 """The time that is left, on a clock of the test's own."""
 
+import io
+import threading
+
 import numpy as np
 import pytest
+from rich.console import Console
 from support import QUIET, group, shrinkage
 
 import pymc_calibrate as pc
-from pymc_calibrate.run import request, wait
+from pymc_calibrate.run import progress, request, wait
 from pymc_calibrate.run.wait import Forecast
 
 
@@ -48,3 +52,16 @@ def test_a_long_call_names_its_own_remedies(monkeypatch, caplog):
     pc.calibrate(shrinkage(2), None, "marginal_pdr", search="plugin", **QUIET | {"draws": 2_000})
     assert all(word in caplog.text for word in ("var_names", "draws=1000", "executor="))
     assert "plugin" not in caplog.text
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_a_long_compilation_shows_its_time(monkeypatch, enabled):
+    screen, drawn = io.StringIO(), threading.Event()
+    monkeypatch.setattr(screen, "flush", lambda: "0:00" in screen.getvalue() and drawn.set())
+    monkeypatch.setattr(progress, "Console", lambda **_: Console(file=screen, force_terminal=True))
+    monkeypatch.setattr(progress, "_PATIENCE", 0.01)
+    monkeypatch.setattr(progress, "_TICK", 0.01)
+    monkeypatch.setenv("TERM", "xterm")
+    with progress.compiling(enabled):
+        drawn.wait(60 if enabled else 0.2)
+    assert ("Compiling and fitting 0:00" in screen.getvalue()) == enabled

@@ -10,6 +10,7 @@ from pymc_calibrate.core.native.vectors import add, copy, dot, move
 QUICK_STEPS = 60
 _SUSPECT_CURVATURE = 2e-3  # A last step this flat may be on its way to infinity.
 _SMALL_GAIN = 1e-2
+_ROUNDED = 1e-9  # A smaller gain shows nothing of the shape.
 
 
 @leaf
@@ -77,8 +78,15 @@ def quasi_newton(
             stored += 1
         # A step that ends on level ground gains half its promise, unless it has passed over the
         # mode and onto a plateau.
-        if scale * decrement > max(4.0 * (loss - new_loss), 10.0 * _SMALL_GAIN):
+        promise, gain = scale * decrement, loss - new_loss
+        if promise > max(4.0 * gain, 10.0 * _SMALL_GAIN):
             curvature = 0.0
+        # On the way to a limit, each step leaves half of the slope. At a mode it leaves next to
+        # none, and gains what a parabola would, however flat that is.
+        left = dot(new_gradient, direction) / decrement
+        parabolic = gain > _ROUNDED and abs(gain / promise - (1.0 + left) / 2.0) < 0.05
+        if parabolic and abs(left) < 0.25:
+            curvature = max(curvature, _SUSPECT_CURVATURE)
         loss = new_loss
         copy(point, trial)
         copy(gradient, new_gradient)

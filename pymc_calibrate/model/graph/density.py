@@ -26,6 +26,7 @@ def exact_logps(flat: FlatModel) -> dict[Variable, TensorVariable]:
     rvs = [*source.free, *source.redrawn, *source.observed]
     flagged = {rv: flat.as_flagged(rv) for rv in rvs}
     values = {flagged[rv]: flat.value_vars[rv] for rv in rvs}
+    values |= {rv: rv.type() for rv in source.starts}
     # Where one operation gives the observed and the missing rows, it needs values for both.
     for (seen, mask), hidden in zip(source.missing.values(), source.imputed, strict=True):
         if seen.owner is hidden.owner and hidden not in values:
@@ -52,7 +53,13 @@ def exact_logps(flat: FlatModel) -> dict[Variable, TensorVariable]:
             f"so there is no likelihood to refit. Give each CustomDist a logp. PyMC said: {error}"
         ) from error
     potentials = flat.at_values(source.potentials, rvs)
-    return dict(zip(rvs + source.potentials, logps + potentials, strict=True))
+    found = dict(zip(rvs + source.potentials, logps + potentials, strict=True))
+    for rv, start in source.starts.items():
+        whole = source.started[rv].joined(flat.value_vars[start], flat.value_vars[rv])
+        found[rv] = pt.sum(found[rv]) - pt.sum(found[start])  # That part is now a prior.
+        known = {values[rv]: rv.type.filter_variable(whole)}
+        found = dict(zip(found, graph_replace([*found.values()], known), strict=True))
+    return found
 
 
 def weighted_prior(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> TensorVariable:

@@ -87,6 +87,8 @@ class FlatModel:
             initval_strategies=strategies,
             return_transformed=True,
         )
+        for rv, series in source.started.items():
+            initial[unknown.index(rv)] = series.later(initial[unknown.index(rv)])
         self.value_vars = {rv: rv.type(name=rv.name) for rv in source.observed}
         for rv, start in zip(unknown, initial, strict=True):
             self.value_vars[rv] = TensorType(rv.dtype, start.type.shape)(name=rv.name)

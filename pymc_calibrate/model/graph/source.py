@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
@@ -47,6 +48,58 @@ class Censoring(NamedTuple):
     limit: float | None
 
 
+class Series(NamedTuple):
+    """A time series, whose `init_dist` is at this `position` among its inputs."""
+
+    rv: Any
+    position: int
+
+    @classmethod
+    def of(cls, rv: Any, unknown: Sequence[Variable] = ()) -> "Series | None":
+        """Return a variable as a series, if it is one whose start reads no unknown variable."""
+        position = _STARTS.get(family_of(rv.owner.op))
+        if position is None or set(unknown) & set(value_ancestors([rv.owner.inputs[position]])):
+            return None
+        return cls(rv, position)
+
+    @property
+    def start(self) -> Any:
+        """Its `init_dist`."""
+        return self.rv.owner.inputs[self.position]
+
+    @property
+    def _axis(self) -> int:
+        return self.rv.ndim - self.rv.owner.op.ndim_supp
+
+    @property
+    def _is_walk(self) -> bool:
+        return family_of(self.rv.owner.op) == "RandomWalkRV"
+
+    def _cut(self, values: Any) -> tuple[Any, Any]:
+        before, count = (slice(None),) * self._axis, getattr(self.rv.owner.op, "ar_order", 1)
+        return values[(*before, slice(count))], values[(*before, slice(count, None))]
+
+    def first(self, values: Any) -> Any:
+        """Return the first values, as the start holds them."""
+        first = self._cut(values)[0]
+        if self._is_walk:
+            return pt.moveaxis(first, self._axis, 0)
+        return first if hasattr(self.rv.owner.op, "ar_order") else first[..., 0]
+
+    def later(self, values: Any) -> Any:
+        """Return the others. A walk's are measured from its start, so that they centre on zero."""
+        first, later = self._cut(values)
+        return later - pt.specify_broadcastable(first, self._axis) if self._is_walk else later
+
+    def joined(self, first: Any, later: Any) -> Any:
+        """Put those two together again."""
+        if self._is_walk:
+            first = pt.specify_broadcastable(pt.moveaxis(first, 0, self._axis), self._axis)
+            later = later + first
+        first = pt.shape_padright(first, later.ndim - first.ndim)
+        return pt.concatenate([first, later], self._axis)
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """The parts of a model that calibration reads. Later changes to the model leave it alone.
@@ -64,6 +117,8 @@ class Source:
         The free variables that are drawn with the data and integrated out of the fit.
     summed
         The discrete ones among those, which `latent` leaves out. They are summed over exactly.
+    starts
+        The parameter that stands for the first values of a latent series, where those are diffuse.
     asked
         The free variables behind what the call asks about, which "auto" leaves as parameters.
     observations
@@ -101,6 +156,7 @@ class Source:
     orders: dict[TensorVariable, tuple[int, ...]] = field(default_factory=dict)
     latent: list[TensorVariable] = field(default_factory=list)
     summed: list[TensorVariable] = field(default_factory=list)
+    starts: dict[TensorVariable, TensorVariable] = field(default_factory=dict)
     asked: frozenset[Variable] = frozenset()
     twins: dict[Any, Any] = field(default_factory=dict)
     censoring: tuple[Censoring, ...] = ()
@@ -168,20 +224,19 @@ class Source:
         return [str(item.name) for item in self.predictions + self.predicted]
 
     @cached_property
-    def conditioned(self) -> dict[TensorVariable, int]:
-        """Time series whose first values are kept as observed, with their `init_dist`'s position.
+    def conditioned(self) -> dict[TensorVariable, Series]:
+        """Time series whose first values are kept as observed.
 
         Those are the series whose first values say nothing of the parameters. Redrawn from a
         vague `init_dist`, they would give data that look nothing like the observations.
         """
-        found = {}
-        for rv in self.observed:
-            position = _STARTS.get(family_of(rv.owner.op))
-            start = [] if position is None else [rv.owner.inputs[position]]
-            random = {*self.free, *self.redrawn}
-            if position is not None and random.isdisjoint(value_ancestors(start)):
-                found[rv] = position
-        return found
+        unknown = [*self.free, *self.redrawn]
+        return {rv: series for rv in self.observed if (series := Series.of(rv, unknown))}
+
+    @cached_property
+    def started(self) -> dict[TensorVariable, Series]:
+        """The latent series that have `starts`. Their latent values are the later ones."""
+        return {rv: series for rv in self.starts if (series := Series.of(rv))}
 
     @cached_property
     def baked_in(self) -> set[Variable]:

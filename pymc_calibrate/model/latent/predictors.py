@@ -16,11 +16,18 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_calibrate.core.native.kernels import Kernel
-from pymc_calibrate.model.backend.graphs import is_real, value_ancestors, value_inputs
+from pymc_calibrate.model.backend.graphs import (
+    is_real,
+    name_of,
+    rewritten,
+    value_ancestors,
+    value_inputs,
+)
 from pymc_calibrate.model.backend.native import GraphKernel, Picklable
 from pymc_calibrate.model.graph.flat import join
 
 _PICKS = ("Subtensor", "DimShuffle", "Reshape", "SpecifyShape", "Elemwise", "Alloc")
+_SHORT = 4  # The most correlated effects in a usual model.
 
 
 def _is_affine(node: Apply, moving: Sequence[Variable]) -> bool:
@@ -105,6 +112,17 @@ def find_predictors(
     return [item for item in found if item not in latent]
 
 
+def _short_product(node: Apply, inputs: list[Any]) -> Any:
+    """Write out a product with a small factor. Its batched gradient would compile for long."""
+    if name_of(node.op) != "Dot" or any(item.ndim < 2 for item in inputs):
+        return None
+    left, right = inputs
+    lengths = [length for length in (left.type.shape[-1], right.type.shape[-2]) if length]
+    if not lengths or lengths[0] > _SHORT:
+        return None
+    return pt.sum(left[..., None] * right[..., None, :, :], axis=-2)
+
+
 class GraphPredictors(Picklable):
     """The predictors as graphs of the point, the latent values and the context."""
 
@@ -119,7 +137,8 @@ class GraphPredictors(Picklable):
             point, latent, context = self._inputs
             size, count, length = point.type.shape[0], latent.type.shape[0], rows * self._length
             stacked = pt.tensor(dtype="float64", shape=(rows * count,))
-            arrays: Any = vectorize_graph(self._arrays, {latent: stacked.reshape((rows, count))})
+            arrays: Any = rewritten(self._arrays, _short_product)
+            arrays = vectorize_graph(arrays, {latent: stacked.reshape((rows, count))})
             output = join(arrays)
             both = pt.tensor(dtype="float64", shape=(size + length,))
             total = pt.sum(output * both[size:])

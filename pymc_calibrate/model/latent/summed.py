@@ -11,13 +11,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -81,6 +78,17 @@ def _eliminate(flat: FlatModel, terms: list[Any], rv: Any, states: Mapping[Any, 
     return [_log_sum(table), *([entries[0][unread]] if unread.size else [])]
 
 
+def without_checks(logps: list[Any]) -> list[Any]:
+    """Make invalid parameters impossible. A check of them would raise for a whole batch."""
+
+    def impossible(node: Apply, inputs: list[Any]) -> Any:
+        if not getattr(node.op, "can_be_replaced_by_ninf", False):
+            return None
+        return pt.switch(pt.all(inputs[1:]), inputs[0], -np.inf).astype(node.out.dtype)
+
+    return rewritten(logps, impossible)
+
+
 def _summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable, Any]:
     """Return the log densities without the discrete variables.
 
@@ -92,9 +100,7 @@ def _summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable
         return not {flat.value_vars[rv] for rv in rvs}.isdisjoint(value_ancestors([graph]))
 
     tied = [key for key, logp in logps.items() if reads(logp, source.summed)]
-    # A check of the parameters would raise for the whole batch.
-    checks = in2out(local_check_parameter_to_ninf_switch)
-    terms: Any = rewrite_graph(clone_replace([logps[key] for key in tied]), (), checks)
+    terms: Any = clone_replace(without_checks([logps[key] for key in tied]))
     terms = rewrite_pregrad(terms)  # Logs get their stable forms before they are guarded.
     states = {rv: states_of(rv, shapes[rv], flat.values) for rv in source.summed}
     for rv in sorted(source.summed, key=lambda rv: -prod(shapes[rv])):

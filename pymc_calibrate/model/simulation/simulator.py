@@ -122,14 +122,9 @@ def _is_unbounded(upper: Variable) -> bool:
 
 
 def _conditioned(flat: FlatModel, rv: TensorVariable) -> TensorVariable:
-    position = flat.source.conditioned[rv]
-    series, op = flat.inputs.part(flat.context, rv), rv.owner.op
-    if family_of(op) == "RandomWalkRV":
-        first = pt.moveaxis(series, -op.ndim_supp, 0)[:1]
-    else:
-        first = series[..., : op.ar_order] if hasattr(op, "ar_order") else series[..., 0]
-    inputs = list(rv.owner.inputs)
-    inputs[position] = inputs[position].type.filter_variable(first)
+    series, inputs = flat.source.conditioned[rv], list(rv.owner.inputs)
+    first = series.first(flat.inputs.part(flat.context, rv))
+    inputs[series.position] = series.start.type.filter_variable(first)
     return rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
 
 
@@ -151,7 +146,8 @@ def _inputs(flat: FlatModel) -> dict[Variable, Variable]:
     """Return the parameters and shared variables as graphs of the flat inputs."""
     source = flat.source
     graphs = flat.lower([*flat.at_values(source.free, source.free), *source.values])
-    return dict(zip([*source.free, *source.values], graphs, strict=True))
+    known = dict(zip([*source.free, *source.values], graphs, strict=True))
+    return known | {source.started[rv].start: known[start] for rv, start in source.starts.items()}
 
 
 def observed_graphs(flat: FlatModel) -> dict[TensorVariable, TensorVariable]:
@@ -183,6 +179,7 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
         transform.forward(rv, *rv.owner.inputs) if (transform := source.transforms.get(rv)) else rv
         for rv in source.latent
     ]
+    latent = [source.started[rv].later(rv) if rv in source.starts else rv for rv in latent]
     output = join([*(done[rv] for rv in source.observed), *rewriter.rewrite(latent, done)])
     output = rewriter.or_nan(output)
     noise, size = rewriter.noise, flat.outcomes.size + flat.effects.size

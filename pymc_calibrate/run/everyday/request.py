@@ -55,6 +55,8 @@ class EverydayRequest(Request):
         source = program.source
         if effects := [rv.name for rv in source.latent if rv not in source.imputed]:
             notes.append(f"Random effects, drawn anew in each repetition: {listing(effects)}.")
+        if starts := [rv.name for rv in source.starts.values()]:
+            notes.append(f"Diffuse starts of series, taken as parameters: {listing(starts)}.")
         if summed := [rv.name for rv in source.summed if rv not in source.imputed]:
             notes.append(f"Discrete unknowns, drawn anew in each repetition: {listing(summed)}.")
         if missing := [rv.name for rv in source.redrawn if rv in source.imputed]:

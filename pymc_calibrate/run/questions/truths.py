@@ -1,15 +1,22 @@
 """The true parameters of a coverage study's replications."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.fitting.fit import Fit
+from pymc_calibrate.core.fitting.mode import NoModeError
 from pymc_calibrate.core.jobs.base import stream
+from pymc_calibrate.core.jobs.replication import replicate
+from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.graph.censoring import sets_bound
 from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.simulation.simulator import prior_sampler
 from pymc_calibrate.run.analysis import Analysis
+from pymc_calibrate.run.diagnostics import no_mode_error, warn_of_hierarchy
+from pymc_calibrate.run.options import by_estimator
+from pymc_calibrate.run.progress import compiling
 
 
 def draw_truths(analysis: Analysis, truth: Any, count: int, seed: int) -> list[tuple[Array, Array]]:
@@ -33,6 +40,30 @@ def draw_truths(analysis: Analysis, truth: Any, count: int, seed: int) -> list[t
         "truth must be {name: value}, 'prior', 'posterior' or a function truth(rng) that returns "
         f"such a dict, not {truth!r}."
     )
+
+
+def trial_fit(
+    analysis: Analysis,
+    kinds: Sequence[type[Statistic]],
+    truths: Sequence[tuple[Array, Array]],
+    seed: int,
+) -> Fit:
+    """Fit a simulated data set, to check the simulator on: the model's own may be a placeholder."""
+    program, estimator = analysis.program, by_estimator(kinds)[-1][0].estimator
+    with compiling(analysis.progressbar):
+        problem, start = analysis.problem(kinds), program.flat.initial_point
+        for attempt in range(30):
+            point, context = truths[attempt % len(truths)]
+            rng = stream(seed, "trial", attempt)
+            try:
+                fit = replicate(problem.with_context(context), start, point, rng, estimator)
+            except NoModeError as error:
+                failure = error
+            else:
+                analysis.check_simulator(fit)
+                warn_of_hierarchy(program.source, fit)
+                return fit
+    raise no_mode_error(failure, program, analysis.values, estimator, other=False)
 
 
 def _read(analysis: Analysis, given: Any) -> tuple[Array, Array]:
