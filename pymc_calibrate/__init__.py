@@ -10,14 +10,18 @@ from pymc_calibrate.errors import CalibrationError, CalibrationWarning
 from pymc_calibrate.estimates import possibility, pvalue
 from pymc_calibrate.everyday import hypothesis_test, intervals
 from pymc_calibrate.model.compiled import CompiledModel
+from pymc_calibrate.planning import calibrate_rule, power, sample_size
 from pymc_calibrate.prediction import expected_outcome
 from pymc_calibrate.results.container import package_version as _package_version
 from pymc_calibrate.results.coverage import coverage_summary, plot_coverage
 from pymc_calibrate.results.estimate import Estimate
-from pymc_calibrate.results.plot_band import plot_band
-from pymc_calibrate.results.plot_contour import plot_contour
-from pymc_calibrate.results.plot_intervals import plot_intervals
+from pymc_calibrate.results.plans import RuleCalibration, SampleSize
+from pymc_calibrate.results.plots.band import plot_band
+from pymc_calibrate.results.plots.contour import plot_contour
+from pymc_calibrate.results.plots.intervals import plot_intervals
+from pymc_calibrate.results.plots.power import plot_power
 from pymc_calibrate.results.summary import summary
+from pymc_calibrate.run.planning.rules import PosteriorRule, SignificanceRule
 
 __version__ = _package_version()
 
@@ -27,7 +31,12 @@ __all__ = [
     "CalibrationWarning",
     "CompiledModel",
     "Estimate",
+    "PosteriorRule",
+    "RuleCalibration",
+    "SampleSize",
+    "SignificanceRule",
     "calibrate",
+    "calibrate_rule",
     "check_coverage",
     "compile_model",
     "coverage_summary",
@@ -38,7 +47,10 @@ __all__ = [
     "plot_contour",
     "plot_coverage",
     "plot_intervals",
+    "plot_power",
     "possibility",
+    "power",
     "pvalue",
+    "sample_size",
     "summary",
 ]

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import starmap
 from os import PathLike
 from typing import Any
 
@@ -18,22 +17,19 @@ from pymc_calibrate.results.report import Row, read_rows, table_of
 from pymc_calibrate.run.contours import contours_of
 from pymc_calibrate.run.everyday.likeliest import Likeliest
 from pymc_calibrate.run.everyday.nulls import (
-    by_scalar,
-    essential,
-    is_bound,
     nulls_by_label,
     nulls_of,
-    working_ends,
+    posed,
 )
 from pymc_calibrate.run.everyday.request import EverydayRequest
 from pymc_calibrate.run.everyday.rows import usual_scalars
 from pymc_calibrate.run.everyday.table import Wanted, row_notes, sharpen
 from pymc_calibrate.run.options import DEFAULT_METHOD, RandomSeed
-from pymc_calibrate.run.questions.hypotheses import check_hypothesis, ranges_of, side_of
+from pymc_calibrate.run.questions.hypotheses import check_hypothesis
 from pymc_calibrate.run.request import public
 from pymc_calibrate.run.saving import steps
 from pymc_calibrate.run.saving.checkpoint import Checkpoint
-from pymc_calibrate.run.testing import Trial, tested
+from pymc_calibrate.run.testing import tested
 from pymc_calibrate.run.tracing import trace
 
 
@@ -235,17 +231,9 @@ def hypothesis_test(
     """
     check_hypothesis(hypothesis)
     request = EverydayRequest(locals(), MarginalFAB, hypothesis)
-    analysis = request.analysis
-    each = by_scalar(analysis, hypothesis, "The hypothesis")
-    ends = ranges_of({scalar.label: at for scalar, at in each.items()}, one_sided, MarginalFAB)
-    fit = analysis.fit([MarginalFAB])
-    chosen, likeliest = analysis.catalogue.quantities(list(each), fit), Likeliest(fit)
-    own = essential(dict(zip(chosen, ends, strict=True)), fit)
-    ranges = {item: working_ends(item, at, likeliest) for item, at in own.items()}
-    # A bound has one side as it is.
-    signed = one_sided and not is_bound(chosen[0], ends[0])
-    side = side_of(hypothesis, ranges[chosen[0]]) if signed else 0
-    trial = Trial.of(request, MarginalFAB, fit, ranges, side)
+    trial, _, on_bound = posed(
+        request, hypothesis, one_sided, lambda: request.analysis.fit([MarginalFAB])
+    )
     found = tested(request, trial, request.shares, hypothesis)
     # No draw lies on a bound, whatever the data say.
-    return replace(found, posterior=None) if any(starmap(is_bound, own.items())) else found
+    return replace(found, posterior=None) if on_bound else found

@@ -118,7 +118,8 @@ def analyse(name, statistics, least_limit, pipe):
         with process(call, name, statistic, idata) as answer:
             record = answer.recv() if answer.poll(limit) else {"limit": limit}
         pipe.send({"sampling": sampling} | record)
-        if "limit" in record and statistic == "marginal_fab":  # The others would take as long.
+        slow = record.get("limit", record.get("seconds", 0.0)) >= max(SLOWEST * sampling, 60.0)
+        if slow and statistic == "marginal_fab":  # The others would take as long.
             for _ in statistics[statistics.index(statistic) + 1 :]:
                 pipe.send({"skipped": True})
             return

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import as_list
 from pymc_calibrate.model.derived.expressions import read_quantities
+from pymc_calibrate.model.design import with_outcomes
 from pymc_calibrate.model.front_end import front_end_of
 from pymc_calibrate.model.graph.censoring import find_censoring
 from pymc_calibrate.model.graph.expected import check_expected
@@ -72,7 +73,8 @@ def _names(argument: str, names: Any) -> tuple[str, ...]:
 class PreparedModel:
     """`whole` is the model as it was written, and `source` has its latent variables set apart.
 
-    `asked` are the names that a call asks about, and `held` those that it gives values to.
+    `asked` are the names that a call asks about, and `held` those that it gives values to. A plan
+    may name `outcomes` among the free variables.
     """
 
     def __init__(
@@ -82,9 +84,11 @@ class PreparedModel:
         asked: Iterable[object] = (),
         quantities: Any = None,
         held: Sequence[object] = (),
+        outcomes: tuple[str, ...] | None = None,
     ) -> None:
         self.front_end = front_end_of(model)
         source = self.front_end.source()
+        source = source if outcomes is None else with_outcomes(source, outcomes)
         graphs = [expression.graph for expression in read_quantities(source, quantities)]
         self.whole = source = asking_about(source, [*asked, *held], graphs)
         check_structure(source, options.prior_potentials, options.simulator is not None)
@@ -142,6 +146,10 @@ class PreparedModel:
             censoring = find_censoring(self.source, values, bool(self.options.censoring))
         if self.options.simulator is None:
             check_leaks(replace(self.whole, censoring=censoring), values)
+        return self.laid_out(values, censoring)
+
+    def laid_out(self, values: Values, censoring: tuple[Censoring, ...]) -> Program:
+        """Return the kernels for data of these shapes, with these bounds replaced by flags."""
         data = {*self.source.data.values(), *self.source.observed} - self.source.baked_in
         key = tuple(
             values[item].shape if item in data else values[item].tobytes()

@@ -72,6 +72,14 @@ class Program:
         sharp.terms = log_terms(sharp.flat, sharp._hinged)
         return sharp
 
+    def exact_density(self, values: Values) -> Kernel | None:
+        """Return the density with all of its kinks, if the fits see any rounded."""
+        if not self.is_rounded:
+            return None
+        exact = Program(self.owner, self.source, self.flat.values)
+        exact.terms = log_terms(exact.flat, density.exact_logps(exact.flat))
+        return exact.problem(values).density
+
     def sharpened(self, problem: Problem, values: Values) -> Problem:
         """Give a problem the simulator's density, with sharp hinges and its zeros as written."""
         return replace(problem, density=self._sharp.problem(values).density)

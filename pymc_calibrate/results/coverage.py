@@ -13,9 +13,9 @@ from arviz_plots import PlotCollection
 from pymc_calibrate.core.statistics import STATISTICS
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.labels import Scalar, VarNames, select_scalars
-from pymc_calibrate.results.canvas import GREY, NAMES, Canvas, fixed, labelled
 from pymc_calibrate.results.container import get_group, require_result
 from pymc_calibrate.results.groups import check_version
+from pymc_calibrate.results.plots.canvas import GREY, NAMES, Canvas, fixed, labelled
 from pymc_calibrate.results.summary import checked_ci_prob, warn_if_partial
 
 _VISUALS = (*NAMES, "band", "diagonal", "level", "title", "xlabel", "ylabel", "legend")

@@ -1,6 +1,6 @@
 """From the user's model and data to a checked fit: everything that precedes the long run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,8 +19,7 @@ from pymc_calibrate.core.statistics import BOUNDS, STATISTICS
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
 from pymc_calibrate.model.compiled import PreparedModel
-from pymc_calibrate.model.graph.hierarchy import explain_latent
-from pymc_calibrate.model.graph.observations import axis_orders, read_values
+from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.graph.source import Values
 from pymc_calibrate.model.posterior import Draws, as_result, other_data, read_draws
 from pymc_calibrate.model.prior import prior_outline
@@ -37,11 +36,8 @@ from pymc_calibrate.run.diagnostics import (
 )
 from pymc_calibrate.run.progress import compiling
 from pymc_calibrate.run.questions.catalogue import Catalogue
+from pymc_calibrate.run.questions.points import read_points
 from pymc_calibrate.run.released import owns_group
-
-_SOME_ALONE = (
-    " To test some alone, whatever the others are, call hypothesis_test with the same dict."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,60 +181,14 @@ class Analysis:
 
     def read_point(self, point: Any, argument: str, context: Array | None = None) -> Array:
         """Return the unconstrained point for `{name: value}` on the variables' own scales."""
-        program, context = self.program, self.context if context is None else context
-        free = program.free_names
-        if not isinstance(point, Mapping):
-            raise CalibrationError(
-                f"{argument} must be a dict with a value for each of {listing(free)}, not "
-                f"{point!r}."
-            )
-        flat = program.flat  # The start of a latent series may be left at its prior's centre.
-        centres = {
-            str(rv.name): flat.initial_point[where].reshape(flat.parameters.shapes[rv])
-            for rv, where in flat.parameters.slices.items()
-            if rv in program.source.starts.values()
-        }
-        point = centres | dict(point)
-        imputed = {*program.source.missing, *(rv.name for rv in program.source.imputed)}
-        for name in point:
-            if name not in imputed:
-                explain_latent(program.source, str(name))
-        # pm.find_MAP also returns Deterministics and transformed values. They follow from these.
-        known = {*self.catalogue.names, *program.source.left_out, *imputed}
-        unknown = [name for name in point if name not in known and not str(name).endswith("__")]
-        if unknown or not set(free) <= set(point):
-            fault = (
-                f"has {listing(unknown)}" if unknown else f"lacks {listing(set(free) - set(point))}"
-            )
-            raise CalibrationError(
-                f"{argument} {fault}. Give one value for each free variable: {listing(free, 20)}."
-                + _SOME_ALONE * (argument == "point")
-            )
-        own = {}
-        for name in free:
-            value, orders = axis_orders(program.source, name, point[name])
-            for axis, order in orders.items():
-                value = value.take(order, axis)
-            shape = program.reported(name).shape
-            if value.shape not in ((), shape):
-                raise CalibrationError(
-                    f"{argument} has the shape {value.shape} for '{name}', which needs {shape}."
-                )
-            own[name] = np.broadcast_to(value, (1, *shape)).copy()
-        [found] = program.unconstrain(own, context)
-        invalid = flat.owners(np.flatnonzero(~np.isfinite(found))) or [
-            name
-            for name in free
-            if not np.allclose(
-                program.reported(name).values(found[None], context), own[name].ravel()
-            )
-        ]
-        if invalid:
-            raise CalibrationError(
-                f"{argument} has a value for {listing(invalid)} that is not strictly inside its "
-                "support. Give values on the variable's own scale, off its bounds."
-            )
-        return found
+        return self.read_points([point], argument, context)[0]
+
+    def read_points(
+        self, points: Sequence[Any], argument: str, context: Array | None = None
+    ) -> Array:
+        """Return a row for each of several such points."""
+        context = self.context if context is None else context
+        return read_points(self.program, self.catalogue.names, points, argument, context)
 
     def deliver(self, groups: dict[str, xr.Dataset], extend: bool, fit: Fit) -> Any:
         """Add groups to the user's result, or return them in a new one with the observations."""

@@ -60,6 +60,8 @@ class Request:
 
     last_level = LAST_LEVEL
     """The level that its contours must reach."""
+    outcomes: tuple[str, ...] | None = None
+    """The free variables that are yet to be observed, in a call that comes before the data."""
 
     def __init__(
         self, arguments: Mapping[str, Any], asked: Any = (), kinds: Sequence[type[Statistic]] = ()
@@ -75,11 +77,17 @@ class Request:
             [*as_list(get("var_names")), *asked],
             quantities,
             list(point) if isinstance(point, Mapping) else [],
+            self.outcomes,
         )
         if prepared_in(model) is None:
             self.report_model(prepared)
-        analysis = Analysis.of(prepared, get("data"), get("idata"), quantities)
-        self.analysis = replace(analysis, progressbar=self.options.progressbar)
+        self.analysis = replace(
+            self.bind(prepared, arguments), progressbar=self.options.progressbar
+        )
+
+    def bind(self, prepared: PreparedModel, arguments: Mapping[str, Any]) -> Analysis:
+        """Give the model its data."""
+        return Analysis.of(prepared, *map(arguments.get, ("data", "idata", "quantities")))
 
     def report_model(self, prepared: PreparedModel) -> None:
         """Say what was found in the model."""

@@ -13,7 +13,7 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.calibration import discrete
 from pymc_calibrate.core.calibration.journal import Found, Journal
 from pymc_calibrate.core.calibration.precision import PILOT_DRAWS, Precision
-from pymc_calibrate.core.geometry.base import Domain
+from pymc_calibrate.core.geometry.base import Domain, Domains, Geometry
 from pymc_calibrate.core.geometry.paths import Place
 from pymc_calibrate.core.geometry.space import Plan, SearchSpace
 from pymc_calibrate.core.levels import Anchor, Shares, Tally
@@ -37,6 +37,8 @@ class Calibrator:
 
     Attributes
     ----------
+    domains
+        What it searches: by default, the statistic's `geometry`.
     searched
         The anchors so far. A search with no solved neighbour also tries their latest worst cases.
     """
@@ -47,15 +49,21 @@ class Calibrator:
         plan: Plan,
         rng: np.random.Generator,
         journal: Journal | None = None,
+        domains: Domains | None = None,
     ) -> None:
         self.sampler, self.plan, self._journal = sampler, plan, journal or Journal()
         self.statistic, self.fit = sampler.statistic, sampler.statistic.fit
-        self.geometry = self.statistic.geometry
-        self.space = SearchSpace(self.fit, plan, sampler.workers, self.geometry.likelihood)
+        self.domains = domains = domains or self.geometry
+        self.space = SearchSpace(self.fit, plan, sampler.workers, domains.likelihood, domains.scale)
         self.searched: list[Anchor] = []
-        self._rng, self._method = rng, self.geometry.settings(plan.method)
+        self._rng, self._method = rng, domains.settings(plan.method)
         self._entropy, self._steps = new_seeds(rng, 2).tolist(), 0
         self.renew()
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The statistic's own domains."""
+        return self.statistic.geometry
 
     def renew(self) -> None:
         """Take new seeds for the reported values, so that two ends do not err together."""
@@ -120,7 +128,7 @@ class Calibrator:
 
         By default the value gets all of the plan's draws.
         """
-        domain = self.geometry.domain(place, self.space)
+        domain = self.domains.domain(place, self.space)
         threshold, centre = domain.threshold, domain.centre
         if centre is None or threshold == 0:
             return Anchor(threshold, worst=centre)

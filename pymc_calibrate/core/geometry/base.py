@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.fitting.likelihood import Likelihood
 from pymc_calibrate.core.geometry.paths import Path, Place
 from pymc_calibrate.core.geometry.space import SearchSpace
@@ -61,13 +62,13 @@ class Domain:
     accepted: bool = False
 
 
-class Geometry(ABC):
-    """Divides the parameters into domains, each named by a place."""
+class Domains(ABC):
+    """Sets of parameters to search, each named by a place."""
 
     likelihood: Likelihood | None = None
     """The likelihood whose regions the domains surround, if they do. It gives them their scale."""
-    read_at_ends = False
-    """Whether a contour serves for one scalar's intervals, so that its middle matters little."""
+    scale: Frame | None = None
+    """The frame in which they are round, if it is neither the fit's nor a likelihood's."""
 
     def __init__(self, statistic: "Statistic") -> None:
         self.statistic, self.fit = statistic, statistic.fit
@@ -77,16 +78,23 @@ class Geometry(ABC):
         return method
 
     @abstractmethod
-    def place_of(self, point: Array) -> Place:
-        """Return the place of the domain that holds a point."""
-
-    @abstractmethod
     def threshold(self, place: Place) -> float:
         """Return the observed statistic at a place."""
 
     @abstractmethod
     def domain(self, place: Place, space: SearchSpace) -> Domain:
         """Return what there is to search at a place. It may be empty only by evidence."""
+
+
+class Geometry(Domains):
+    """Domains that divide the parameters, so that each point has a contour's value."""
+
+    read_at_ends = False
+    """Whether a contour serves for one scalar's intervals, so that its middle matters little."""
+
+    @abstractmethod
+    def place_of(self, point: Array) -> Place:
+        """Return the place of the domain that holds a point."""
 
     @abstractmethod
     def path(self, sign: int = 0, span: float | None = None) -> Path:

@@ -80,7 +80,7 @@ class SearchSpace:
     Attributes
     ----------
     scale
-        The frame in which the searched sets are round: that of a given likelihood, or the fit's.
+        The frame in which the searched sets are round: one given, a likelihood's or the fit's.
     frame
         The one that the search moves in.
     limit
@@ -90,12 +90,17 @@ class SearchSpace:
     """
 
     def __init__(
-        self, fit: Fit, plan: Plan, workers: Workers, likelihood: Likelihood | None
+        self,
+        fit: Fit,
+        plan: Plan,
+        workers: Workers,
+        likelihood: Likelihood | None,
+        scale: Frame | None = None,
     ) -> None:
         self.fit, self.plugin, self.bound, self.workers = fit, plan.plugin, plan.bound, workers
         likelihood = plan.bound.likelihood if plan.bound else likelihood
         self.likelihood = likelihood or Likelihood(fit)
-        self.scale = likelihood.frame if likelihood else fit.frame
+        self.scale = scale or (likelihood.frame if likelihood else fit.frame)
         self.frame = self.scale if plan.method.whiten else Frame(fit.point, np.eye(fit.point.size))
         self.limit = plan.bound.limit if plan.bound else highest_limit(fit.problem.size)
         self.tips = plan.bound.far if plan.bound else []

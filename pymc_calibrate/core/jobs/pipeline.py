@@ -40,6 +40,12 @@ class Pipeline:
         """The refits made so far."""
         return sum(job.outcome.n_refits for job in self.jobs)
 
+    def run_here(self, sampler: Samplers) -> None:
+        """Run the jobs in turn, as a part of another."""
+        for stage in self.stages(lambda _: None):
+            for job in stage:
+                job.run(sampler)
+
     def stages(self, on_bound: Callable[[Bound], None]) -> Iterator[list[Job[Any]]]:
         """Yield the jobs that can run side by side. The caller runs each list before the next."""
         yield [job for job in self.jobs if job.bounded_by is None]

@@ -156,9 +156,7 @@ class ReplicationJob(Job[list[Record]]):
             jobs.append(job := _TestJob(statistic, study.plan, rng, question, None))
             job.glance(sampler)
         unsettled = [job for job in jobs if job.outcome.result is None]
-        for stage in Pipeline(unsettled, self._stream("bound")).stages(lambda _: None):
-            for waiting in stage:
-                waiting.run(sampler)
+        Pipeline(unsettled, self._stream("bound")).run_here(sampler)
         count = len(study.methods)
         found = (job.outcome.result for job in jobs)
         return [Record(row.possibility[:count], row.mcse[:count], *row[2:]) for row in found if row]

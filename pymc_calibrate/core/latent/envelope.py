@@ -75,6 +75,13 @@ def divide(ends: Indices, factor: Array, vector: Array) -> None:
         if last > start:
             vector[row] -= dot(factor[start:last], vector[row - last + start : row])
         vector[row] *= factor[last]
+    colour_noise(ends, factor, vector)
+
+
+@leaf
+def colour_noise(ends: Indices, factor: Array, vector: Array) -> None:
+    """Divide by the factor's transpose, which gives white noise the inverse as its covariance."""
+    keep_small()
     for row in range(vector.size - 1, -1, -1):
         start, last = ends[row], ends[row + 1] - 1
         vector[row] *= factor[last]

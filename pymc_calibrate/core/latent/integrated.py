@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.latent.envelope import arrange
-from pymc_calibrate.core.latent.laplace import Layout, integrate
+from pymc_calibrate.core.latent.laplace import Layout, integrate, weigh
 from pymc_calibrate.core.latent.products import design_places, design_runs, hessian_runs
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, colour, find_pattern
 from pymc_calibrate.core.native.kernels import Kernel, interface, jitted_kernel
@@ -21,6 +21,9 @@ from pymc_calibrate.core.problem import Simulator, conditioned_on
 
 Links = Callable[[Array, Array, Array], NDArray[np.bool_]]
 """Maps (vector, data set, context) to where a matrix times that vector can ever be non-zero."""
+
+
+_CHUNK = 500_000  # Numbers.
 
 
 class Predictors(Protocol):
@@ -98,11 +101,11 @@ class Hierarchy:
 
 
 @lru_cache(maxsize=16)
-def _bound_to(_parts: tuple[Kernel, ...], pickled: bytes, size: int) -> Kernel:
+def _bound_to(_parts: tuple[Kernel, ...], pickled: bytes, size: int, routine: Any) -> Kernel:
     """Compile the few lines that hand a model's layout to the integrator, which all share."""
     layout, vector = loads(pickled), np.empty(1)
     compile_routine, run = interface(layout, *[vector] * 5)
-    address, room = compile_routine(integrate), layout.room + 3 * size
+    address, room = compile_routine(routine), layout.room + 3 * size
 
     def density(point: Array, dataset: Array, context: Array) -> tuple[Array]:
         out = np.empty(size + 1)
@@ -125,7 +128,7 @@ class IntegratedKernel(Kernel):
         self._parts = hierarchy.newton, hierarchy.adjoint, *self._linear
         handles = zip(Layout._fields, (part.handle for part in self._parts), strict=False)
         self.layout = layout._replace(**dict(handles))  # type: ignore[arg-type]
-        bound = _bound_to(self._parts, dumps(self.layout), hierarchy.point.size)
+        bound = _bound_to(self._parts, dumps(self.layout), hierarchy.point.size, integrate)
         super().__init__(bound.handle, bound.size, bound)
         self.scratch = 1 + hierarchy.latent.size
 
@@ -140,6 +143,20 @@ class IntegratedKernel(Kernel):
     @property
     def compiled(self) -> bool:
         return all(part.compiled for part in self._parts)
+
+    def sampled(
+        self, points: Array, dataset: Array, context: Array, rng: np.random.Generator
+    ) -> Array:
+        if self.hierarchy.quadratic:
+            return super().sampled(points, dataset, context, rng)
+        kernel = _bound_to(self._parts, dumps(self.layout), self.size - 1, weigh)
+        count, found = self.hierarchy.latent.size, []
+        for rows in np.array_split(points, 1 + len(points) * (count + dataset.size) // _CHUNK):
+            noise = rng.standard_normal((len(rows), count))
+            found.append(
+                kernel(rows, np.hstack([np.tile(dataset, (len(rows), 1)), noise]), context)
+            )
+        return np.concatenate(found)[:, 0]
 
     def complete(self, point: Array, latent: Array, dataset: Array, context: Array) -> Array:
         """Return f at given latent values, its gradient, and its slope as they all shift."""

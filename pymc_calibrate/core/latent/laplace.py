@@ -13,7 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.latent.envelope import divide, factorise, half_log_determinant
+from pymc_calibrate.core.latent.envelope import (
+    colour_noise,
+    divide,
+    factorise,
+    half_log_determinant,
+)
 from pymc_calibrate.core.latent.products import (
     Runs,
     add_outer,
@@ -30,6 +35,7 @@ from pymc_calibrate.core.native.vectors import add, copy, dot
 _STEPS = 100
 _SOLVED = 1e-18  # A Hessian differences the gradient, which must then be smooth to 1e-9.
 _ROUNDED = 1e-9  # Below this, a decrement that falls no further is rounding.
+_ROUGH = 1e-3  # Any centre gives importance sampling its right mean.
 _MARGIN = 0.1  # The share of a refit's tolerance that is left to û.
 
 
@@ -268,15 +274,11 @@ def _evaluate(layout: Layout, work: Work, rest: Array, scratch: Array, out: Arra
     return False
 
 
-@routine
-def integrate(
-    layout: Layout, point: Array, dataset: Array, context: Array, memory: Array, out: Array
-) -> float:
-    """Write the integrated log density and its gradient into `out`. Return 0 if there is none.
-
-    Any numbers in `dataset` beyond the observations are a refit's scratch space: its tolerance,
-    and then the last û as the next start.
-    """
+@leaf
+def _prepare(
+    layout: Layout, point: Array, dataset: Array, context: Array, memory: Array
+) -> tuple[Work, Array]:
+    """Lay out the work for a point, and return it with the memory that is left."""
     keep_small()
     size, count, length = point.size, layout.initial.size, layout.probes.shape[1]
     inputs, rest = memory[: size + 4 * length + 1], memory[size + 4 * length + 1 :]
@@ -295,6 +297,51 @@ def integrate(
     )  # fmt: skip
     _fill(inputs, 0.0)
     copy(inputs[:size], point)
+    return work, rest[3 * count :]
+
+
+@routine
+def integrate(
+    layout: Layout, point: Array, dataset: Array, context: Array, memory: Array, out: Array
+) -> float:
+    """Write the integrated log density and its gradient into `out`. Return 0 if there is none.
+
+    Any numbers in `dataset` beyond the observations are a refit's scratch space: its tolerance,
+    and then the last û as the next start.
+    """
+    keep_small()
+    work, rest = _prepare(layout, point, dataset, context, memory)
     if not _linearise(layout, work, point):
         return 0.0
-    return 1.0 * _evaluate(layout, work, rest[3 * count :], dataset[layout.observations :], out)
+    return 1.0 * _evaluate(layout, work, rest, dataset[layout.observations :], out)
+
+
+@routine
+def weigh(
+    layout: Layout, point: Array, dataset: Array, context: Array, memory: Array, out: Array
+) -> float:
+    """Like `integrate`, but write the log of an unbiased estimate, and no gradient.
+
+    It is the mean weight of two opposite draws from the Normal approximation. Their standard Normal
+    noise follows the observations in `dataset`.
+    """
+    keep_small()
+    work, rest = _prepare(layout, point, dataset, context, memory)
+    count, noise = work.latent.size, dataset[layout.observations :]
+    mode, step = rest[:count], rest[count : 2 * count]
+    copy(work.latent, layout.initial)
+    if not (_linearise(layout, work, point) and _climb(layout, work, mode, step, _ROUGH)):
+        return 0.0
+    add(mode, work.latent, 1.0, work.step)
+    copy(step, noise)
+    colour_noise(layout.ends, work.factor, step)
+    add(work.latent, mode, 1.0, step)
+    first = _height(layout, work)
+    add(work.latent, mode, -1.0, step)
+    second = _height(layout, work)
+    _fill(out, 0.0)
+    out[0] = np.logaddexp(first, second) - np.log(2.0)
+    out[0] += (dot(noise, noise) + count * np.log(2.0 * np.pi)) / 2.0
+    for row in range(count):
+        out[0] += np.log(work.factor[layout.ends[row + 1] - 1])
+    return 1.0

@@ -172,6 +172,12 @@ class Kernel:
         """Return the kernel to use with another context of the same shape."""
         return self
 
+    def sampled(
+        self, points: Array, dataset: Array, context: Array, rng: np.random.Generator
+    ) -> Array:
+        """Return the logs of unbiased estimates of a density. Most kernels are exact."""
+        return self(points, dataset, context)[:, 0]
+
     def __call__(self, first: ArrayLike, second: ArrayLike, third: Array) -> Array:
         """Evaluate row by row, repeating a single row as needed. Rows that raise are NaN."""
         first, second = as_rows(first), as_rows(second)

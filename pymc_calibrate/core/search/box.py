@@ -9,18 +9,23 @@ from pymc_calibrate.core.search.manifolds import Constraints, Height, LevelSet
 _CLIPS = 4  # Each is a step of Newton's method, and one is exact for linear scalars.
 
 
-def step_into(values: Array, jacobian: Array, limit: float) -> Array:
-    """Return the shortest step that brings linear functions within ±limit, or none if none does.
+def shortest_step(normals: Array, least: Array) -> Array:
+    """Return the shortest step that goes at least so far along each row, or none if none does.
 
     This is Lawson and Hanson's reduction to non-negative least squares.
     """
-    matrix = np.vstack([np.hstack([-jacobian.T, jacobian.T]), np.append(values, -values) - limit])
+    matrix = np.vstack([normals.T, least])
     target = np.eye(len(matrix))[-1]
     try:
         residual = matrix @ nnls(matrix, target)[0] - target
     except (RuntimeError, ValueError):  # It met its limit of steps, or NaN.
         residual = np.zeros_like(target)
     return residual[:-1] / -residual[-1] if residual[-1] < -1e-12 else 0.0 * residual[:-1]
+
+
+def step_into(values: Array, jacobian: Array, limit: float) -> Array:
+    """Return the `shortest_step` that brings linear functions within ±limit."""
+    return shortest_step(np.vstack([-jacobian, jacobian]), np.append(values, -values) - limit)
 
 
 class Box(LevelSet):

@@ -58,6 +58,16 @@ def _is_placeholder(bound: Array, outcome: Array, hit: NDArray[np.bool_]) -> boo
         return np.unique(events).size > 3 and any(np.allclose(x, x[0], atol=0) for x in follows)
 
 
+def written_from_outcome(source: Source, values: Values) -> list[str]:
+    """Name the outcomes whose bounds are open in just those rows that are not censored."""
+    found = []
+    for (rv, _), bound in _fixed_bounds(source, values).items():
+        hit = bound == values[rv]
+        if hit.any() and not hit.all() and np.isinf(bound[~hit]).all():
+            found.append(str(rv.name))
+    return found
+
+
 def find_censoring(source: Source, values: Values, independent: bool) -> tuple[Censoring, ...]:
     """Return the bounds that are no part of the design. `independent` is the user's word."""
     own_values = source.values | _own_outcomes(source)

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,7 @@ from pymc_calibrate.model.graph.censoring import with_bounds
 from pymc_calibrate.model.graph.effects import is_ordered
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, Shape, join
 from pymc_calibrate.model.graph.observations import as_numbers
-from pymc_calibrate.model.graph.source import Values
+from pymc_calibrate.model.graph.source import Source, Values
 from pymc_calibrate.model.simulation.recipes import COUNTS, RECIPES, Draw, Noise
 from pymc_calibrate.model.simulation.series import SERIES
 from pymc_calibrate.model.simulation.spatial import SPATIAL
@@ -207,30 +207,39 @@ def censored(flat: FlatModel, simulator: Simulator) -> Simulator:
     return CensoringSimulator(simulator, flat.sides) if flat.sides else simulator
 
 
-def _with_generators(outputs: list[Any]) -> tuple[list[Any], list[Any]]:
+def with_generators(outputs: list[Any]) -> tuple[list[Any], list[Any]]:
     """Return inputs to stand for a graph's shared generators, and the graph that reads them."""
     shared = [item for item in graph_inputs(outputs) if isinstance(item.type, RandomType)]
     generators = [item.type() for item in shared]
     return generators, graph_replace(outputs, dict(zip(shared, generators, strict=True)))
 
 
-def prior_sampler(flat: FlatModel, values: Values) -> Callable[[np.random.Generator], Any]:
-    """Return a function that draws `{name: value}` from the prior."""
+def undrawable(source: Source, rvs: Sequence[Variable]) -> list[Any]:
+    """Name what keeps some parameters from being drawn from their prior."""
+    needed, families = set(ancestors(rvs)), ("FlatRV", "HalfFlatRV", *SPATIAL)
+    free = [rv for rv in source.free if rv in needed]
+    found = [rv for rv in free if family_of(rv.owner.op) in families or is_ordered(source, rv)]
+    found += [item for item in source.potentials if set(ancestors([item])).intersection(free)]
+    return [item.name for item in found]
+
+
+def prior_sampler(
+    flat: FlatModel, values: Values, names: Container[Any] | None = None
+) -> Callable[[np.random.Generator], Any]:
+    """Return a function that draws `{name: value}` from the prior, for all parameters or some."""
     source = flat.source
-    families = ("FlatRV", "HalfFlatRV", *SPATIAL)
-    unsampled = [rv.name for rv in source.free if family_of(rv.owner.op) in families]
-    ordered = [rv.name for rv in source.free if is_ordered(source, rv)]
-    if undrawable := unsampled + ordered + [potential.name for potential in source.potentials]:
+    rvs = [rv for rv in source.free if names is None or rv.name in names]
+    if causes := undrawable(source, rvs):
         raise CalibrationError(
-            f"truth='prior' cannot draw {listing(undrawable)}: flat priors, ordered transforms and "
-            "Potentials give no way to, and nor do CAR and ICAR. Pass a point, 'posterior' or a "
-            "function truth(rng)."
+            f"truth='prior' cannot draw {listing(causes)}: flat priors, ordered transforms and "
+            "Potentials give no way to, and nor do CAR and ICAR. Pass a point, or a function "
+            "truth(rng)."
         )
     fixed = {variable: pt.constant(values[variable]) for variable in source.values}
-    reported = [source.as_reported(rv) for rv in source.free]
-    generators, outputs = _with_generators(graph_replace(reported, fixed, strict=False))
-    function, names = interpret(generators, outputs), [rv.name for rv in source.free]
-    return lambda rng: dict(zip(names, function(*rng.spawn(len(generators))), strict=True))
+    reported = [source.as_reported(rv) for rv in rvs]
+    generators, outputs = with_generators(graph_replace(reported, fixed, strict=False))
+    function, keys = interpret(generators, outputs), [rv.name for rv in rvs]
+    return lambda rng: dict(zip(keys, function(*rng.spawn(len(generators))), strict=True))
 
 
 class ReseedingSimulator(Picklable):
@@ -240,7 +249,7 @@ class ReseedingSimulator(Picklable):
         self, inputs: list[Variable], output: TensorVariable, counts: tuple[int, int], size: int
     ) -> None:
         super().__init__(inputs, output, counts, size)
-        generators, [output] = _with_generators([output])
+        generators, [output] = with_generators([output])
         self._graph = [*inputs, *generators], output
         self._generators, self._counts, self._size = len(generators), counts, size
         self._function: Callable[..., Array] | None = None

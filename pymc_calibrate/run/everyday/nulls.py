@@ -1,6 +1,7 @@
 """Reads everyday hypotheses, in which a name stands for all its elements and a bound is a value."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import starmap
 from math import isfinite
 from numbers import Real
 from typing import Any
@@ -13,14 +14,17 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Fit
 from pymc_calibrate.core.fitting.profile import Profile
 from pymc_calibrate.core.problem import evaluate_foci
+from pymc_calibrate.core.statistics import MarginalFAB
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import Scalar
 from pymc_calibrate.model.graph.observations import axis_orders
 from pymc_calibrate.model.graph.quantities import Quantity
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.everyday.likeliest import Likeliest
-from pymc_calibrate.run.questions.hypotheses import working_range
+from pymc_calibrate.run.questions.hypotheses import ranges_of, side_of, working_range
 from pymc_calibrate.run.questions.scopes import check_smooth, foci_of
+from pymc_calibrate.run.request import Request
+from pymc_calibrate.run.testing import Trial
 
 Ends = tuple[float, float]
 
@@ -155,3 +159,24 @@ def essential(ranges: dict[Quantity, Ends], fit: Fit) -> dict[Quantity, Ends]:
             "there is nothing to test. Choose a scalar that does."
         )
     return {item: ranges[item] for item in held}
+
+
+def posed(
+    request: Request, hypothesis: Mapping[str, Any], one_sided: Any, find: Callable[[], Fit]
+) -> tuple[Trial, int, bool]:
+    """Return a hypothesis's test, its side, and whether it has a scalar on its own bound.
+
+    The fit is found only once the hypothesis has been read.
+    """
+    analysis = request.analysis
+    each = by_scalar(analysis, hypothesis, "The hypothesis")
+    ends = ranges_of({scalar.label: at for scalar, at in each.items()}, one_sided, MarginalFAB)
+    fit = find()
+    chosen, likeliest = analysis.catalogue.quantities(list(each), fit), Likeliest(fit)
+    own = essential(dict(zip(chosen, ends, strict=True)), fit)
+    ranges = {item: working_ends(item, at, likeliest) for item, at in own.items()}
+    # A bound has one side as it is.
+    signed = one_sided and not is_bound(chosen[0], ends[0])
+    side = side_of(hypothesis, ranges[chosen[0]]) if signed else 0
+    on_bound = any(starmap(is_bound, own.items()))
+    return Trial.of(request, MarginalFAB, fit, ranges, side), side, on_bound

@@ -10,6 +10,7 @@ from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.compiled import PreparedModel
 from pymc_calibrate.model.graph.hierarchy import COEFFICIENTS
+from pymc_calibrate.model.graph.source import Source
 from pymc_calibrate.run.options import Options
 from pymc_calibrate.run.request import Request, declared
 
@@ -30,7 +31,8 @@ class EverydayRequest(Request):
         if ci_prob is not None:
             level = round(1.0 - ci_prob, 12)
             self.last_level = min(level, LAST_LEVEL)
-            arguments = {**arguments, "outside_prob": _outside_prob(arguments, level)}
+            share = outside_prob_at(arguments, level, f"ci_prob={ci_prob:.12g}", "lower ci_prob")
+            arguments = {**arguments, "outside_prob": share}
         super().__init__(arguments, [*asked, COEFFICIENTS], [kind])
 
     @property
@@ -52,15 +54,7 @@ class EverydayRequest(Request):
 
     def notes(self) -> list[str]:
         program, notes = self.analysis.program, super().notes()
-        source = program.source
-        if effects := [rv.name for rv in source.latent if rv not in source.imputed]:
-            notes.append(f"Random effects, drawn anew in each repetition: {listing(effects)}.")
-        if starts := [rv.name for rv in source.starts.values()]:
-            notes.append(f"Diffuse starts of series, taken as parameters: {listing(starts)}.")
-        if summed := [rv.name for rv in source.summed if rv not in source.imputed]:
-            notes.append(f"Discrete unknowns, drawn anew in each repetition: {listing(summed)}.")
-        if missing := [rv.name for rv in source.redrawn if rv in source.imputed]:
-            notes.append(f"Missing values, integrated out: {listing(missing)}.")
+        notes += redrawn_notes(program.source)
         if program.owner.front_end.has_priors_from_outcome:
             notes.append("Bambi scaled its priors to the outcome, so the guarantee is approximate.")
         if self._no_mode > _NOTABLE:
@@ -71,13 +65,27 @@ class EverydayRequest(Request):
         return notes
 
 
-def _outside_prob(arguments: Mapping[str, Any], level: float) -> float:
+def redrawn_notes(source: Source) -> list[str]:
+    """Say which variables are no fixed parameters."""
+    notes = []
+    if effects := [rv.name for rv in source.latent if rv not in source.imputed]:
+        notes.append(f"Random effects, drawn anew in each repetition: {listing(effects)}.")
+    if starts := [rv.name for rv in source.starts.values()]:
+        notes.append(f"Diffuse starts of series, taken as parameters: {listing(starts)}.")
+    if summed := [rv.name for rv in source.summed if rv not in source.imputed]:
+        notes.append(f"Discrete unknowns, drawn anew in each repetition: {listing(summed)}.")
+    if missing := [rv.name for rv in source.redrawn if rv in source.imputed]:
+        notes.append(f"Missing values, integrated out: {listing(missing)}.")
+    return notes
+
+
+def outside_prob_at(arguments: Mapping[str, Any], level: float, given: str, other: str) -> float:
     """Return the step of `outside_prob` that belongs to a level, if the draws can show it."""
     options = Options(**declared(Options, {**arguments, "random_seed": 0}))
     share, least = steps.share_at(level, options.outside_prob)
     if options.draws < (least := max(least, round(2.0 / level))):
         raise CalibrationError(
-            f"ci_prob={1.0 - level:.12g} needs at least {least:,} draws, and the call has "
-            f"{options.draws:,}. Pass draws={least}, or a lower ci_prob."
+            f"{given} needs at least {least:,} draws, and the call has "
+            f"{options.draws:,}. Pass draws={least}, or a {other}."
         )
     return share

@@ -12,7 +12,7 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.graph.quantities import Quantity
 
 
-def _range_of(label: str, value: Any) -> tuple[float, float]:
+def range_of(label: str, value: Any, what: str = "hypothesis") -> tuple[float, float]:
     """Return the ends of a value, or of (low, high) with None for an open end."""
 
     def number(end: Any, default: float) -> float:
@@ -25,7 +25,7 @@ def _range_of(label: str, value: Any) -> tuple[float, float]:
         low = high = number(value, np.nan)
     if not (low <= high and low < np.inf and high > -np.inf):
         raise CalibrationError(
-            f"The hypothesis for '{label}' must be a finite number or (low, high) in that order, "
+            f"The {what} for '{label}' must be a finite number or (low, high) in that order, "
             f"with None for an open end, not {value!r}."
         )
     return low, high
@@ -56,7 +56,7 @@ def ranges_of(hypothesis: Any, one_sided: Any, kind: type[Statistic]) -> list[tu
             f"one_sided=True needs a marginal statistic, since '{kind.name}' has no sign. Use "
             "statistic='marginal_pdr'."
         )
-    return [_range_of(label, value) for label, value in hypothesis.items()]
+    return [range_of(label, value) for label, value in hypothesis.items()]
 
 
 def side_of(hypothesis: Mapping[str, Any], ends: Array) -> int:

@@ -9,8 +9,8 @@ from arviz_plots import PlotCollection
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import VarNames, respelled
-from pymc_calibrate.results.canvas import GREY, PEAKS, Canvas, labelled, padded
 from pymc_calibrate.results.groups import METHODS, Parameter, chosen_group, described, rows_of
+from pymc_calibrate.results.plots.canvas import GREY, PEAKS, Canvas, labelled, padded
 from pymc_calibrate.results.summary import checked_ci_prob, warn_if_partial
 
 _VISUALS = (*METHODS, "band", "level", "map", "reference", "title", "xlabel", "ylabel", "legend")

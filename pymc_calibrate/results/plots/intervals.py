@@ -7,9 +7,9 @@ import numpy as np
 from arviz_plots import PlotCollection
 
 from pymc_calibrate.labels import VarNames
-from pymc_calibrate.results.canvas import GREY, Canvas, fixed, labelled, padded
 from pymc_calibrate.results.groups import METHODS, chosen_group, described, parameters_of
-from pymc_calibrate.results.plot_contour import references
+from pymc_calibrate.results.plots.canvas import GREY, Canvas, fixed, labelled, padded
+from pymc_calibrate.results.plots.contour import references
 from pymc_calibrate.results.summary import checked_ci_prob, column_of, interval_table, warn_of_gaps
 
 _VISUALS = (*METHODS, "ends", "open_ends", "map", "reference", "labels", "xlabel", "legend")

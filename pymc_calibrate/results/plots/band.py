@@ -8,8 +8,8 @@ from arviz_plots import PlotCollection
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import Scalar
-from pymc_calibrate.results.canvas import GREY, PEAKS, Canvas, fixed, padded
 from pymc_calibrate.results.groups import METHODS, chosen_group, described, parameters_of
+from pymc_calibrate.results.plots.canvas import GREY, PEAKS, Canvas, fixed, padded
 from pymc_calibrate.results.summary import checked_ci_prob, column_of, interval_table, warn_of_gaps
 
 _VISUALS = (*METHODS, "band", "open_ends", "map", "observed", "title", "xlabel", "ylabel", "legend")

@@ -31,6 +31,7 @@ _STYLES = {
     "asymptotic": ("#000000", 2, 1.6),
     "pointwise": ("#009E73", 3, 1.4),
 }
+COLOURS = (*(colour for colour, _, _ in _STYLES.values()), "#CC79A7", "#E69F00", "#56B4E9")
 Series = Callable[[int], Sequence[Any] | None]
 _BACKENDS = ("matplotlib", "bokeh", "plotly", "none")
 
@@ -127,9 +128,9 @@ class Canvas:
         """Draw a line in each panel for which `data` gives its x and y."""
         self.draw(visual, self._with(self.backend.line, data), key, **style)
 
-    def band(self, data: Series, **style: Any) -> None:
+    def band(self, data: Series, visual: str = "band", **style: Any) -> None:
         """Shade between the lower and the upper y that `data` gives after x."""
-        self.draw("band", self._with(self.backend.fill_between_y, data), **style)
+        self.draw(visual, self._with(self.backend.fill_between_y, data), "band", **style)
 
     def markers(self, visual: str, x: Any, y: Any, key: str, **style: Any) -> None:
         """Draw `points` in the only panel."""

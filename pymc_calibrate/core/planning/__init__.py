@@ -1,0 +1,1 @@
+"""How often a rule succeeds on data that are yet to come."""

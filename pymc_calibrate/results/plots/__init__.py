@@ -1,0 +1,1 @@
+"""The plots, which all draw through one canvas."""

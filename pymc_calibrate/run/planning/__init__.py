@@ -1,0 +1,1 @@
+"""Reads the rules, truths and ranges of a plan, and runs it."""
