@@ -15,6 +15,8 @@ nav:
       - Contrasts and curves: questions.md
       - Random effects: hierarchical.md
       - Censoring and survival: censoring.md
+      - Predictions: predictions.md
+      - Planning a study: planning.md
       - Plots: plots.md
       - Checking coverage: checking.md
       - Saving time: time.md

@@ -11,7 +11,7 @@ from pymc_calibrate.estimates import possibility, pvalue
 from pymc_calibrate.everyday import hypothesis_test, intervals
 from pymc_calibrate.model.compiled import CompiledModel
 from pymc_calibrate.planning import calibrate_rule, power, sample_size
-from pymc_calibrate.prediction import expected_outcome
+from pymc_calibrate.prediction import expected_outcome, prediction_intervals
 from pymc_calibrate.results.container import package_version as _package_version
 from pymc_calibrate.results.coverage import coverage_summary, plot_coverage
 from pymc_calibrate.results.estimate import Estimate
@@ -50,6 +50,7 @@ __all__ = [
     "plot_power",
     "possibility",
     "power",
+    "prediction_intervals",
     "pvalue",
     "sample_size",
     "summary",

@@ -41,7 +41,11 @@ class Tally:
     @property
     def mcse(self) -> float:
         """The estimate's Monte Carlo standard error, with that of its search."""
-        variance = self.value * (1.0 - self.value)
+        return self.error_at(self.value)
+
+    def error_at(self, level: float) -> float:
+        """Return the same for another level among these draws."""
+        variance = max(level * (1.0 - level), 0.0)
         return float(np.sqrt(variance / self.draws + variance * self.search_error**2))
 
     @property

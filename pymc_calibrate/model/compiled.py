@@ -105,7 +105,7 @@ class PreparedModel:
         self.options = options
         self.source = with_latent(source, options.latent) if options.latent or missing else source
         if options.simulator is None:  # The user's own draws the whole series.
-            self.source = with_starts(self.source)
+            self.source = with_starts(self.source, held)
         check_finite(self.source)
         check_continuous(self.source)
         if options.information == "expected":

@@ -13,6 +13,7 @@ from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import rebuilt
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.graph.censoring import written_from_outcome
+from pymc_calibrate.model.graph.leaks import check_leaks
 from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.graph.source import Source, Values, evaluate
 from pymc_calibrate.model.simulation.simulator import with_generators
@@ -66,7 +67,7 @@ def _drawn(source: Source) -> list[Any]:
     return interpret(generators, outputs)(*np.random.default_rng(0).spawn(len(generators)))
 
 
-def design_values(source: Source) -> Values:
+def design_values(source: Source, simulated: bool) -> Values:
     """Return the model's values, with outcomes that owe nothing to the placeholders."""
     values = read_values(source)
     if written := written_from_outcome(source, values):
@@ -76,9 +77,20 @@ def design_values(source: Source) -> Values:
             "its time to the end of follow-up."
         )
     try:
+        if not simulated:
+            check_leaks(source, values)
+    except CalibrationError as error:
+        raise CalibrationError(
+            f"{error} If a placeholder only happens to match, use zeros."
+        ) from None
+    try:
         with np.errstate(all="ignore"):
             drawn = zip(source.observed, _drawn(source), strict=True)
         outcomes = {rv: np.nan_to_num(np.broadcast_to(y, values[rv].shape)) for rv, y in drawn}
-    except (NotImplementedError, ValueError):  # The user's own simulator will do the drawing.
+    except (
+        NotImplementedError,
+        TypeError,
+        ValueError,
+    ):  # A recipe or the user will do the drawing.
         outcomes = {rv: np.zeros(values[rv].shape) for rv in source.observed}
     return read_values(source, {rv.name: outcome for rv, outcome in outcomes.items()})

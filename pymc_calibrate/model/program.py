@@ -42,6 +42,7 @@ from pymc_calibrate.model.simulation.simulator import (
     graph_simulator,
     observed_graphs,
 )
+from pymc_calibrate.model.widened import widened
 
 if TYPE_CHECKING:
     from pymc_calibrate.model.compiled import PreparedModel
@@ -64,20 +65,28 @@ class Program:
         self.is_altered = fitted != self._hinged
         self.terms = log_terms(flat, fitted)
         self._reported: dict[Any, Reported] = {}
+        self.predictors: dict[str, Any] = {}  # The kernels of random targets.
         self.joined: dict[Any, Any] = {}  # The kernels of simultaneous scalars.
+
+    def _with_terms(self, terms: Callable[["Program"], dict[Any, Any]]) -> "Program":
+        other = Program(self.owner, self.source, self.flat.values)
+        other.terms = terms(other)
+        return other
 
     @cached_property
     def _sharp(self) -> "Program":
-        sharp = Program(self.owner, self.source, self.flat.values)
-        sharp.terms = log_terms(sharp.flat, sharp._hinged)
-        return sharp
+        return self._with_terms(lambda own: log_terms(own.flat, own._hinged))
+
+    @cached_property
+    def widened(self) -> "Program":
+        """The same under a much wider prior."""
+        return self._with_terms(lambda own: widened(own.flat, own.terms))
 
     def exact_density(self, values: Values) -> Kernel | None:
         """Return the density with all of its kinks, if the fits see any rounded."""
         if not self.is_rounded:
             return None
-        exact = Program(self.owner, self.source, self.flat.values)
-        exact.terms = log_terms(exact.flat, density.exact_logps(exact.flat))
+        exact = self._with_terms(lambda own: log_terms(own.flat, density.exact_logps(own.flat)))
         return exact.problem(values).density
 
     def sharpened(self, problem: Problem, values: Values) -> Problem:

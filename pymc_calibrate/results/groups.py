@@ -15,6 +15,7 @@ from pymc_calibrate.labels import Scalar, VarNames, as_list, select_scalars
 from pymc_calibrate.results.container import get_group, group_names, require_result
 
 FORMAT_VERSION = 1
+PREDICTIONS = "calibrated_predictions"
 METHODS = ("calibrated", "posterior", "asymptotic")
 
 
@@ -71,6 +72,11 @@ def marginal_group(rows: Mapping[Parameter, Mapping[str, NDArray[Any]]]) -> xr.D
                 padded[index, : row[name].size] = row[name]
         variables[name] = (("parameter", "point"), padded)
     return xr.Dataset(variables, {"point": np.arange(length)}).merge(_parameters(list(rows)))
+
+
+def interval_group(parameters: Sequence[Parameter], columns: Mapping[str, Any]) -> xr.Dataset:
+    """Build a group that holds intervals at one level."""
+    return _parameters(parameters).assign({name: ("parameter", x) for name, x in columns.items()})
 
 
 def parameters_of(group: xr.Dataset) -> list[Parameter]:
@@ -155,7 +161,7 @@ def chosen_group(
         if (group := get_group(result, f"calibrated_{name}")) is not None:
             check_version(group, f"calibrated_{name}")
             try:
-                group = _select(group, var_names, filter_vars, coords)
+                group = select(group, var_names, filter_vars, coords)
             except CalibrationError as error:
                 refusals.append(error)
                 continue
@@ -180,7 +186,7 @@ def chosen_group(
     )
 
 
-def _select(
+def select(
     group: xr.Dataset,
     var_names: VarNames,
     filter_vars: str | None,

@@ -23,6 +23,7 @@ class Row:
     null: float = np.nan
     p_value: float = np.nan
     at_floor: bool = False
+    whole: bool = False
 
     def set_p_value(self, value: float, level: float, at_floor: bool = False) -> None:
         """Take the interval as the test at its own level, which settles any rounding."""
@@ -43,6 +44,8 @@ class Row:
 
     def _decimals(self, side: int) -> int:
         """Go as far as the end's error allows, and on until it differs from the null."""
+        if self.whole:
+            return 0
         own, other, end = self.errors[side], self.errors[1 - side], self.ends[side]
         shared = max(own, other) if 0 < own < _ALIKE * other < _ALIKE**2 * own else own
         width = self.ends[1] - self.ends[0]

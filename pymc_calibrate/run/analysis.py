@@ -107,6 +107,15 @@ class Analysis:
         with compiling(self.progressbar):
             return self._fit(kinds)
 
+    def widened_fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
+        """Do the same under a much wider prior. The draws are checked against the model's own."""
+        fit = replace(self, program=self.program.widened, result=None).fit(kinds)
+        if self.draws is not None:
+            with compiling(self.progressbar):
+                own = replace(fit, problem=self.problem(kinds))
+                check_draws(self.program, self.values, own, self.draws)
+        return fit
+
     def _fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
         program, draws, estimator = self.program, self.draws, kinds[0].estimator
         problem = self.problem(kinds)
@@ -198,7 +207,8 @@ class Analysis:
             observed = self._observed_data() if observed is None else observed.copy(deep=True)
             return new_result({**groups, "observed_data": observed})
         # All are merged first, so that a warning raised as an error leaves the result whole.
-        scalars = [p for group in groups.values() if "map" in group for p in parameters_of(group)]
+        contours = [group for group in groups.values() if "calibrated" in group]
+        scalars = [parameter for group in contours for parameter in parameters_of(group)]
         groups = {name: self._merged(name, group, fit) for name, group in groups.items()}
         for name in (f"calibrated_{statistic}" for statistic in [*STATISTICS, *BOUNDS]):
             group = groups.get(name, get_group(result, name))

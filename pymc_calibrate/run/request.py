@@ -14,6 +14,7 @@ from pymc_calibrate.core.jobs.base import Job, stream
 from pymc_calibrate.core.jobs.pipeline import Pipeline
 from pymc_calibrate.core.levels import Anchor
 from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.errors import CalibrationError
 from pymc_calibrate.labels import Scalar, as_list
 from pymc_calibrate.model.compiled import ModelOptions, PreparedModel, prepared_in
 from pymc_calibrate.model.graph.fingerprint import digest
@@ -101,6 +102,14 @@ class Request:
         """Return what a printed value must say of its guarantee."""
         approximate = "The law of drop-out was estimated, so the guarantee is approximate."
         return [approximate] * self.analysis.program.is_approximate
+
+    def refuse_unbounded(self) -> None:
+        """Refuse to search without a bound where nothing else limits the search."""
+        if self.options.search == "unbounded":
+            raise CalibrationError(
+                "This search holds nothing fixed, so it needs its bound. Use search='bounded', or "
+                "'plugin' for a first look without the guarantee."
+            )
 
     def scalars(self) -> list[Scalar]:
         """Return those that the call chooses for its statistics."""

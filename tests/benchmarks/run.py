@@ -23,8 +23,9 @@ from time import perf_counter
 import numpy as np
 import pymc as pm
 
-sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
+sys.path += [str(Path(__file__).parents[2] / folder) for folder in ("examples", "tests")]
 
+import designs
 import ginzberg
 import models
 import peers
@@ -280,6 +281,100 @@ def lme4():
         ours = seconds(interval, entry, entry.model(), cores=1)
         title = f"An interval for `{data}` on one core, over lme4's bootstrap"
         row(title, f"{ours / theirs:.1f}×", "1× or less", f"{ours:.1f} s against {theirs:.1f}")
+
+
+@part
+def planning():
+    """Each call is on a new model of the notebook's trial."""
+    build, hoped = (
+        partial(designs.trial_model, *designs.HISTORICAL, 5),
+        {"control": 0.2, "treated": 0.5},
+    )
+    test = pc.SignificanceRule({"gain": (None, 0)}, 0.025, one_sided=True)
+    within = {"control": (0.1, 0.4), "treated": (0, 1)}
+
+    def power(rule, **options):
+        return seconds(pc.power, build(), rule, hoped, **options, **QUIET)
+
+    power(test), sample(build())
+    compare(
+        "`calibrate_rule`",
+        lambda: seconds(pc.calibrate_rule, build(), designs.BETTER, within, **QUIET),
+        build,
+        5,
+    )
+    compare("A `SignificanceRule`'s power", lambda: power(test), build, 5)
+    model, times = build(), []
+    for _ in range(5):
+        step = pm.NUTS(model=model)  # The loop would compile once.
+        each = seconds(pm.sample, model=model, step=step, chains=4, cores=2, **QUIET)
+        times.append((2_500 * each, power(designs.BETTER, replications=2_500)))
+    theirs, ours = np.median(times, axis=0)
+    name = "Power to a Monte Carlo error of 0.01, over a loop of `pm.sample`"
+    row(
+        name,
+        f"{theirs / ours:,.0f}× as fast",
+        "1,000× or more",
+        f"{ours:.1f} s against {theirs:,.0f}",
+    )
+    peaks = []
+    for count in (50_000, 500_000):
+        tracemalloc.start()
+        pc.power(
+            designs.normal_trial(),
+            pc.PosteriorRule({"delta": (0, None)}),
+            {"placebo": -49, "treated": -99},
+            replications=count,
+            **QUIET,
+        )
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    row(
+        "Peak memory of each further replication",
+        f"{np.diff(peaks)[0] / 450_000:.0f} bytes",
+        "",
+        "",
+    )
+
+
+@part
+def predictions():
+    """Each call is on a new model, so it includes compiling from a warm disk cache."""
+    for name, build, label, asked in (
+        (
+            "A logistic regression",
+            models.dose_response,
+            "slope",
+            lambda n: {"new_data": {"x": np.linspace(-2, 2, n)}},
+        ),
+        (
+            "A Normal one",
+            models.line,
+            "slope",
+            lambda n: {"new_data": {"x": np.linspace(-2, 2, n)}},
+        ),
+        (
+            "Logistic groups",
+            partial(models.grouped_logistic, 30),
+            "mu",
+            lambda n: {"var_names": [f"batch[{at}]" for at in range(n)]},
+        ),
+    ):
+        calls = [
+            (pc.intervals, {"var_names": label}),
+            *((pc.prediction_intervals, asked(n)) for n in (1, 30)),
+        ]
+        times = np.array(
+            [[seconds(call, build(), **own, **QUIET) for call, own in calls] for _ in range(3)]
+        )[1:]
+        one, thirty = np.median(times[:, 1:] / times[:, :1], axis=0)
+        detail = "{:.1f} s, {:.1f} and {:.1f}".format(*np.median(times, axis=0))
+        row(
+            f"{name}: one target and thirty, over an interval",
+            f"{one:.1f}× and {thirty:.1f}×",
+            "2× and 5×",
+            detail,
+        )
 
 
 @part

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pymc as pm
+import pytest
 from designs import BETTER, HISTORICAL, chances, trial
 from scipy import special, stats
 from support import QUIET, analysis_of
 
 import pymc_calibrate as pc
 from pymc_calibrate.run.planning.power import PowerStudy
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # A call silences those.
 
 
 def score_of(model, rule, truth):
@@ -18,7 +21,7 @@ def score_of(model, rule, truth):
 
 def test_each_outcome_of_a_trial():
     score, truth = score_of(trial(*HISTORICAL), BETTER, {"control": 0.2, "treated": 0.4})
-    datasets, exact = 1.0 * np.argwhere(np.ones((21, 41))), chances(*HISTORICAL).ravel()
+    datasets, exact = np.array(list(np.ndindex(21, 41)), float), chances(*HISTORICAL).ravel()
     scores = score.scores(np.repeat(truth, len(datasets), axis=0), datasets)
     errors = np.abs(special.ndtr(scores + special.ndtri(0.975)) - exact)
     assert errors[(exact > 0.95) & (exact < 0.99)].max() < 0.001
@@ -31,7 +34,7 @@ def test_each_outcome_of_a_trial():
 
 
 def test_a_curved_quantity():
-    """Without the curvature of its slices, a ratio's probabilities would be off by over 0.01."""
+    """The last data set has its mode on the value itself."""
     with pm.Model() as model:
         rates = pm.Gamma("rates", 2, 1, shape=2)
         pm.Deterministic("excess", rates[0] - rates[1])

@@ -242,6 +242,11 @@ def test_what_cannot_be_planned():
         pm.Censored("y", pm.Exponential.dist(pm.HalfNormal("rate")), None, ends, observed=times)
     with pytest.raises(pc.CalibrationError, match="written from its observed values"):
         pc.power(followed, pc.PosteriorRule({"rate": (1, None)}), {"rate": 1})
+    with pm.Model() as lagged:
+        series = pm.Data("series", np.zeros(9))
+        pm.Normal("y", pm.Normal("memory") * series[:-1], observed=series[1:])
+    with pytest.raises(pc.CalibrationError, match="holds the observations"):
+        pc.power(lagged, pc.PosteriorRule({"memory": (0, None)}), {"memory": 0.5})
 
 
 @pytest.mark.slow
@@ -260,9 +265,10 @@ def test_bambi_needs_priors_of_its_own():
     bmb, pd = pytest.importorskip("bambi"), pytest.importorskip("pandas")
     frame = pd.DataFrame({"y": np.arange(20.0) % 3, "x": np.repeat([0.0, 1.0], 10)})
     rule, truth = pc.SignificanceRule({"x": 0}), {"Intercept": 0, "x": 1, "sigma": 1}
-    with pytest.raises(pc.CalibrationError, match="auto_scale=False"):
-        pc.power(bmb.Model("y ~ x", frame), rule, truth)
     wide = bmb.Prior("Normal", mu=0, sigma=100)
+    for some in (None, {"Intercept": wide, "x": wide}):
+        with pytest.raises(pc.CalibrationError, match="auto_scale=False"):
+            pc.power(bmb.Model("y ~ x", frame, priors=some), rule, truth)
     priors = {"Intercept": wide, "x": wide, "sigma": bmb.Prior("HalfNormal", sigma=10)}
     model = bmb.Model("y ~ x", frame, priors=priors, auto_scale=False)
     assert_near(pc.power(model, rule, truth, **QUIET), t_power(10, 1, 0.045))

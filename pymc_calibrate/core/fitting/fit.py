@@ -131,16 +131,20 @@ def _step_at(frame: Frame) -> float:
 
 
 def curvatures(density: Kernel, frame: Frame, datasets: Array, context: Array) -> Array:
-    """Return minus the Hessian in local coordinates, for each data set or each row of origins."""
-    size, datasets = len(frame.basis), np.atleast_2d(datasets)
+    """Return minus the Hessian in local coordinates, for each data set or each row of origins.
+
+    Each may have a basis of its own.
+    """
+    size, datasets = frame.basis.shape[-1], np.atleast_2d(datasets)
     step = _STEP if frame.origin.ndim > 1 else _step_at(frame)
     origins = np.broadcast_to(frame.origin, (max(len(datasets), frame.origin.size // size), size))
-    points = origins + step * np.concatenate([frame.basis, -frame.basis])[:, None]
+    rows = frame.basis.reshape(-1, size, size).swapaxes(0, 1)
+    points = origins + step * np.concatenate([rows, -rows])
     # A kernel cycles through the data sets, so each point meets its own.
     gradients = density(points.reshape(-1, size), datasets, context)[:, 1:].reshape(points.shape)
     # In a copy, no product's rounding depends on the number of data sets.
     changes = (gradients[size:] - gradients[:size]).swapaxes(0, 1).copy()
-    local = changes @ frame.basis.T / (2.0 * step)
+    local = changes @ frame.basis.mT / (2.0 * step)
     return (local + local.mT) / 2.0
 
 

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.latent.envelope import arrange
-from pymc_calibrate.core.latent.laplace import Layout, integrate, weigh
+from pymc_calibrate.core.latent.laplace import Layout, integrate
 from pymc_calibrate.core.latent.products import design_places, design_runs, hessian_runs
+from pymc_calibrate.core.latent.sampling import draw, weigh
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, colour, find_pattern
 from pymc_calibrate.core.native.kernels import Kernel, interface, jitted_kernel
 from pymc_calibrate.core.problem import Simulator, conditioned_on
@@ -101,20 +102,22 @@ class Hierarchy:
 
 
 @lru_cache(maxsize=16)
-def _bound_to(_parts: tuple[Kernel, ...], pickled: bytes, size: int, routine: Any) -> Kernel:
+def _bound_to(
+    _parts: tuple[Kernel, ...], pickled: bytes, size: int, routine: Any, length: int
+) -> Kernel:
     """Compile the few lines that hand a model's layout to the integrator, which all share."""
     layout, vector = loads(pickled), np.empty(1)
     compile_routine, run = interface(layout, *[vector] * 5)
     address, room = compile_routine(routine), layout.room + 3 * size
 
     def density(point: Array, dataset: Array, context: Array) -> tuple[Array]:
-        out = np.empty(size + 1)
+        out = np.empty(length)
         if not run(address, (layout, point, dataset, context, np.empty(room), out)):
-            for index in range(size + 1):
+            for index in range(length):
                 out[index] = np.nan
         return (out,)
 
-    return jitted_kernel(numba.njit(density, no_cpython_wrapper=True), size + 1)
+    return jitted_kernel(numba.njit(density, no_cpython_wrapper=True), length)
 
 
 class IntegratedKernel(Kernel):
@@ -128,9 +131,14 @@ class IntegratedKernel(Kernel):
         self._parts = hierarchy.newton, hierarchy.adjoint, *self._linear
         handles = zip(Layout._fields, (part.handle for part in self._parts), strict=False)
         self.layout = layout._replace(**dict(handles))  # type: ignore[arg-type]
-        bound = _bound_to(self._parts, dumps(self.layout), hierarchy.point.size, integrate)
+        self._pickled = dumps(self.layout)
+        bound = self._running(integrate, hierarchy.point.size + 1)
         super().__init__(bound.handle, bound.size, bound)
         self.scratch = 1 + hierarchy.latent.size
+
+    def _running(self, routine: Any, length: int) -> Kernel:
+        size = self.hierarchy.point.size
+        return _bound_to(self._parts, self._pickled, size, routine, length)
 
     @classmethod
     def of(cls, hierarchy: Hierarchy, dataset: Array, context: Array) -> "IntegratedKernel":
@@ -149,7 +157,7 @@ class IntegratedKernel(Kernel):
     ) -> Array:
         if self.hierarchy.quadratic:
             return super().sampled(points, dataset, context, rng)
-        kernel = _bound_to(self._parts, dumps(self.layout), self.size - 1, weigh)
+        kernel = self._running(weigh, 1)
         count, found = self.hierarchy.latent.size, []
         for rows in np.array_split(points, 1 + len(points) * (count + dataset.size) // _CHUNK):
             noise = rng.standard_normal((len(rows), count))
@@ -157,6 +165,12 @@ class IntegratedKernel(Kernel):
                 kernel(rows, np.hstack([np.tile(dataset, (len(rows), 1)), noise]), context)
             )
         return np.concatenate(found)[:, 0]
+
+    def conditional(self, points: Array, datasets: Array, noise: Array, context: Array) -> Array:
+        """Each row of `noise` has standard Normal numbers for one or more draws."""
+        kernel = self._running(draw, noise.shape[1])
+        found = kernel(points, np.hstack([datasets, noise]), context)
+        return found.reshape(-1, self.hierarchy.latent.size)
 
     def complete(self, point: Array, latent: Array, dataset: Array, context: Array) -> Array:
         """Return f at given latent values, its gradient, and its slope as they all shift."""

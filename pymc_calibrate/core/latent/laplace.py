@@ -14,7 +14,6 @@ import numpy as np
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.latent.envelope import (
-    colour_noise,
     divide,
     factorise,
     half_log_determinant,
@@ -35,7 +34,6 @@ from pymc_calibrate.core.native.vectors import add, copy, dot
 _STEPS = 100
 _SOLVED = 1e-18  # A Hessian differences the gradient, which must then be smooth to 1e-9.
 _ROUNDED = 1e-9  # Below this, a decrement that falls no further is rounding.
-_ROUGH = 1e-3  # Any centre gives importance sampling its right mean.
 _MARGIN = 0.1  # The share of a refit's tolerance that is left to û.
 
 
@@ -99,7 +97,7 @@ def _fill(target: Array, value: float) -> None:
 
 
 @leaf
-def _linearise(layout: Layout, work: Work, point: Array) -> bool:
+def linearise(layout: Layout, work: Work, point: Array) -> bool:
     """Find b, and A as the change in η along each direction."""
     keep_small()
     design, rows = work.design, len(layout.directions)
@@ -123,7 +121,8 @@ def _linearise(layout: Layout, work: Work, point: Array) -> bool:
 
 
 @leaf
-def _place(layout: Layout, work: Work) -> None:
+def place(layout: Layout, work: Work) -> None:
+    """Find the predictors at the latent values."""
     keep_small()
     copy(work.predictors, work.offset)
     spread(layout.design_runs, work.design, work.latent, work.predictors)
@@ -134,7 +133,7 @@ def _newton(layout: Layout, work: Work) -> tuple[float, bool]:
     """Factor H and find the step. Return the decrement, and whether H is positive definite."""
     keep_small()
     length, derivatives = work.offset.size, work.derivatives
-    _place(layout, work)
+    place(layout, work)
     for which in range(len(layout.probes)):
         copy(work.probe, layout.probes[which])
         inputs = work.inputs[: work.size + 2 * length]
@@ -150,9 +149,10 @@ def _newton(layout: Layout, work: Work) -> tuple[float, bool]:
 
 
 @leaf
-def _height(layout: Layout, work: Work) -> float:
+def height(layout: Layout, work: Work) -> float:
+    """Return f at the latent values."""
     keep_small()
-    _place(layout, work)
+    place(layout, work)
     valid = call(layout.adjoint, work.inputs, work.dataset, work.context, work.result)
     return work.result[0] if valid else np.nan
 
@@ -162,30 +162,31 @@ def _backtrack(layout: Layout, work: Work, start: Array, step: Array, decrement:
     """Take as much of a step as gains a fair part of its promise."""
     keep_small()
     copy(work.latent, start)
-    before, scale = _height(layout, work), 1.0
+    before, scale = height(layout, work), 1.0
     while scale > 1e-12 and np.isfinite(before):
         add(work.latent, start, scale, step)
         # Rounding may hide a small gain.
-        if _height(layout, work) > before + 0.1 * scale * decrement - 1e-2 * (decrement < 1e-2):
+        if height(layout, work) > before + 0.1 * scale * decrement - 1e-2 * (decrement < 1e-2):
             return True
         scale /= 3.0
     return False
 
 
 @leaf
-def _climb(layout: Layout, work: Work, start: Array, step: Array, tolerance: float) -> bool:
+def climb(layout: Layout, work: Work, start: Array, step: Array, tolerance: float) -> bool:
     """Move to within one Newton step of û. f itself is evaluated only where a step goes astray."""
     keep_small()
-    previous, unchecked = np.inf, False
+    previous, unchecked, strayed = np.inf, False, False
     for _ in range(_STEPS):
         decrement, positive = _newton(layout, work)
         solved = decrement < tolerance or previous / 16.0 < decrement < _ROUNDED
         if (solved and (positive or decrement < _ROUNDED)) or layout.quadratic:
             return positive and np.isfinite(decrement)
         if unchecked and not (positive and decrement < previous / 2.0):
-            unchecked = False
+            unchecked, strayed = False, True
         elif np.isfinite(decrement):
-            previous, unchecked = decrement, positive
+            # Whole steps can swing to and fro for ever, so after one has strayed all are checked.
+            previous, unchecked = decrement, positive and not (strayed and decrement > 1.0)
             copy(start, work.latent)
             copy(step, work.step)
         else:
@@ -235,7 +236,7 @@ def _finish(layout: Layout, work: Work, rest: Array, out: Array) -> bool:
     spread(runs, work.design, moved, work.shift)
     add(work.latent, work.latent, 1.0, work.step)
     work.inputs[-1] = 1.0
-    if not np.isfinite(_height(layout, work)):
+    if not np.isfinite(height(layout, work)):
         return False
     add(out, out, 1.0, result)
     if not layout.linear:
@@ -266,7 +267,7 @@ def _evaluate(layout: Layout, work: Work, rest: Array, scratch: Array, out: Arra
     tolerance = max(_SOLVED, _MARGIN * scratch[0] if scratch.size else 0.0)
     for cold in range(0 if warm else 1, 2):
         copy(work.latent, layout.initial if cold else scratch[1:])
-        if _climb(layout, work, rest[:count], rest[count : 2 * count], tolerance):
+        if climb(layout, work, rest[:count], rest[count : 2 * count], tolerance):
             if not _finish(layout, work, rest, out):
                 return False
             copy(scratch[1:], work.latent)
@@ -275,7 +276,7 @@ def _evaluate(layout: Layout, work: Work, rest: Array, scratch: Array, out: Arra
 
 
 @leaf
-def _prepare(
+def prepare(
     layout: Layout, point: Array, dataset: Array, context: Array, memory: Array
 ) -> tuple[Work, Array]:
     """Lay out the work for a point, and return it with the memory that is left."""
@@ -310,38 +311,7 @@ def integrate(
     and then the last û as the next start.
     """
     keep_small()
-    work, rest = _prepare(layout, point, dataset, context, memory)
-    if not _linearise(layout, work, point):
+    work, rest = prepare(layout, point, dataset, context, memory)
+    if not linearise(layout, work, point):
         return 0.0
     return 1.0 * _evaluate(layout, work, rest, dataset[layout.observations :], out)
-
-
-@routine
-def weigh(
-    layout: Layout, point: Array, dataset: Array, context: Array, memory: Array, out: Array
-) -> float:
-    """Like `integrate`, but write the log of an unbiased estimate, and no gradient.
-
-    It is the mean weight of two opposite draws from the Normal approximation. Their standard Normal
-    noise follows the observations in `dataset`.
-    """
-    keep_small()
-    work, rest = _prepare(layout, point, dataset, context, memory)
-    count, noise = work.latent.size, dataset[layout.observations :]
-    mode, step = rest[:count], rest[count : 2 * count]
-    copy(work.latent, layout.initial)
-    if not (_linearise(layout, work, point) and _climb(layout, work, mode, step, _ROUGH)):
-        return 0.0
-    add(mode, work.latent, 1.0, work.step)
-    copy(step, noise)
-    colour_noise(layout.ends, work.factor, step)
-    add(work.latent, mode, 1.0, step)
-    first = _height(layout, work)
-    add(work.latent, mode, -1.0, step)
-    second = _height(layout, work)
-    _fill(out, 0.0)
-    out[0] = np.logaddexp(first, second) - np.log(2.0)
-    out[0] += (dot(noise, noise) + count * np.log(2.0 * np.pi)) / 2.0
-    for row in range(count):
-        out[0] += np.log(work.factor[layout.ends[row + 1] - 1])
-    return 1.0

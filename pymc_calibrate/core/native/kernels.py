@@ -178,6 +178,10 @@ class Kernel:
         """Return the logs of unbiased estimates of a density. Most kernels are exact."""
         return self(points, dataset, context)[:, 0]
 
+    def conditional(self, points: Array, datasets: Array, noise: Array, context: Array) -> Array:
+        """Return draws of the latent values that it integrates out. Most kernels have none."""
+        return noise
+
     def __call__(self, first: ArrayLike, second: ArrayLike, third: Array) -> Array:
         """Evaluate row by row, repeating a single row as needed. Rows that raise are NaN."""
         first, second = as_rows(first), as_rows(second)

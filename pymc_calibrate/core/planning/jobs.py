@@ -1,5 +1,6 @@
 """The work behind a plan: a rule's power at a truth, and its worst error over a null set."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,8 @@ class WorstCaseJob(Job[list[WorstCase]]):
         rng, seeking = np.random.default_rng(seed), score.fresh()
         seeking.unanswered = SURE  # A failure is a false success, so the search must seek it.
         sets = NullSets(seeking, self.nulls)
-        calibrator = Calibrator(sampler(seeking), self.plan, rng, journal, sets)
+        plan = replace(self.plan, method=sets.settings(self.plan.method))
+        calibrator = Calibrator(sampler(seeking), plan, rng, journal, sets)
         simulation = Simulation(score, sampler, journal, key)
 
         def drawn(anchor: Anchor, alpha: float | None) -> Sample:
@@ -87,7 +89,7 @@ class WorstCaseJob(Job[list[WorstCase]]):
 
         # The threshold that one point needs is a lower limit. Raising it may move the worst case.
         sample = drawn(anchor, self.alpha)
-        shift, settled = sample.least_shift(self.alpha), False
+        shift, settled = sample.clear_shift(self.alpha), False
         for _ in range(_ROUNDS):
             if settled or shift >= SURE:
                 break
@@ -95,7 +97,7 @@ class WorstCaseJob(Job[list[WorstCase]]):
             sample = drawn(found, self.alpha)
             rate = sample.rate(shift, True)
             settled = rate.value < self.alpha + 2.0 * np.sqrt(2.0) * rate.mcse  # Both are noisy.
-            if (least := sample.least_shift(self.alpha)) >= shift:
+            if (least := sample.clear_shift(self.alpha)) >= shift:
                 anchor, shift = found, least
         last = WorstCase(shift, anchor, drawn(anchor, self.alpha), settled or shift >= SURE)
         self.outcome.result = [first, last]

@@ -1,6 +1,6 @@
 """The parameters within a user's ranges at which a rule's success would be false."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,11 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting.fit import Frame
 from pymc_calibrate.core.geometry.base import Domain, Domains, Hypothesis
 from pymc_calibrate.core.geometry.space import SearchSpace
-from pymc_calibrate.core.planning.score import Score, to_statistic
+from pymc_calibrate.core.planning.score import Score
 from pymc_calibrate.core.problem import evaluate_foci
 from pymc_calibrate.core.search.ranges import Ranges
 from pymc_calibrate.core.search.settings import SPRSA
+from pymc_calibrate.core.statistics.one_sided import to_statistic
 
 RADIUS = 3.0
 """Half of each range in the search's coordinates, as if it were so many standard errors."""
@@ -32,7 +33,8 @@ class Part(NamedTuple):
         return cls(ranges, frame.to_point(np.array(placed))) if placed else None
 
 
-class _Scalars(NamedTuple):
+@dataclass(frozen=True)
+class _Scalars:
     box: Hypothesis
     frame: Frame
     context: Array

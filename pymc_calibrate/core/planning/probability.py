@@ -16,16 +16,17 @@ from pymc_calibrate.core.fitting import refit
 from pymc_calibrate.core.fitting.fit import EXACT, Fit, Frame, align, curvatures, focus_table
 from pymc_calibrate.core.fitting.rescue import AT_MODE
 from pymc_calibrate.core.jobs.base import Samplers
-from pymc_calibrate.core.native.kernels import Kernel
+from pymc_calibrate.core.native.kernels import Kernel, as_rows
 from pymc_calibrate.core.planning.importance import Proposal, weighted_draws
 from pymc_calibrate.core.planning.score import SURE, Needed, Score
 from pymc_calibrate.core.problem import Focus
 from pymc_calibrate.core.statistics.pdr import PDR
 
-_LEAST_ROOT = 1e-3  # Below it, log(q / r) / r is rounding.
+_LEAST_ROOT, _BESIDE = 0.01, 0.05  # Below the first, r* is rounding, and is read on either side.
 _FAR = 6.0  # A root that no correction brings back to a threshold.
 _DRAWS = 4_000
 _LEAST_EFFECTIVE = 40.0
+_VAGUE = 0.25  # A check with a larger error shows nothing.
 
 
 class Criterion(NamedTuple):
@@ -87,38 +88,27 @@ class PosteriorScore(Score):
         heights = np.where(regular, problem.log_density(modes, datasets)[:, 0], np.nan)
         return _Modes(modes, heights, (vectors / np.sqrt(values[:, None])).mT @ basis)
 
-    def _held_at(self, focus: Focus, value: float, modes: _Modes, datasets: Array) -> refit.Refits:
+    def _held_at(self, focus: Focus, values: Array, modes: _Modes, datasets: Array) -> refit.Refits:
         problem, starts = self.fit.problem, modes.points
         here = focus(starts, problem.context)
         bases = align(modes.bases, np.nan_to_num(here[:, None, 1:]))
         if focus.kernel is None:
-            starts = (
-                starts + ((value - here[:, 0]) / bases[:, 0, focus.index])[:, None] * bases[:, 0]
-            )
-        steps, box = (
-            refit.Steps(on_slice=True, free=False),
-            np.outer([-np.inf, np.inf], np.ones(starts.shape[1])),
-        )
-        held = focus_table((focus,)), np.array([value]), box
-        data = starts, datasets, problem.context, bases, None
-        return refit.refit(
-            steps, (problem.density.handle, 0), problem.density.scratch, *data, *held, EXACT
-        )
+            moves = (values - here[:, 0]) / bases[:, 0, focus.index]
+            starts = starts + moves[:, None] * bases[:, 0]
+        box = np.outer([-np.inf, np.inf], np.ones(problem.size))
+        arrays = starts, datasets, problem.context, bases, None, focus_table((focus,))
+        steps, density = refit.Steps(on_slice=True, free=False), problem.density
+        held = as_rows(values[:, None]), box, EXACT
+        return refit.refit(steps, (density.handle, 0), density.scratch, *arrays, *held)
 
-    def _above(self, focus: Focus, value: float, modes: _Modes, datasets: Array) -> Array:
-        """Return r*, the Normal quantile of the chance that a scalar exceeds a value."""
-        if np.isinf(value):
-            return np.where(np.isnan(modes.heights), np.nan, -value)
+    def _roots(self, focus: Focus, values: Array, modes: _Modes, datasets: Array) -> Array:
+        """Return rows of r and r*, for a value each."""
         problem, context = self.fit.problem, self.fit.problem.context
-        heights, endings, points = self._held_at(focus, value, modes, datasets)
+        heights, endings, points = self._held_at(focus, values, modes, datasets)
         points = np.where(np.isfinite(points), points, modes.points)
-        signs = np.sign(focus(modes.points, context)[:, 0] - value)
-        roots = np.sqrt(
-            2.0
-            * np.where(
-                modes.heights > heights - 1e-6, np.fmax(modes.heights - heights, 0.0), np.nan
-            )
-        )
+        falls = modes.heights - heights
+        roots = np.sqrt(2.0 * np.where(falls > -1e-6, np.fmax(falls, 0.0), np.nan))
+        roots *= np.sign(focus(modes.points, context)[:, 0] - values)
 
         # In this basis the mode's Hessian is the identity, and the first row is the slice's normal.
         normals = np.nan_to_num(focus(points, context)[:, None, 1:])
@@ -130,10 +120,25 @@ class PosteriorScore(Score):
             own = _hessians(focus.kernel, points, bases, np.array([focus.index]), context)
             bends -= multipliers[:, None, None] * own
         positive, logs = np.linalg.slogdet(np.nan_to_num(bends[:, 1:, 1:]))
-        shifts = (np.log(positive * signs * slopes / roots) + logs / 2.0) / roots
-        shifts = np.where(endings == AT_MODE, shifts, np.nan)
-        plain = (roots < _LEAST_ROOT) | ((roots > _FAR) & ~np.isfinite(shifts))
-        return signs * np.where(plain, roots * (roots > _LEAST_ROOT), roots + shifts)
+        shifts = (np.log(positive * slopes / roots) + logs / 2.0) / roots
+        regular = (endings == AT_MODE) & np.isfinite(shifts)
+        shifts = np.where(regular, shifts, np.where(np.abs(roots) > _FAR, 0.0, np.nan))
+        return np.array([roots, roots + shifts])
+
+    def _above(self, focus: Focus, value: float, modes: _Modes, datasets: Array) -> Array:
+        """Return the Normal quantile of the chance that a scalar exceeds a value."""
+        if np.isinf(value):
+            return np.where(np.isnan(modes.heights), np.nan, -value)
+        roots, found = self._roots(focus, np.full(len(datasets), value), modes, datasets)
+        if (rows := np.abs(roots) < _LEAST_ROOT).any():
+            near = _Modes(*(part[rows] for part in modes))
+            slopes = near.bases @ focus(near.points, self.fit.problem.context)[:, 1:, None]
+            steps = _BESIDE * np.linalg.norm(slopes, axis=(1, 2))
+            sides = [
+                self._roots(focus, value + x, near, datasets[rows])[1] for x in (steps, -steps)
+            ]
+            found[rows] = np.mean(sides, axis=0).round(4)  # A tie must stay one.
+        return found
 
     def scores(self, points: Array, datasets: Array) -> Array:
         modes, margins = self._modes(points, datasets), []
@@ -147,7 +152,11 @@ class PosteriorScore(Score):
         modes = self._modes(point[None], datasets)
         centres = [modes.points[0]]
         for focus, *ends, _ in self.criteria:
-            found = (self._held_at(focus, end, modes, datasets) for end in ends if np.isfinite(end))
+            found = (
+                self._held_at(focus, np.array([end]), modes, datasets)
+                for end in ends
+                if np.isfinite(end)
+            )
             centres += [
                 one.modes[0] for one in found if one.values[0] > modes.heights[0] - _FAR**2 / 2.0
             ]
@@ -164,14 +173,15 @@ class PosteriorScore(Score):
         for focus, low, high, threshold in self.criteria:
             values = focus(draws, problem.context)[:, 0]
             outside = ~((low < values) & (values < high))
-            quantile = np.clip(
-                -ndtri_exp(np.log(min(share := weights @ outside, 1.0))), -SURE, SURE
-            )
+            share = min(float(weights @ outside), 1.0)
+            quantile = np.clip(-ndtri_exp(np.log(share)), -SURE, SURE)
             slope = np.sqrt(2.0 * np.pi) * np.exp(quantile**2 / 2.0)
             found.append(
                 (quantile - threshold, slope * np.linalg.norm(weights * (outside - share)))
             )
         margin, error = min(found)
-        if abs(margin) > _FAR:  # No draw fell on one side.
-            return Needed(0.0, np.inf)
-        return Needed(self.scores(point[None], dataset[None])[0] - margin, error)
+        [own] = self.scores(point[None], dataset[None])
+        if abs(margin) < _FAR and error < _VAGUE:
+            return Needed(own - margin, error)
+        # Too few draws fell on one side. That is no news where the approximation says as much.
+        return Needed(0.0, np.inf) if own * margin > 0 and abs(own) > 1.0 else Needed(np.nan)

@@ -10,12 +10,15 @@ from scipy.stats import chi2
 from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.calibration.journal import Journal
 from pymc_calibrate.core.jobs.base import Samplers
-from pymc_calibrate.core.planning.score import SURE, Score, to_score
+from pymc_calibrate.core.latent.sparsity import Indices
+from pymc_calibrate.core.planning.score import SURE, Score
 from pymc_calibrate.core.problem import new_seeds
+from pymc_calibrate.core.statistics.one_sided import to_score
 
 _NEAR = 0.3  # The data sets that are checked score within this of the threshold, if enough do.
-_VAGUE = 0.25  # A check with a larger error shows nothing.
 _FALSE_ALARM = 0.002
+_TIED = 1e-4  # Scores that differ by less belong to one outcome.
+_CLEAR = 0.02  # More than the approximation usually errs by.
 
 
 class Rate(NamedTuple):
@@ -57,6 +60,15 @@ class Sample:
         variance = max(value * (1.0 - value), 1.0 / self.count) / self.count
         return Rate(value, float(np.sqrt(variance + error**2)), error)
 
+    def clear_shift(self, alpha: float) -> float:
+        """Return the `least_shift`, moved on toward the next outcome's score.
+
+        On a score itself, the least error in a probability would decide whether that succeeds.
+        """
+        shift = self.least_shift(alpha)
+        above = self.scores[self.scores > (edge := self.needed.mean() + shift) + _TIED]
+        return shift + (min((above[0] - edge) / 2.0, _CLEAR) if above.size else _CLEAR)
+
     def least_shift(self, alpha: float) -> float:
         """Return the least shift at which successes and failures make up at most `alpha`."""
         low, high = -2.0 * SURE, 2.0 * SURE
@@ -96,7 +108,7 @@ class Simulation:
                 break
         return sample
 
-    def _check(self, points: Array, seeds: Seeds, rows: Array) -> Array:
+    def _check(self, points: Array, seeds: Seeds, rows: Indices) -> Array:
         found, problem = np.empty((rows.size, 2)), self._score.fit.problem
 
         def check(at: int, row: int) -> None:
@@ -111,7 +123,7 @@ class Simulation:
     def _needed(self, checks: Array) -> tuple[Array, float]:
         """Keep the threshold unless the checks depart from it by more than their own errors."""
         threshold, unchecked = self._score.threshold, float(np.isnan(checks[:, 0]).mean())
-        needed, errors = checks[np.isfinite(checks[:, 0]) & (checks[:, 1] < _VAGUE)].T
+        needed, errors = checks[np.isfinite(checks).all(axis=1)].T
         gaps = (needed - threshold) / np.maximum(errors, 1e-12)
         agree = not gaps.size or (
             gaps @ gaps < chi2.isf(_FALSE_ALARM, gaps.size)

@@ -18,19 +18,10 @@ from pymc_calibrate.core.fitting.rescue import AT_MODE, MISSED
 from pymc_calibrate.core.jobs.base import Samplers
 from pymc_calibrate.core.native.kernels import as_rows
 from pymc_calibrate.core.statistics.base import Statistic
+from pymc_calibrate.core.statistics.one_sided import to_statistic
 
 SURE = 30.0
 """Scores stay within this, on the Normal scale."""
-
-
-def to_statistic(scores: Array | float) -> Array:
-    """Return a positive T that keeps the scores' order. Its root is nearly a high score itself."""
-    return np.exp(2.0 * np.arcsinh(np.divide(scores, 2.0)))
-
-
-def to_score(roots: Array | float) -> Array:
-    """Return the scores behind these roots of T."""
-    return roots - np.reciprocal(roots, dtype=float)
 
 
 class Needed(NamedTuple):

@@ -17,10 +17,10 @@ from pymc_calibrate.core.jobs.base import Samplers
 from pymc_calibrate.core.jobs.hypothesis import HypothesisJob
 from pymc_calibrate.core.jobs.pipeline import Pipeline
 from pymc_calibrate.core.levels import UnreachableError
-from pymc_calibrate.core.planning.score import SURE, Needed, Score, to_score
+from pymc_calibrate.core.planning.score import SURE, Needed, Score
 from pymc_calibrate.core.statistics.base import MarginalStatistic
 from pymc_calibrate.core.statistics.marginal_fab import MarginalFAB
-from pymc_calibrate.core.statistics.one_sided import OneSided
+from pymc_calibrate.core.statistics.one_sided import OneSided, to_score
 
 
 class Test(NamedTuple):
@@ -77,7 +77,7 @@ class SignificanceScore(Score):
             job = HypothesisJob(self._statistic(fit), plan, rng, hypothesis)
             Pipeline([job], rng.spawn(1)[0]).run_here(sampler)
         except (NoModeError, UnreachableError):
-            return Needed(np.nan)
+            return Needed(SURE)
         own, anchors = self.scores(point[None], dataset[None])[0], job.outcome.result
         best = max(anchors, key=lambda anchor: anchor.level)
         if best.roots is None:  # Nothing was simulated, as where the bound misses the hypothesis.

@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from scipy.stats import chi2
 
-from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.fitting import refit
 from pymc_calibrate.core.fitting.estimators import MAP, Estimator
 from pymc_calibrate.core.fitting.fit import EXACT, Fit, Frame, focus_table
@@ -65,6 +65,8 @@ class Statistic(ABC):
     """
     tied_tolerance: ClassVar[float] = EXACT
     """The same for data that can tie, where the error must stay within what `cutoff` allows."""
+    shape: tuple[int, ...] = ()
+    """That of its value on one data set."""
     rough = False
     """Whether `tolerance` serves even then, since whoever asks settles the near ties."""
 
@@ -164,6 +166,10 @@ class Statistic(ABC):
         if self.fit.problem.discrete:
             return np.asarray(threshold) * (1.0 - 5e-5) - 1e-8
         return np.asarray(threshold)
+
+    def simulate(self, points: Array, seeds: Seeds) -> Array:
+        """Return a row for each seed, as `refits` takes them."""
+        return self.fit.problem.simulate(points, seeds)
 
     def preconditioner(self, point: Array) -> Frame:
         """Return the basis for refits of data sets drawn near a point."""

@@ -45,7 +45,7 @@ def _batch(
     statistic: Statistic, points: Array, given: Any, preconditioner: Frame
 ) -> tuple[Array, Endings, int, float]:
     """Refit data sets, or those of some seeds. Return T, the first endings, refits and seconds."""
-    began, simulate = perf_counter(), statistic.fit.problem.simulate
+    began, simulate = perf_counter(), statistic.simulate
     seeded, count = given.ndim == 1, len(given)
     datasets = simulate(points, given) if seeded else given
     out, endings, _ = statistic.refits(points, datasets, preconditioner)
@@ -112,14 +112,14 @@ class NullSampler:
     def _spread(self, points: Array, given: Any, preconditioner: Frame) -> tuple[Array, Endings]:
         """Work on the rows in chunks that shrink toward the end, so that workers end together."""
         start, stop, pace = 0, len(given), self._pace
-        out, endings = np.empty(stop), np.empty(stop, np.int8)
+        out, endings = np.empty((stop, *self.statistic.shape)), np.empty(stop, np.int8)
 
         def work(batch: Callable[..., Any], rows: slice) -> None:
             at = points if points.ndim == 1 else points[rows]
             out[rows], endings[rows], refits, seconds = batch(at, given[rows], preconditioner)
             self._on_refits(refits)
             # One stall, or one hard refit, must not cut the next batch into crumbs.
-            seconds /= out[rows].size
+            seconds /= endings[rows].size
             pace.seconds = min(seconds, 1.25 * (pace.seconds or seconds))
 
         if pace.seconds is None and stop:

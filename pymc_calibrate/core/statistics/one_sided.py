@@ -14,12 +14,21 @@ from pymc_calibrate.core.geometry.slices import HalfLines
 from pymc_calibrate.core.statistics.base import MarginalStatistic
 
 
-class OneSided(MarginalStatistic):
-    """Large where the estimate lies beyond the scalar's value, on the side of `sign`.
+def to_statistic(scores: Array | float) -> Array:
+    """Return a T with the positive root that a search needs, in the order of some signed scores.
 
-    The search needs a positive root, so the signed root s becomes exp(asinh(s / 2)). That keeps
-    its order, and is nearly s itself in the tail.
+    That root is exp(asinh(s / 2)), which is nearly s itself in the tail.
     """
+    return np.exp(2.0 * np.arcsinh(np.divide(scores, 2.0)))
+
+
+def to_score(roots: Array | float) -> Array:
+    """Return the scores behind these roots of T."""
+    return roots - np.reciprocal(roots, dtype=float)
+
+
+class OneSided(MarginalStatistic):
+    """Large where the estimate lies beyond the scalar's value, on the side of `sign`."""
 
     geometry_type = HalfLines
 
@@ -55,7 +64,7 @@ class OneSided(MarginalStatistic):
 
     def _signed(self, statistics: Array, estimates: Array, values: Array) -> Array:
         roots = np.where(self.sign * (estimates - values) > 0, 1.0, -1.0) * np.sqrt(statistics)
-        return np.exp(2.0 * np.arcsinh(roots / 2.0))
+        return to_statistic(roots)
 
     def at(self, values: Array) -> float:
         return self._signed(np.array([self._both.at(values)]), self.peak, values).item()

@@ -116,7 +116,7 @@ def check_reads(source: Source, subject: str, graph: TensorVariable) -> None:
             raise CalibrationError(
                 f"{subject} depends on {listing(names)}. That is {role} in each simulated data "
                 "set, so there is no fixed true value for an interval to cover. Use the "
-                f"parameters alone: {parameters}."
+                f"parameters alone, {parameters}, or ask prediction_intervals for a random value."
             )
 
 

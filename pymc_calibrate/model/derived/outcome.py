@@ -25,14 +25,20 @@ from pymc_calibrate.model.graph.source import Source, Values
 
 _MISFIT = (ValueError, TypeError, AssertionError)  # What PyTensor raises where shapes disagree.
 
+_EXPRESSION = "write the mean at the new values as an expression for quantities="
+
 _log = logging.getLogger("pymc.calibrate")
+
+
+def outcomes_of(source: Source) -> dict[str, TensorVariable]:
+    """Return the observed variables, by the names that the user gave them."""
+    whole = {rv: name for name, (rv, _) in source.missing.items()}
+    return {whole.get(rv, str(rv.name)): rv for rv in source.observed}
 
 
 def outcome_named(source: Source, name: Any) -> tuple[str, TensorVariable]:
     """Return the observed variable of this name, or the only one."""
-    whole = {rv: name for name, (rv, _) in source.missing.items()}
-    outcomes = {whole.get(rv, str(rv.name)): rv for rv in source.observed}
-    name = getattr(name, "name", name)
+    outcomes, name = outcomes_of(source), getattr(name, "name", name)
     if name is None and len(outcomes) == 1:
         [name] = outcomes
     if not isinstance(name, str) or name not in outcomes:
@@ -48,7 +54,7 @@ def note_typical(names: Sequence[object], in_vain: bool) -> None:
         warn(
             f"Every row gets the same mean: it is for a typical group, with {listing(names)} at "
             "the centre, whichever group new_data names. A single group's effect has no fixed "
-            "true value, so report its posterior."
+            "true value, so ask prediction_intervals for it."
         )
     elif names:
         _log.info("The mean is for a typical group, with %s at the centre.", listing(names))
@@ -59,7 +65,7 @@ def mean_at(
 ) -> Any:
     """Return the mean at new rows, or at the model's own. `effects` are the random effects."""
     name, rv = outcome_named(source, var_name)
-    mean, probe = mean_of(rv, category, masked=name in source.missing), _Probe(source)
+    mean, probe = mean_of(rv, category, masked=name in source.missing), Probe(source)
     grouped = [effect for effect in effects if varies_by_group(source, effect, mean)]
     centres: dict[Variable, Variable] = {item: item for item in source.random}
     for effect in grouped:  # In the model's order, so that a centre is made of earlier ones.
@@ -68,16 +74,17 @@ def mean_at(
     mean = rebuilt(mean, centres)
     check_reads(source, f"The mean of '{name}'", mean)
     shape = source.missing[name][1].shape if name in source.missing else probe.values[rv].shape
-    rows = None if new_data is None else _NewRows(name, probe, mean, new_data, (*shape, 1)[0])
-    mean = rows.mean() if rows else mean
+    given = probe, mean, new_data, (*shape, 1)[0], _EXPRESSION
+    rows = None if new_data is None else NewRows(f"mean of '{name}'", *given)
+    mean = rows.graph() if rows else mean
     means = probe(mean)
-    note_typical([rv.name for rv in grouped], bool(rows and rows.differ) and _is_level(means))
+    note_typical([rv.name for rv in grouped], bool(rows and rows.differ) and is_level(means))
     if means.size == 1:  # No row has a mean of its own.
         return pt.broadcast_to(mean.sum(), (rows.count,) if rows else shape)
     return mean
 
 
-def _is_level(rows: Any) -> bool:
+def is_level(rows: Any) -> bool:
     return bool((rows == np.atleast_1d(rows)[:1]).all())
 
 
@@ -86,7 +93,7 @@ def _agree(first: Any, second: Any) -> bool:
     return np.allclose(first, second, rtol=1e-8, atol=rounding, equal_nan=True)
 
 
-class _Probe:
+class Probe:
     """Evaluates graphs at parameters that are all different, to see what depends on what."""
 
     def __init__(self, source: Source) -> None:
@@ -106,11 +113,16 @@ class _Probe:
             return interpret(list(holes.values()), rebuilt(graph, holes))(*arrays.values())
 
 
-class _NewRows:
-    """Puts new values in the place of the `pm.Data` that a mean reads."""
+class NewRows:
+    """Puts new values in the place of the `pm.Data` that a mean reads, or any graph with rows.
 
-    def __init__(self, name: str, probe: _Probe, mean: Any, new_data: Any, length: int) -> None:
-        self._name, self._probe, self._mean = name, probe, mean
+    Messages call it `name`, and end with what to do `instead`.
+    """
+
+    def __init__(
+        self, name: str, probe: Probe, mean: Any, new_data: Any, length: int, instead: str
+    ) -> None:
+        self._name, self._probe, self._mean, self._instead = name, probe, mean, instead
         source, own = probe.source, probe.values
         self._read = set(ancestors([mean], source.random)).intersection(source.data.values())
         arrays = {item: as_numbers(key, value) for key, item, value in self._columns(new_data)}
@@ -131,16 +143,16 @@ class _NewRows:
                 )
         values = with_data(source, source.values, {str(i.name): a for i, a in arrays.items()})
         self._given = {item: values[item] for item in arrays}
-        self.differ = not all(_is_level(values[item]) for item in self._by_row)
+        self.differ = not all(is_level(values[item]) for item in self._by_row)
 
     def _columns(self, new_data: Any) -> list[tuple[str, Variable, Any]]:
         data, table = self._probe.source.data, as_table(new_data)
         read = [name for name, item in data.items() if item in self._read]
         remedy = (
-            f"The mean of '{self._name}' reads the pm.Data {listing(read)}."
+            f"The {self._name} reads the pm.Data {listing(read)}."
             if read
-            else f"The mean of '{self._name}' reads no pm.Data. Put its predictors in pm.Data, or "
-            "write the mean at the new values as an expression for quantities=."
+            else f"The {self._name} reads no pm.Data. Put its predictors in pm.Data, or "
+            f"{self._instead}."
         )
         if not isinstance(table, Mapping | pd.DataFrame):
             raise CalibrationError(
@@ -154,7 +166,7 @@ class _NewRows:
             )
         return [(name, data[name], table[name]) for name in read if name in table]
 
-    def mean(self) -> Any:
+    def graph(self) -> Any:
         """Return the mean at the new rows, after checking that each stands on its own."""
         source, probe = self._probe.source, self._probe
         kept = {item: item for item in source.random}
@@ -180,10 +192,10 @@ class _NewRows:
             raise self._lacking(mean) from None
         if not alone:
             raise CalibrationError(
-                f"In this model a row's mean of '{self._name}' depends on the other rows of "
+                f"In this model a row's {self._name} depends on the other rows of "
                 f"{listing(item.name for item in self._by_row)}, as when a predictor is centred "
                 "or summed within the model, so new rows would change what the parameters mean. "
-                "Centre with fixed numbers, or write the mean as an expression for quantities=."
+                f"Centre with fixed numbers, or {self._instead}."
             )
         return rebuilt(mean, kept | {item: pt.constant(new) for item, new in self._given.items()})
 
@@ -239,7 +251,7 @@ class _NewRows:
                     continue
                 with suppress(*_MISFIT):
                     rows = self._probe(term)
-                    if len(rows) == self._length and _is_level(rows) and not self._predictors(term):
+                    if len(rows) == self._length and is_level(rows) and not self._predictors(term):
                         shared[term] = term[0][None]
         return shared
 
@@ -261,7 +273,7 @@ class _NewRows:
             item  # type: ignore[misc]
             for item, array in arrays.items()
             if np.shape(array)[:1] == (self._length,)
-            and not (_is_level(array) or np.isin(array, (0, 1)).all())
+            and not (is_level(array) or np.isin(array, (0, 1)).all())
         ]
 
     def _lacking(self, mean: Any) -> CalibrationError:
@@ -276,11 +288,11 @@ class _NewRows:
                     lacking.append(str(item.name))
         if lacking:
             return CalibrationError(
-                f"new_data lacks {listing(sorted(lacking))}, which the mean of '{self._name}' "
+                f"new_data lacks {listing(sorted(lacking))}, which the {self._name} "
                 "reads. Give a value for each new row, or one for all."
             )
         return CalibrationError(
-            f"The mean of '{self._name}' reads a predictor or a shape that is fixed at the model's "
-            f"{self._length} rows, and that new_data cannot set. Put it in pm.Data, or write the "
-            "mean at the new values as an expression for quantities=."
+            f"The {self._name} reads a predictor or a shape that is fixed at the model's "
+            f"{self._length} rows, and that new_data cannot set. Put it in pm.Data, or "
+            f"{self._instead}."
         )

@@ -72,6 +72,12 @@ def scales_by_outcome(owner: Any) -> bool:
     """Tell whether a default prior has the outcome's spread, as those of two families do."""
     parts = _parts_and_response(owner)[0].values()
     priors = [getattr(term, "prior", None) for part in parts for term in part.terms.values()]
+    fixed = getattr(owner, "marginal_parameters", None)  # The name since Bambi 0.21.
+    priors += [
+        part.prior
+        for name, part in (owner.constant_components if fixed is None else fixed).items()
+        if name == "sigma"
+    ]
     default = any(getattr(prior, "auto_scale", False) for prior in priors)
     return bool(owner.auto_scale and default and owner.family.name in ("gaussian", "t"))
 

@@ -1,6 +1,6 @@
-"""A Bambi model's linear predictors at new rows, for a typical group."""
+"""A Bambi model's linear predictors at new rows, for a typical group or a new one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,13 +36,14 @@ class BambiRows:
     Attributes
     ----------
     effects
-        The names of the random effects, which are put at their `centre_of`.
+        The names of the random effects, which are put at their `centre_of`. Without that they are
+        the first group's, which the caller draws anew.
     in_vain
         Whether the new rows differ in their groups alone.
     """
 
     def __init__(
-        self, owner: Any, graph: Any, new_data: Any, centre_of: Callable[[Any], Any]
+        self, owner: Any, graph: Any, new_data: Any, centre_of: Callable[[Any], Any] | None
     ) -> None:
         self._owner, self._named = owner, owner.backend.model.named_vars
         read = set(ancestors([graph]))
@@ -72,9 +73,11 @@ class BambiRows:
             varying = {name for name in {*varying, *self._needed} if frame[name].nunique() > 1}
             self.in_vain = bool(varying) and varying.isdisjoint(self._needed)
 
-    def _centre(self, term: Any, centre_of: Callable[[Any], Any]) -> Any:
+    def _centre(self, term: Any, centre_of: Callable[[Any], Any] | None) -> Any:
         """Return the coefficients of a typical group, or None where they are zero."""
         effect = self._named[term.alias or term.name]
+        if centre_of is None:
+            return pt.atleast_1d(effect[0])
         location = term.prior.args.get("mu", 0)
         at_zero = term.prior.name == "Normal" and np.isscalar(location) and location == 0
         if at_zero or effect not in self._owner.backend.model.free_RVs:  # A scale times offsets.
@@ -82,6 +85,36 @@ class BambiRows:
         kept = {rv: rv for rv in self._owner.backend.model.free_RVs}
         blank = {effect: pt.zeros(effect.shape.eval(mode="FAST_COMPILE"))}
         return pt.atleast_1d(rebuilt(centre_of(effect), kept | blank)[0])
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return len(
+            self._owner.backend.model.coords["__obs__"] if self._frame is None else self._frame
+        )
+
+    def not_among(self, variables: Sequence[Any]) -> list[str]:
+        """Name the groups' terms that read none of these variables."""
+        reads = {term.name: ancestors([centre]) for term, centre in self._centres.items()}
+        return [name for name, read in reads.items() if set(variables).isdisjoint(read)]
+
+    def fixed(self, values: Array) -> Any:
+        """Return a parameter that has no coefficients: a bound, a constant, or the trials."""
+        response = response_of(self._owner)
+        counted = response.term.kind == "proportion"
+        if not (counted and np.array_equal(np.ravel(values), response.data[:, 1])):
+            return pt.constant(np.ravel(values)[0])
+        assert self._frame is not None
+        try:
+            trials = np.ravel(response.term.eval_new_data(self._frame)).astype(float)
+        except (KeyError, ValueError, TypeError):
+            trials = np.array([np.nan])
+        if not ((trials >= 0) & (trials % 1 == 0)).all():
+            raise CalibrationError(
+                f"new_data lacks the number of trials of '{response.name}'. Give that column, with "
+                "a whole number for each row."
+            )
+        return pt.constant(trials)
 
     def _read_by(self, terms: Any) -> list[str]:
         return [name for name in self._owner.data if any(name in term.var_names for term in terms)]
@@ -118,9 +151,7 @@ class BambiRows:
             return whole if column is ... else whole[column]
 
         columns = self._columns(component)
-        zeros = np.zeros(
-            len(self._owner.backend.model.coords["__obs__"] if frame is None else frame)
-        )
+        zeros = np.zeros(self.count)
         predictor = pt.constant(
             sum((columns[key].ravel() for key in component.offset_terms), zeros)
         )

@@ -59,11 +59,10 @@ def _is_placeholder(bound: Array, outcome: Array, hit: NDArray[np.bool_]) -> boo
 
 
 def written_from_outcome(source: Source, values: Values) -> list[str]:
-    """Name the outcomes whose bounds are open in just those rows that are not censored."""
+    """Name the outcomes whose bounds tell which rows are censored. Equal values tell nothing."""
     found = []
     for (rv, _), bound in _fixed_bounds(source, values).items():
-        hit = bound == values[rv]
-        if hit.any() and not hit.all() and np.isinf(bound[~hit]).all():
+        if np.ptp(values[rv]) and _is_placeholder(bound, values[rv], bound == values[rv]):
             found.append(str(rv.name))
     return found
 

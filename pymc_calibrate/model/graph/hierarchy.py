@@ -92,7 +92,7 @@ def latent_advice(source: Source) -> str | None:
         return f"Pass {argument} to integrate the random effects out."
     return (
         f"The call asks about {listing(names)}, but a random effect has no fixed true value. "
-        f"Report its posterior, ask about the other parameters alone, and pass {argument}."
+        f"Use prediction_intervals for it, or ask about the other parameters and pass {argument}."
     )
 
 
@@ -203,9 +203,12 @@ def explain_latent(source: Source, name: str) -> None:
             cause = (
                 "is" if variable in effects else f"depends on {listing(e.name for e in effects)},"
             )
+            smooth = all(map(is_real, effects))
+            other = (
+                "ask prediction_intervals for single groups" if smooth else "report its posterior"
+            )
             raise CalibrationError(
                 f"'{variable.name}' {cause} a latent variable: it is drawn afresh with each data "
                 "set, so it has no fixed true value to test or for an interval to cover. Choose "
-                f"among the parameters ({listing(rv.name for rv in source.free)}), and report the "
-                f"posterior{' for single groups' if all(map(is_real, effects)) else ' for it'}."
+                f"among the parameters ({listing(rv.name for rv in source.free)}), and {other}."
             )

@@ -49,6 +49,17 @@ def check_leaks(source: Source, values: Values) -> None:
                         )
 
 
+def copied_outcome(source: Source, values: Values, graph: Variable) -> str | None:
+    """Name an outcome whose observed values a graph reads as fixed numbers."""
+    inputs = list(value_ancestors([graph], [*source.free, *source.redrawn, *source.observed]))
+    for rv, data in source.observations.items():
+        holders, outcome = set(value_ancestors([data])) & set(source.values), values[rv].ravel()
+        columns = (x for item in inputs for x in _columns(item, source, values, outcome.size))
+        if data in holders.intersection(inputs) or any(_relation(x, outcome) for x in columns):
+            return str(rv.name)
+    return None
+
+
 def survival_as_counts(flat: FlatModel, values: Values, mode: Array) -> Iterator[str]:
     """Name the Poisson outcomes of 0 and 1 whose exposures seem to end at their events.
 

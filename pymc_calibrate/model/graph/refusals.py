@@ -84,7 +84,7 @@ def explain_left_out(source: Source, name: str) -> None:
             raise CalibrationError(
                 f"'{variable.name}'{cause} feeds no observed variable, so it is a prediction and "
                 "no parameter: it has no true value behind the data for an interval to cover. "
-                "Report its posterior, or calibrate a Deterministic of the parameters "
+                "Ask prediction_intervals for it, or calibrate a Deterministic of the parameters "
                 f"({listing(rv.name for rv in source.free)}), such as a mean."
             )
 

@@ -3,6 +3,7 @@
 Drawn anew from a vague `init_dist`, it would give data that look nothing like the observations.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -25,14 +26,19 @@ def _is_diffuse(source: Source, start: Any) -> bool:
     return bool(np.max(scale) >= _DIFFUSE ** _POWERS[family])
 
 
-def with_starts(source: Source) -> Source:
-    """Add a parameter for each such start. It has the `init_dist` as its prior."""
+def with_starts(source: Source, held: Collection[object]) -> Source:
+    """Add a parameter for each such start. It has the `init_dist` as its prior.
+
+    A point that gives values to the parameters `held` and leaves a start out keeps it latent.
+    """
     starts, taken = {}, {item.name for item in source.random + source.deterministics}
     for rv in source.latent:
         series = Series.of(rv, source.random)
         if series and source.transforms.get(rv) is None and _is_diffuse(source, series.start):
-            starts[rv] = start = change_dist_size(series.start, (), expand=True)
+            start = change_dist_size(series.start, (), expand=True)
             start.name = f"{rv.name}_start"
             while start.name in taken:
                 start.name += "_"
+            if not held or start.name in held:
+                starts[rv] = start
     return replace(source, free=[*source.free, *starts.values()], starts=starts)

@@ -32,7 +32,12 @@ def _parts(rv: Any) -> tuple[Any, Any] | None:
     if "Mixture" not in family_of(rv.owner.op) or is_real(rv) or len(rv.owner.inputs) != 4:
         return None
     _, weights, spike, counts = rv.owner.inputs
-    return (weights, counts) if family_of(spike.owner.op) == "DiracDeltaRV" else None
+    if family_of(spike.owner.op) != "DiracDeltaRV":
+        return None
+    place = pt.get_underlying_scalar_constant_value(
+        spike.owner.inputs[-1], raise_not_constant=False
+    )
+    return None if isinstance(place, Variable) or place else (weights, counts)
 
 
 def _reads(graph: Any, value: Variable) -> bool:

@@ -41,7 +41,7 @@ UserSimulator = Callable[[np.random.Generator, dict[str, Any]], Mapping[str, Any
 _PLAIN = RECIPES | SPATIAL
 
 
-class _Rewriter:
+class Rewriter:
     """Rebuilds a random graph with every draw that has a recipe made from noise."""
 
     def __init__(self, flat: FlatModel) -> None:
@@ -142,7 +142,7 @@ def _resized(rv: TensorVariable, drawn: Shape, observed: Shape) -> TensorVariabl
     return change_dist_size(rv, observed[: len(observed) - rv.owner.op.ndim_supp])
 
 
-def _inputs(flat: FlatModel) -> dict[Variable, Variable]:
+def inputs_of(flat: FlatModel) -> dict[Variable, Variable]:
     """Return the parameters and shared variables as graphs of the flat inputs."""
     source = flat.source
     graphs = flat.lower([*flat.at_values(source.free, source.free), *source.values])
@@ -152,10 +152,10 @@ def _inputs(flat: FlatModel) -> dict[Variable, Variable]:
 
 def observed_graphs(flat: FlatModel) -> dict[TensorVariable, TensorVariable]:
     """Return the random graph to draw for each observed variable, in its data's shape."""
-    known, graphs = _inputs(flat), {}
+    known, graphs = inputs_of(flat), {}
     for rv, wanted in flat.outcomes.shapes.items():
         try:
-            shape = _Rewriter(flat).shape(rebuilt(rv, known))
+            shape = Rewriter(flat).shape(rebuilt(rv, known))
         except (ValueError, AssertionError, IndexError) as error:
             raise CalibrationError(
                 f"The inputs of '{rv.name}' do not fit together, or not its data of the shape "
@@ -171,7 +171,7 @@ def observed_graphs(flat: FlatModel) -> dict[TensorVariable, TensorVariable]:
 
 def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable]) -> Simulator:
     """Compile the observed variables' graphs, drawing them and any latent variables jointly."""
-    source, rewriter, done = flat.source, _Rewriter(flat), _inputs(flat)
+    source, rewriter, done = flat.source, Rewriter(flat), inputs_of(flat)
     for rv, graph in graphs.items():
         [done[rv]] = rewriter.rewrite([graph], done)
 

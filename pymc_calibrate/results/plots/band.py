@@ -8,9 +8,10 @@ from arviz_plots import PlotCollection
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import Scalar
-from pymc_calibrate.results.groups import METHODS, chosen_group, described, parameters_of
-from pymc_calibrate.results.plots.canvas import GREY, PEAKS, Canvas, fixed, padded
-from pymc_calibrate.results.summary import checked_ci_prob, column_of, interval_table, warn_of_gaps
+from pymc_calibrate.results.groups import METHODS, parameters_of
+from pymc_calibrate.results.plots.canvas import GREY, Canvas, fixed, padded
+from pymc_calibrate.results.plots.shown import shown_of
+from pymc_calibrate.results.summary import column_of
 
 _VISUALS = (*METHODS, "band", "open_ends", "map", "observed", "title", "xlabel", "ylabel", "legend")
 
@@ -40,7 +41,7 @@ def plot_band(
     Parameters
     ----------
     idata
-        A result of `intervals` or `calibrate`. No model is needed.
+        A result of `intervals`, `prediction_intervals` or `calibrate`. No model is needed.
     var_name
         The name of a quantity or a variable.
     x
@@ -51,7 +52,7 @@ def plot_band(
     xlabel, ylabel
         The axes' labels, in place of those names and of `var_name`.
     statistic, ci_prob
-        As in `summary`.
+        As in `plot_intervals`.
     coords
         Chooses one line of a variable with several dimensions.
     plot_collection, backend
@@ -76,10 +77,9 @@ def plot_band(
     """
     if not isinstance(var_name, str):
         raise CalibrationError(f"var_name must be the name of one vector, not {var_name!r}.")
-    name, group = chosen_group(idata, statistic, var_name, None, coords)
-    ci_prob = checked_ci_prob(ci_prob, group)
-    scalars = [item.scalar for item in parameters_of(group)]
-    places, along = _places(var_name, name, scalars, x)
+    found = shown_of(idata, statistic, var_name, None, coords, ci_prob)
+    scalars = [item.scalar for item in parameters_of(found.group)]
+    places, along = _places(var_name, found.name, scalars, x)
     if observed is not None and x is None and (places == [at.position[-1] for at in scalars]).all():
         raise CalibrationError(
             f"The elements of '{var_name}' have positions alone, which are not on the scale of the "
@@ -87,15 +87,13 @@ def plot_band(
         )
     points, names = _points(observed, places)
     order = np.argsort(places, kind="stable")
-    places, group = places[order], group.isel(parameter=order)
-    table, opened = interval_table(group, ci_prob)
-    warn_of_gaps(group, table, opened, ci_prob)
+    places, table, opened = places[order], found.table.iloc[order], found.opened.iloc[order]
 
     visuals = {"asymptotic": False, **(visuals or {})}
     canvas = Canvas(
         "panel_name", ["band"], (6.0, 3.8), _VISUALS, locals(), places.dtype.kind == "M"
     )
-    methods = [m for m in METHODS if m in group and canvas.options(m) is not None]
+    methods = {m: text for m, text in found.methods.items() if canvas.options(m) is not None}
     columns = {m: [column_of(m, end) for end in ("lower", "upper")] for m in METHODS}
     shown = ["map", "lower", "upper", *(column for m in methods for column in columns[m])]
     edges = padded([*table[shown].to_numpy().ravel(), *points[1]], 0.05)
@@ -116,12 +114,12 @@ def plot_band(
     estimate: dict[str, Any] = {"color": GREY, "width": 1.2}
     canvas.lines("map", fixed(places, ends["map"]), **estimate)
 
-    kind = "pointwise" if "point" in group.dims else "simultaneous"
     canvas.limits(None, padded(edges, 0.02))
-    title = f"{100 * ci_prob:g}% {kind} band ({name})"
     along = along if x is not None else names[0] or along
-    canvas.label_axes([title], [xlabel or along or names[0] or "x"], ylabel or names[1] or var_name)
-    canvas.legend(methods, {PEAKS[described(group, "fitted")]: canvas.options("map", **estimate)})
+    canvas.label_axes(
+        [found.band], [xlabel or along or names[0] or "x"], ylabel or names[1] or var_name
+    )
+    canvas.legend(methods, {found.peak: canvas.options("map", **estimate)})
     return canvas.collection
 
 

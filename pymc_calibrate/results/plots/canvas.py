@@ -198,9 +198,12 @@ class Canvas:
 
         self.collection.map(on_panel, data=self._data, store_artist=False)
 
-    def legend(self, methods: Sequence[str], guides: Mapping[str, Any] | None = None) -> None:
+    def legend(
+        self, methods: Sequence[str] | Mapping[str, str], guides: Mapping[str, Any] | None = None
+    ) -> None:
         """Add one legend for the whole figure: the methods, then other line styles by label."""
-        entries = {NAMES[method]: self.options(method, **self.style(method)) for method in methods}
+        names = methods if isinstance(methods, Mapping) else NAMES
+        entries = {names[method]: self.options(method, **self.style(method)) for method in methods}
         entries |= guides or {}
         shown = {label: style for label, style in entries.items() if style is not None}
         placement: dict[str, dict[str, Any]] = {

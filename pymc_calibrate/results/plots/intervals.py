@@ -7,10 +7,11 @@ import numpy as np
 from arviz_plots import PlotCollection
 
 from pymc_calibrate.labels import VarNames
-from pymc_calibrate.results.groups import METHODS, chosen_group, described, parameters_of
-from pymc_calibrate.results.plots.canvas import GREY, Canvas, fixed, labelled, padded
+from pymc_calibrate.results.groups import METHODS, parameters_of
+from pymc_calibrate.results.plots.canvas import GREY, PEAKS, Canvas, fixed, labelled, padded
 from pymc_calibrate.results.plots.contour import references
-from pymc_calibrate.results.summary import checked_ci_prob, column_of, interval_table, warn_of_gaps
+from pymc_calibrate.results.plots.shown import shown_of
+from pymc_calibrate.results.summary import column_of
 
 _VISUALS = (*METHODS, "ends", "open_ends", "map", "reference", "labels", "xlabel", "legend")
 
@@ -38,7 +39,8 @@ def plot_intervals(
     Parameters
     ----------
     idata, statistic, var_names, filter_vars, coords, ci_prob
-        As in `summary`.
+        As in `summary`. The statistic ``"predictions"`` is the result of `prediction_intervals`,
+        which is shown by default while it is the newest.
     reference
         A value to mark, or ``{label or variable: value}``.
     plot_collection, backend, labeller
@@ -59,18 +61,15 @@ def plot_intervals(
     >>> table = pm_calibrate.intervals(model, idata, ci_prob=0.9)
     >>> plot = pm_calibrate.plot_intervals(idata, reference=0)
     """
-    name, group = chosen_group(idata, statistic, var_names, filter_vars, coords)
-    ci_prob = checked_ci_prob(ci_prob, group)
-    parameters = parameters_of(group)
+    shown = shown_of(idata, statistic, var_names, filter_vars, coords, ci_prob)
+    parameters, table, opened = parameters_of(shown.group), shown.table, shown.opened
     marks = np.array(references(reference, parameters))
-    table, opened = interval_table(group, ci_prob)
-    warn_of_gaps(group, table, opened, ci_prob)
 
     labels = [labelled(parameter.scalar, labeller) for parameter in parameters]
     count = len(parameters)
     size = 5.4 + 0.08 * max(map(len, labels)), 0.8 + count * (0.5 if count < 20 else 0.36)
     canvas = Canvas("panel_name", ["intervals"], size, _VISUALS, locals())
-    methods = [m for m in METHODS if m in group and canvas.options(m) is not None]
+    methods = {m: text for m, text in shown.methods.items() if canvas.options(m) is not None}
     columns = [column_of(method, end) for method in methods for end in ("lower", "upper")]
     numbers = [*table[["map", *columns]].to_numpy().ravel(), *marks]
     edges, rows, draw = padded(numbers, 0.08), -np.arange(count, dtype=float), canvas.backend
@@ -91,7 +90,7 @@ def plot_intervals(
             end: table[column_of(method, end)].to_numpy().clip(*edges) for end in ("lower", "upper")
         }
         canvas.lines(method, segments((ends["lower"], ends["upper"]), (y, y)), **style)
-        if method != "posterior" or described(group, "fitted") == "posterior":
+        if method != "posterior" or shown.peak == PEAKS["posterior"]:
             dot = {"shape": "o", "size": 4, "color": color}
             canvas.markers(f"{method}_map", table["map"].to_numpy(), y, "map", **dot)
         for (end, x), arrow in zip(ends.items(), "<>", strict=True):
@@ -105,9 +104,6 @@ def plot_intervals(
     ticks = [int(row) for row in rows], [canvas.literal(label) for label in labels]
     canvas.draw("labels", lambda _, target, **options: draw.yticks(*ticks, target, **options))
     canvas.limits([padded(edges, 0.02)], (0.4 - count, 0.6))
-    kinds = {"joint": "region's extent", "simultaneous": "simultaneous interval"}
-    kind = f"{kinds.get(described(group, 'scope'), 'interval')} ({name})"
-    kind = f"{group.attrs['side']} bound" if "side" in group.attrs else kind
-    canvas.label_axes(None, [f"{100 * ci_prob:g}% {kind}"], None)
+    canvas.label_axes(None, [shown.interval], None)
     canvas.legend(methods)
     return canvas.collection

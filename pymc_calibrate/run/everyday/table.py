@@ -68,19 +68,25 @@ class Wanted:
         """The statistic of its contours."""
         return MaxLR if self.simultaneous else BOUNDS.get(f"{self.side}_bound", MarginalFAB)
 
-    def posterior(self, draws: Any, support: tuple[float, float]) -> tuple[float, float]:
+    def posterior(
+        self, draws: Any, support: tuple[float, float], whole: bool = False
+    ) -> tuple[float, float]:
         """Return the credible interval with equal tails, or with one."""
         tail = self.level if self.side else self.level / 2.0
-        low, high = np.nanquantile(draws, [tail, 1.0 - tail])
+        method: Any = "inverted_cdf" if whole else "linear"
+        low, high = np.nanquantile(draws, [tail, 1.0 - tail], method=method)
         return support[0] if self.sign < 0 else low, support[1] if self.sign > 0 else high
 
-    def caption(self, null: Any, guaranteed: bool, with_draws: bool) -> list[str]:
-        """Say what the table guarantees, and what it tests."""
+    def caption(
+        self, null: Any, guaranteed: bool, with_draws: bool, random: bool = False
+    ) -> list[str]:
+        """Say what the table guarantees, and what it tests. `random` targets are drawn too."""
         percent = f"{100 * self.ci_prob:.10g}%"
         what = f"{self.side} bound" if self.side else "interval"
         claim = f"all the {what}s hold" if self.simultaneous else f"each {what} holds"
+        studies = "repetitions of the study and its target" if random else "repeated studies"
         lines = [
-            f"Calibrated: {claim} in at least {percent} of repeated studies, whatever the true "
+            f"Calibrated: {claim} in at least {percent} of {studies}, whatever the true "
             f"parameters, if the likelihood is right.{_POSTERIOR * with_draws}"
             if guaranteed
             else f"Parametric bootstrap {what}s at {percent}, without a guarantee."

@@ -19,13 +19,12 @@ from pymc_calibrate.run.saving.checkpoint import Checkpoint
 
 _LEAST_ERRORS = 20  # The false successes that a sample must expect, to place a threshold.
 _SUREST = 6.0  # On the Normal scale. No sampler could tell a higher probability from 1.
-_TIED = 1e-5  # Scores that differ by less belong to one outcome.
 
 
 def _rounded_up(quantile: float) -> float:
     """Return a threshold with three digits of its distance from 0 or 1."""
     decimals = 2 - floor(log10(ndtr(-abs(quantile))))
-    return ceil(ndtr(quantile + _TIED) * 10**decimals) / 10**decimals
+    return ceil(ndtr(quantile) * 10**decimals) / 10**decimals
 
 
 def _reported(analysis: Analysis, case: WorstCase) -> tuple[float, float, dict[str, Any]]:
@@ -61,7 +60,10 @@ def calibrated(arguments: Mapping[str, Any], alpha: float, saved: Checkpoint) ->
     fit = request.fit(ranges.points)
     nulls, meets_edge = ranges.nulls(request.criterion(rule, fit), fit, *request.labels)
     job = WorstCaseJob(request.design(fit), request.options.plan, nulls, alpha)
-    own = {"within": list(ranges.ranges.items()), "alpha": alpha}
+    own = {
+        "within": [*ranges.ranges.items(), *(part.starts for part in nulls.parts)],
+        "alpha": alpha,
+    }
     with saved.open(request.settings(**own) if saved.is_kept else {}):
         request.complete("Searching", [job], saved)
 
@@ -82,7 +84,9 @@ def calibrated(arguments: Mapping[str, Any], alpha: float, saved: Checkpoint) ->
             f"At the worst case, {failed:.1%} of the data sets had no answer, and count as false "
             "successes. Narrow the ranges in within to values that give sensible data."
         )
-    if not (first.anchor.converged and last.anchor.converged and last.settled):
+    found = _reported(analysis, last) if safe else (np.nan, np.nan, {})
+    holds = last.settled and not found[0] > alpha + 4.0 * found[1]
+    if not (first.anchor.converged and last.anchor.converged and holds):
         warn(
             "The search for the worst case has not converged, so the errors may be too small. "
             "Narrow the ranges in within, or raise the iterations in method=SPRSA(...)."
@@ -92,7 +96,7 @@ def calibrated(arguments: Mapping[str, Any], alpha: float, saved: Checkpoint) ->
         first.sample.failed,
         alpha,
         safe,
-        *(_reported(analysis, last) if safe else (np.nan, np.nan, {})),
+        *found,
         {scalar.label: ends for scalar, ends in ranges.ranges.items()},
         tuple(notes),
     )

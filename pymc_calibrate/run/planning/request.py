@@ -76,12 +76,12 @@ class PlanRequest(Request):
                 "A plan needs the model's own posterior and the design's own censoring bounds. "
                 "Compile it without censoring= and jacobian=False."
             )
-        if absent := set(self.outcomes) - {rv.name for rv in prepared.source.observed}:
+        if absent := set(self.outcomes or ()) - {rv.name for rv in prepared.source.observed}:
             raise CalibrationError(
                 f"outcomes has {listing(absent)}, which the compiled model does not observe. Pass "
                 "the model itself."
             )
-        values = design_values(prepared.whole)
+        values = design_values(prepared.whole, prepared.options.simulator is not None)
         program = prepared.laid_out(values, ())
         return Analysis(program, values, None, Catalogue(program, values, arguments["quantities"]))
 

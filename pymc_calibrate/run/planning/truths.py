@@ -46,7 +46,7 @@ def _assembled(analysis: Analysis, given: Mapping[Any, Any]) -> dict[str, Any]:
             point[name] = whole = np.array(np.broadcast_to(whole, shape))
             whole[scalar.position] = as_numbers(label, point.pop(label))
     for name in program.free_names:
-        if np.ndim(point.get(name)) and np.isnan(gaps := as_numbers(name, point[name])).any():
+        if np.ndim(point.get(name, 0)) and np.isnan(gaps := as_numbers(name, point[name])).any():
             scalars = zip(program.reported(name).scalars, np.isnan(gaps).ravel(), strict=False)
             raise CalibrationError(
                 f"truth lacks {listing(s.label for s, gap in scalars if gap)}. Give a value for "

@@ -55,9 +55,10 @@ def read_points(
         raise CalibrationError(
             f"{argument} must be a dict with a value for each of {listing(free)}, not {point!r}."
         )
-    centres = {  # The start of a latent series may be left at its prior's centre.
+    centres = {  # A simulation may leave the start of a latent series at its prior's centre.
         rv.name: flat.initial_point[flat.parameters.slices[rv]].reshape(flat.parameters.shapes[rv])
         for rv in program.source.starts.values()
+        if argument == "truth"
     }
     points = [centres | dict(point) for point in points]
     for names in dict.fromkeys(map(tuple, points)):

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from hierarchies import fitted
 from pytensor.graph import Op, graph_replace
-from scipy import optimize
+from scipy import optimize, special, stats
 from support import QUIET, analysis_of, slow
 
 import pymc_calibrate as pc
@@ -243,3 +243,18 @@ def test_beta_effects_give_the_beta_binomial_interval():
         for form in (False, True)
     )
     np.testing.assert_allclose(ours, exact, atol=0.1 * np.ptp(exact))
+
+
+def test_newton_steps_that_swing_to_and_fro_still_reach_the_mode(interpreted):
+    counts, mu, tau = np.array([10, 0, 10]), 5.5, 7.3
+    with pm.Model() as model:
+        odds = pm.Normal("mu") + pm.HalfNormal("tau") * pm.Normal("z", shape=3)
+        pm.Binomial("y", 10, logit_p=odds, observed=counts)
+    problem = analysis_of(pc.CompiledModel(model, latent="auto")).problem([])
+    z = np.linspace(-3, 3, 600_001)[:, None]
+    chances = special.expit(mu + tau * z)
+    heights = stats.binom.logpmf(counts, 10, chances) - z**2 / 2
+    top = chances[heights.argmax(axis=0), 0]
+    expected = np.sum(heights.max(axis=0) - np.log1p(10 * tau**2 * top * (1 - top)) / 2)
+    found = problem.log_likelihood([mu, np.log(tau)], problem.observed)[0, 0]
+    assert found == pytest.approx(expected, abs=1e-3)

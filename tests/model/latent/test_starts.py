@@ -75,12 +75,19 @@ def test_a_start_that_is_meant_stays_latent(interpreted, start):
     ).program.free_names == ["step"]
 
 
-def test_a_point_may_leave_the_start_out(interpreted):
+def test_a_truth_may_leave_the_start_out(interpreted):
     analysis = analysis_of(
         pc.CompiledModel(series("walk", lambda _: pm.Normal.dist(5, 100)), latent="auto")
     )
     assert analysis.read_point({"step": 1}, "truth").tolist() == [0, 5]
     assert analysis.read_point({"step": 1, "level_start": 2}, "truth").tolist() == [0, 2]
+
+
+def test_a_tested_point_without_the_start_keeps_it_latent(interpreted):
+    model, options = series("walk", lambda _: pm.Normal.dist(500, 1000)), {**QUIET, "draws": 20}
+    assert pc.pvalue(model, None, {"step": 0.7}, latent="auto", **options).asymptotic > 0.05
+    with pytest.raises(pc.CalibrationError, match="lacks 'level_start'"):
+        pc.pvalue(pc.CompiledModel(model, latent="auto"), None, {"step": 0.7}, **options)
 
 
 @pytest.mark.slow

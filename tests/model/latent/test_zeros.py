@@ -60,6 +60,13 @@ def test_effects_that_reach_several_rows_are_left_to_laplace(interpreted, form):
     ).program.is_altered
 
 
+def test_a_spike_elsewhere_is_left_to_laplace(interpreted):
+    with pm.Model() as model:
+        counts = pm.Poisson.dist(pt.exp(pm.Normal("z", pm.Normal("base"), shape=6)))
+        pm.Mixture("y", [0.3, 0.7], [pm.DiracDelta.dist(1), counts], observed=np.arange(6))
+    assert not analysis_of(pc.CompiledModel(model, latent=["z"])).program.is_altered
+
+
 @pytest.mark.slow
 def test_a_share_of_animals_is_near_that_of_the_exact_likelihood():
     model = ROWS["recapture"].model()

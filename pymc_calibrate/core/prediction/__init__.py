@@ -1,0 +1,1 @@
+"""Intervals for values that are random, and are simulated with the data."""

@@ -1,0 +1,1 @@
+"""Reads the targets of `prediction_intervals`, and reports their intervals."""
