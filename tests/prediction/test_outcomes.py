@@ -70,7 +70,9 @@ def test_a_count_agrees_with_enumeration(total):
     totals, counts = np.arange(2.0 * total + 40)[:, None], np.arange(total / 2 + 30)
     start = statistic.preconditioner(statistic.fit.point)
     modes = PDR(statistic.fit).refits(statistic.fit.point, totals, start).modes
-    scores = np.abs(statistic.moments(modes, totals).score(counts))
+    scores = np.abs(
+        statistic.moments(modes, totals).score(statistic.support.to_working(counts[:, None]).T)
+    )
     rates = np.linspace(*stats.gamma.ppf([0.003, 0.997], [total, total + 1], scale=1 / 8), 40)
 
     def misses(limit):

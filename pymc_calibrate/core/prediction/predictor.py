@@ -11,6 +11,7 @@ from pymc_calibrate.core.native.kernels import Kernel
 
 _WILD = 600
 _SETTLED = 1e-6
+_POWER, _ANSCOMBE = 0.25, 0.375  # A square root leaves the counts of a new group too skewed.
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,26 @@ class Support(NamedTuple):
         inside = ~(whole | ((usual == low) | (usual == high)).any(axis=0))
         return cls(low, high, whole, inside & (not predictor.observations))
 
+    @property
+    def counts(self) -> Mask:
+        """Which are whole numbers with a lower bound alone."""
+        return self.whole & np.isfinite(self.low) & np.isinf(self.high)
+
+    def rounding(self, working: Array) -> Array:
+        """Return the variance of the unit interval that a whole number stands for, near values."""
+        slopes = _POWER * np.abs(working) ** (1.0 - 1.0 / _POWER)
+        return self.whole / 12.0 * np.where(self.counts, slopes**2, 1.0)
+
     def _kinds(self) -> tuple[Mask, Mask]:
         return self.inside & np.isfinite(self.low), self.inside & np.isfinite(self.high)
 
     def to_working(self, values: Array) -> Array:
-        """Put the targets that keep off their bounds on a log or logit scale."""
+        """Put the targets that keep off their bounds on a log or logit scale, and root counts."""
         above, below = self._kinds()
+        if self.counts.any():
+            values = np.where(
+                self.counts, (np.abs(values - self.low) + _ANSCOMBE) ** _POWER, values
+            )
         if not (above | below).any():
             return values
         working = np.where(above | below, 0.0, values)
@@ -100,4 +115,7 @@ class Support(NamedTuple):
             low + np.exp(working),
             high - np.exp(-working),
         )
-        return np.select([above & below, above, below], forms, working).clip(low, high)
+        count = low + np.maximum(working, 0.0) ** (1.0 / _POWER) - _ANSCOMBE
+        return np.select([above & below, above, below, self.counts], [*forms, count], working).clip(
+            low, high
+        )

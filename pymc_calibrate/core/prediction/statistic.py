@@ -112,8 +112,8 @@ class Prediction(Panel):
         found = []
         for rows in np.array_split(np.arange(len(modes)), chunks):
             draws = self._draws(points[rows].reshape(-1, problem.size), datasets[rows])
-            # A whole number stands for the unit interval around it.
-            found.append(Moments.of(self.support.to_working(draws), self.support.whole / 12.0))
+            draws = self.support.to_working(draws)
+            found.append(Moments.of(draws, self.support.rounding(draws.mean(axis=1))))
         return Moments(*map(np.vstack, zip(*found, strict=True)))
 
     def refits(self, points: Array, datasets: Array, preconditioner: Frame) -> Refits:
