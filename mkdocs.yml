@@ -15,6 +15,7 @@ nav:
       - Contrasts and curves: questions.md
       - Random effects: hierarchical.md
       - Censoring and survival: censoring.md
+      - Checking the likelihood: fit.md
       - Predictions: predictions.md
       - Planning a study: planning.md
       - Plots: plots.md

@@ -4,6 +4,7 @@ The method is that of Liu, Williams and Hannig, *Calibrating Bayesian Inference*
 """
 
 from pymc_calibrate.calibration import calibrate, compile_model
+from pymc_calibrate.checking import check_fit
 from pymc_calibrate.core.search.settings import SPRSA
 from pymc_calibrate.coverage import check_coverage
 from pymc_calibrate.errors import CalibrationError, CalibrationWarning
@@ -18,6 +19,7 @@ from pymc_calibrate.results.estimate import Estimate
 from pymc_calibrate.results.plans import RuleCalibration, SampleSize
 from pymc_calibrate.results.plots.band import plot_band
 from pymc_calibrate.results.plots.contour import plot_contour
+from pymc_calibrate.results.plots.fit import plot_fit
 from pymc_calibrate.results.plots.intervals import plot_intervals
 from pymc_calibrate.results.plots.power import plot_power
 from pymc_calibrate.results.summary import summary
@@ -38,6 +40,7 @@ __all__ = [
     "calibrate",
     "calibrate_rule",
     "check_coverage",
+    "check_fit",
     "compile_model",
     "coverage_summary",
     "expected_outcome",
@@ -46,6 +49,7 @@ __all__ = [
     "plot_band",
     "plot_contour",
     "plot_coverage",
+    "plot_fit",
     "plot_intervals",
     "plot_power",
     "possibility",

@@ -19,7 +19,7 @@ ROOMS = [
     *("errors", "labels", "core.arrays", "core.native", "core.workers", "core.problem"),
     *("core.levels", "core.search", "core.simulation", "core.latent", "core.fitting"),
     *("core.geometry", "core.statistics", "core.checks", "core.calibration", "core.jobs"),
-    *("core.planning", "core.prediction"),
+    *("core.planning", "core.prediction", "core.adequacy"),
     *("results", "model.backend", "model.graph", "model.front_ends", "model.latent"),
     *("model.simulation", "model.derived", "model", "run"),
 ]

@@ -15,7 +15,7 @@ from pymc_calibrate.labels import Scalar, VarNames, as_list, select_scalars
 from pymc_calibrate.results.container import get_group, group_names, require_result
 
 FORMAT_VERSION = 1
-PREDICTIONS = "calibrated_predictions"
+PREDICTIONS, FIT_CHECKS = "calibrated_predictions", "fit_checks"
 METHODS = ("calibrated", "posterior", "asymptotic")
 
 

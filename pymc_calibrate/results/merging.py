@@ -29,7 +29,7 @@ def merged(old: xr.Dataset | None, new: xr.Dataset) -> xr.Dataset:
 
     What an interrupted call left unfinished replaces nothing that was finished.
     """
-    if old is None or "lower_mcse" in new:  # Predictions are always replaced.
+    if old is None or not {"calibrated", "possibility"} & set(new):  # Others are just replaced.
         return new
     changed = [
         name

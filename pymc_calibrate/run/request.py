@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import fields, replace
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from time import perf_counter
 from typing import Any, ParamSpec, TypeVar
 
@@ -25,7 +25,9 @@ from pymc_calibrate.run.diagnostics import log_shares
 from pymc_calibrate.run.execution import Session
 from pymc_calibrate.run.options import Options, statistics_of
 from pymc_calibrate.run.process import entry_point, one_blas_thread
+from pymc_calibrate.run.saving import steps
 from pymc_calibrate.run.saving.bounds import remembered
+from pymc_calibrate.run.saving.checkpoint import Checkpoint
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -139,6 +141,17 @@ class Request:
                 model = self.fingerprint, *program.attrs.values(), id(program.options.simulator)
                 shared.enter_context(remembered(job, model))
             Session(pipeline, self.options, remedies).run(description, on_progress)
+        return pipeline
+
+    def finish(
+        self, description: str, pipeline: Pipeline, remedies: Sequence[str], saved: Checkpoint
+    ) -> Pipeline:
+        """Run jobs that are of no use unfinished, from a checkpoint that is open."""
+        steps.restore(saved, pipeline.jobs)
+        keep = partial(steps.save, saved, pipeline.jobs if saved.is_kept else [])
+        self.run(description, pipeline, remedies, keep)
+        if not all(job.outcome.finished for job in pipeline.jobs):
+            raise KeyboardInterrupt
         return pipeline
 
     def attrs(self) -> dict[str, Any]:

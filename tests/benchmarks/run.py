@@ -378,6 +378,35 @@ def predictions():
 
 
 @part
+def checks():
+    """Each call is on a new model, so it includes compiling from a warm disk cache."""
+    for name in ("cars", "breslow", "negative_binomial", "mtcars", "non_centred"):
+        entry = ROWS[name]
+        calls = partial(pc.check_fit, **QUIET), partial(interval, entry)
+        times = np.array([[seconds(call, entry.model()) for call in calls] for _ in range(2)])[1]
+        title = f"`check_fit` on `{entry.source}`, over an interval"
+        row(
+            title,
+            f"{times[0] / times[1]:.1f}×",
+            "3× or less",
+            "{:.1f} s against {:.1f}".format(*times),
+        )
+    model, peaks = pc.compile_model(models.linear(1_000, 3)), []
+    for draws in (500, 2_000, 20_000):
+        tracemalloc.start()
+        pc.check_fit(model, draws=draws, **QUIET)
+        peaks.append(1e-6 * tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    detail = f"{peaks[2]:.0f} MB against {peaks[1]:.0f}"
+    row(
+        "Its peak memory on 1,000 rows, at ten times the `draws`",
+        f"{peaks[2] / peaks[1]:.1f}×",
+        "",
+        detail,
+    )
+
+
+@part
 def band():
     """Each call is on a new model, so it includes compiling from a warm disk cache."""
 

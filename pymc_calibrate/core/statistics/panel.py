@@ -40,6 +40,9 @@ class Column(Statistic):
     def observed(self, points: Array) -> Array:
         return self._panel.observed(points)[:, self._index]
 
+    def cutoff(self, threshold: Array | float) -> Array:
+        return self._panel.cutoff(threshold)
+
     def simulate(self, points: Array, seeds: Seeds) -> Array:
         return self._panel.simulate(points, seeds)
 

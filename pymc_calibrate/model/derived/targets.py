@@ -16,7 +16,7 @@ from pymc_calibrate.model.backend.native import GraphKernel
 from pymc_calibrate.model.graph.fingerprint import digest, wiring
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, join
 from pymc_calibrate.model.graph.leaks import copied_outcome
-from pymc_calibrate.model.simulation.simulator import Rewriter, inputs_of
+from pymc_calibrate.model.simulation.simulator import Rewriter, values_of
 
 
 class Target(NamedTuple):
@@ -77,11 +77,7 @@ class Targets:
 
     def __init__(self, flat: FlatModel, targets: Sequence[Target]) -> None:
         source, self.flat, rewriter = flat.source, flat, Rewriter(flat)
-        known, fitted = inputs_of(flat), source.latent + source.observed
-        values = flat.lower(flat.at_values(fitted, source.free + fitted))
-        known |= dict(zip(fitted, values, strict=True))
-        for rv, start in source.starts.items():
-            known[rv] = source.started[rv].joined(known[start], known[rv])
+        known = values_of(flat)
         self._noise, self._known, self._graphs = rewriter.noise, known, {}
         self.scalars: list[Scalar] = []
         for target in targets:

@@ -150,6 +150,17 @@ def inputs_of(flat: FlatModel) -> dict[Variable, Variable]:
     return known | {source.started[rv].start: known[start] for rv, start in source.starts.items()}
 
 
+def values_of(flat: FlatModel) -> dict[Variable, Variable]:
+    """Add the latent and the observed variables, which read the latent values and the data set."""
+    source = flat.source
+    known, fitted = inputs_of(flat), source.latent + source.observed
+    values = flat.lower(flat.at_values(fitted, source.free + fitted))
+    known |= dict(zip(fitted, values, strict=True))
+    for rv, start in source.starts.items():
+        known[rv] = source.started[rv].joined(known[start], known[rv])
+    return known
+
+
 def observed_graphs(flat: FlatModel) -> dict[TensorVariable, TensorVariable]:
     """Return the random graph to draw for each observed variable, in its data's shape."""
     known, graphs = inputs_of(flat), {}

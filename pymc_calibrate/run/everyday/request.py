@@ -5,14 +5,19 @@ from typing import Any
 
 from pymc_calibrate.core.calibration import steps
 from pymc_calibrate.core.calibration.contour import LAST_LEVEL
+from pymc_calibrate.core.jobs.base import Job
+from pymc_calibrate.core.jobs.pipeline import Pipeline
 from pymc_calibrate.core.levels import Anchor
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.compiled import PreparedModel
+from pymc_calibrate.model.graph.fingerprint import digest
 from pymc_calibrate.model.graph.hierarchy import COEFFICIENTS
 from pymc_calibrate.model.graph.source import Source
 from pymc_calibrate.run.options import Options
 from pymc_calibrate.run.request import Request, declared
+from pymc_calibrate.run.saving.checkpoint import MODEL, Checkpoint
+from pymc_calibrate.run.wait import remedies
 
 _NOTABLE = 0.01  # Of the data sets, a share without a fit that could show in the coverage.
 
@@ -51,6 +56,15 @@ class EverydayRequest(Request):
 
     def attrs(self) -> dict[str, Any]:
         return super().attrs() | {"ci_prob": self._ci_prob}
+
+    def complete(
+        self, description: str, jobs: Sequence[Job[Any]], saved: Checkpoint, own: Mapping[str, Any]
+    ) -> Pipeline:
+        """Run jobs to their end, from a checkpoint that must share the call's `own` settings."""
+        analysis, pipeline = self.analysis, self.pipeline(jobs)
+        settings = {**self.options.attrs, **analysis.program.attrs, **own}
+        with saved.open(settings | {MODEL: digest(self.fingerprint, analysis.context)}):
+            return self.finish(description, pipeline, remedies(self.options), saved)
 
     def notes(self) -> list[str]:
         program, notes = self.analysis.program, super().notes()

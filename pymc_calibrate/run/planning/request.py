@@ -1,7 +1,6 @@
 """A call that is made before the data exist: its model, its rule's score, and its jobs."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,7 +37,6 @@ from pymc_calibrate.run.questions.hypotheses import range_of, working_range
 from pymc_calibrate.run.questions.scopes import varying
 from pymc_calibrate.run.questions.truths import trial_fit
 from pymc_calibrate.run.request import Request
-from pymc_calibrate.run.saving import steps
 from pymc_calibrate.run.saving.checkpoint import MODEL, Checkpoint
 
 _MOST_REPLICATIONS = 10_000_000
@@ -158,12 +156,8 @@ class PlanRequest(Request):
 
     def complete(self, description: str, jobs: Sequence[Job[Any]], saved: Checkpoint) -> None:
         """Run the jobs, from a checkpoint that is open."""
-        steps.restore(saved, jobs)
-        keep = partial(steps.save, saved, jobs if saved.is_kept else [])
         savings = ["Fewer replications are quicker, with more Monte Carlo error."]
-        self.run(description, self.pipeline(jobs), savings, keep)
-        if not all(job.outcome.finished for job in jobs):
-            raise KeyboardInterrupt
+        self.finish(description, self.pipeline(jobs), savings, saved)
 
     def review(self, samples: Sequence[Sample]) -> list[str]:
         """Warn where the posterior probabilities are in doubt, and note any correction."""

@@ -1,7 +1,6 @@
 """Calibrates the chosen targets, and gives their rows and their stored group."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -12,7 +11,6 @@ from pymc_calibrate.core.jobs.panel import PanelJob, Tail, root_at
 from pymc_calibrate.core.levels import Anchor
 from pymc_calibrate.core.prediction.statistic import Prediction
 from pymc_calibrate.errors import listing, warn
-from pymc_calibrate.model.graph.fingerprint import digest
 from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.graph.quantities import Unconstrainer
 from pymc_calibrate.results.groups import Parameter, interval_group
@@ -22,9 +20,7 @@ from pymc_calibrate.run.diagnostics import warn_of_anchors
 from pymc_calibrate.run.everyday.request import EverydayRequest
 from pymc_calibrate.run.everyday.table import Wanted
 from pymc_calibrate.run.prediction.targets import Chosen
-from pymc_calibrate.run.saving import steps
-from pymc_calibrate.run.saving.checkpoint import MODEL, Checkpoint
-from pymc_calibrate.run.wait import remedies
+from pymc_calibrate.run.saving.checkpoint import Checkpoint
 
 _PREDICTIVE_DRAWS = 20_000
 _WIDE = 3.0  # Times the interval of the large-sample approximation.
@@ -112,20 +108,8 @@ def predict(
     """Return each target's row, and the group."""
     analysis, options = request.analysis, request.options
     job = PanelJob(statistic, options.plan, stream(options.seed, "predictions"), Tail(wanted.level))
-    pipeline = request.pipeline([job])
-    settings = {
-        **options.attrs,
-        **analysis.program.attrs,
-        MODEL: digest(request.fingerprint, analysis.context),
-    }
-    with saved.open(
-        settings | {"targets": chosen.key, "ci_prob": wanted.ci_prob, "side": wanted.side}
-    ):
-        steps.restore(saved, pipeline.jobs)
-        keep = partial(steps.save, saved, pipeline.jobs if saved.is_kept else [])
-        request.run("Predicting", pipeline, remedies(options), keep)
-    if not job.outcome.finished:
-        raise KeyboardInterrupt
+    own = {"targets": chosen.key, "ci_prob": wanted.ci_prob, "side": wanted.side}
+    pipeline = request.complete("Predicting", [job], saved, own)
 
     anchors, support = job.outcome.result, statistic.support
     values, errors = _ends(statistic, anchors, wanted.level - job.plan.added)

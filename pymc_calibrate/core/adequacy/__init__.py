@@ -1,0 +1,1 @@
+"""Discrepancies between a model and its data, as statistics that are refitted."""
