@@ -79,7 +79,7 @@ def posterior_predictive(compiled, y, name, rng):
     """The effects are at their mode given each draw, in the observed and the replicated data."""
     analysis = Analysis.of(prepared_in(compiled), {"y": y})
     fit = analysis.fit([PDR])
-    checks, statistic, _ = choose(analysis.program, fit, {})
+    checks, statistic, _ = choose(analysis, fit, {})
     if (draws := sample_posterior(fit, rng)) is None or name not in (
         names := [c.name for c in checks]
     ):

@@ -66,7 +66,7 @@ class Program:
         self.terms = log_terms(flat, fitted)
         self._reported: dict[Any, Reported] = {}
         self.predictors: dict[str, Any] = {}  # The kernels of random targets.
-        self.residuals: dict[Any, Any] = {}  # Those of each outcome's residuals.
+        self.residuals: dict[Any, Any] = {}  # Those of the checks of fit, by random variable.
         self.joined: dict[Any, Any] = {}  # The kernels of simultaneous scalars.
 
     def _with_terms(self, terms: Callable[["Program"], dict[Any, Any]]) -> "Program":

@@ -105,19 +105,20 @@ class Analysis:
     def fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
         """Find the first statistic's fit, and check the simulator and the draws against it."""
         with compiling(self.progressbar):
-            return self._fit(kinds)
+            return self._fit(kinds, self.draws)
 
     def widened_fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
         """Do the same under a much wider prior. The draws are checked against the model's own."""
-        fit = replace(self, program=self.program.widened, result=None).fit(kinds)
-        if self.draws is not None:
-            with compiling(self.progressbar):
+        with compiling(self.progressbar):
+            fit = replace(self, program=self.program.widened, result=None)._fit(kinds, self.draws)
+            if self.draws is not None:
                 own = replace(fit, problem=self.problem(kinds))
                 check_draws(self.program, self.values, own, self.draws)
         return fit
 
-    def _fit(self, kinds: Sequence[type[Statistic]]) -> Fit:
-        program, draws, estimator = self.program, self.draws, kinds[0].estimator
+    def _fit(self, kinds: Sequence[type[Statistic]], draws: Draws | None) -> Fit:
+        """Climb from the priors' centre, and from the best of some draws."""
+        program, estimator = self.program, kinds[0].estimator
         problem = self.problem(kinds)
         # The MAP is the same whatever the call's seed.
         rng = np.random.default_rng(0)
@@ -134,8 +135,8 @@ class Analysis:
             other = self._has_mode(MLE if estimator == MAP else MAP, np.array(starts))
             raise no_mode_error(error, program, self.values, estimator, other) from None
         fit, rivals = self._without_copies(fit, rivals)
-        if draws is not None:
-            check_draws(program, self.values, replace(fit, problem=problem), draws)
+        if self.draws is not None:
+            check_draws(program, self.values, replace(fit, problem=problem), self.draws)
         self.check_simulator(fit)
         warn_of_hierarchy(program.source, fit)
         warn_of_data(program, self.values, fit)

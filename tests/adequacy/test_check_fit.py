@@ -136,7 +136,10 @@ def test_a_residual_is_the_middle_of_its_rank(interpreted, name):
         dist = RANKED[name][0](pm.Normal("slope") * np.linspace(1, 2, 6))
         model.register_rv(dist, "y", observed=COUNTS)
     analysis = analysis_of(pc.CompiledModel(model))
-    problem, outcome = analysis.problem([]), described(analysis.program.flat, model["y"]).outcome
+    problem, outcome = (
+        analysis.problem([]),
+        described(analysis.program.flat, model["y"], analysis.values).outcome,
+    )
     [scores] = Fitted(problem, np.array([[1.3]]), problem.observed[None]).residuals(outcome).scores
     expected = np.mean(RANKED[name][1](1.3 * np.linspace(1, 2, 6)), axis=0)
     np.testing.assert_allclose(stats.norm.cdf(scores), expected, rtol=1e-6)
@@ -187,6 +190,9 @@ def test_a_discrepancy_of_ones_own_has_its_exact_p_value():
         ({"a": lambda *_: None}, "one finite number"),
         ({"a": lambda *_: Y.max()}, "checks nothing"),
         ({"outliers": last_row}, "name of a usual check"),
+        ({"overdispersion": last_row}, "name of a usual check"),
+        ({"a": lambda seen, _: {Y[0]: 1.0}[seen["y"][0]]}, "simulated.*raised KeyError"),
+        ({"a": lambda seen, _: np.where(seen["y"][0] <= Y[0], 1, np.inf)}, "returned inf"),
         ([last_row], "discrepancies must be"),
     ],
 )
@@ -242,3 +248,76 @@ def test_an_executor_gives_the_same_numbers():
         assert pc.check_fit(line(), executor=executor, **options).equals(
             pc.check_fit(line(), **options)
         )
+
+
+def weights_of(model):
+    analysis = analysis_of(pc.CompiledModel(model))
+    return described(analysis.program.flat, model["y"], analysis.values).outcome.weights
+
+
+def studentising(design):
+    return 1 / np.sqrt(1 - np.sum(np.linalg.qr(design)[0] ** 2, axis=1))
+
+
+@pytest.mark.parametrize("x", [2016 + 2 * X, 2e4 + 3e4 * X, X / 1e4])
+def test_the_leverage_allows_for_known_errors_in_any_units(interpreted, x):
+    errors = np.linspace(3, 1, 15)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("base") + pm.Normal("slope") * x, errors, observed=Y)
+    expected = studentising(DESIGN / errors[:, None])
+    np.testing.assert_allclose(weights_of(model), expected, rtol=1e-3)
+
+
+def test_the_leverage_of_a_count_is_that_of_its_generalised_linear_model(interpreted):
+    exposure = np.append(np.full(14, 100), 400)
+    with pm.Model() as model:
+        rate = pt.exp(pm.Normal("base") + pm.Normal("slope") * (2e4 + 3e4 * (X % 1)))
+        pm.Poisson("y", exposure * rate, observed=exposure)
+    expected = studentising(np.vander(X % 1, 2) * np.sqrt(exposure)[:, None])
+    np.testing.assert_allclose(weights_of(model), expected, rtol=0.01)
+
+
+def test_small_counts_keep_their_dispersion_checks():
+    with pm.Model() as model:
+        counts = np.random.default_rng(0).poisson(0.2, 200)
+        pm.Poisson("y", pm.Exponential("rate", 1), observed=counts)
+    assert "overdispersion" in pc.check_fit(model, **QUICK).index
+
+
+@pytest.mark.slow
+def test_new_data_get_residuals_of_their_own():
+    def built(trials):
+        with pm.Model() as model:
+            shapes, counts = pm.Exponential("shapes", 0.1, shape=2), (trials * X / 2.6).round()
+            n = pm.Data("n", np.full(15, trials))
+            pm.BetaBinomial("y", shapes[0], shapes[1], n, observed=pm.Data("seen", counts))
+        return pc.compile_model(model), {"n": np.full(15, trials), "y": counts}
+
+    (small, _), (large, data) = built(10), built(100)
+    pc.check_fit(small, **QUICK)
+    found, expected = pc.check_fit(small, data, **QUICK), pc.check_fit(large, **QUICK)
+    np.testing.assert_allclose(found["observed"], expected["observed"], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_discrepancy_sees_which_rows_are_censored():
+    times, event = np.random.default_rng(0).exponential(size=30), np.arange(30) % 3 > 0
+    with pm.Model() as model:
+        dist = pm.Exponential.dist(pm.Exponential("rate", 1))
+        pm.Censored("y", dist, upper=np.where(event, np.inf, times), observed=times)
+    own = {"lost": lambda seen, _: seen["y_censored"].sum()}
+    table = pc.check_fit(model, discrepancies=own, censoring="independent", **QUICK)
+    assert table.loc["lost", "observed"] == 10
+
+
+@pytest.mark.slow
+def test_centred_effects_are_checked_about_their_own_means():
+    rng, group, kind = np.random.default_rng(0), np.repeat(np.arange(20), 4), np.arange(20) < 5
+    y, found = rng.normal(rng.normal(10 * kind)[group], 0.5), []
+    for centred in (True, False):
+        with pm.Model() as model:
+            mean, tau = pm.Flat("base") + pm.Flat("step") * kind, pm.HalfNormal("tau", 5)
+            z = pm.Normal("z", mean, tau) if centred else mean + tau * pm.Normal("z", shape=20)
+            pm.Normal("y", z[group], pm.HalfNormal("sigma"), observed=y)
+        found.append(pc.check_fit(model, search="plugin", **QUICK).loc["effects (z)", "observed"])
+    np.testing.assert_allclose(*found, rtol=0.01)

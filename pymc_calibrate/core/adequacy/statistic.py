@@ -85,13 +85,20 @@ class OfResiduals(NamedTuple):
 
 
 class OfEffects(NamedTuple):
-    """How far some fitted effects are from a Normal sample. `places` index the latent values."""
+    """How far some fitted effects are from a Normal sample.
+
+    `places` index the latent values, and a kernel may standardise those first.
+    """
 
     places: Any
+    kernel: Kernel | None
 
     def of(self, fitted: Fitted) -> Array:
         """Return it for each data set."""
-        return non_normality(fitted.effects[:, self.places])
+        effects = fitted.effects
+        if self.kernel is not None:
+            effects = self.kernel(fitted.points, effects, fitted.problem.context)
+        return non_normality(effects[:, self.places])
 
 
 class Adequacy(Panel):
@@ -101,6 +108,8 @@ class Adequacy(Panel):
     ----------
     values, pilot
         The observed discrepancies, and those of some data sets that are drawn at the fit.
+    unfitted
+        Those of the same data sets at the point that they were drawn at.
     """
 
     tolerance, tied_tolerance = 1e-5, 1e-7  # The mode itself is read, and not just its height.
@@ -113,12 +122,20 @@ class Adequacy(Panel):
         chunks = np.array_split(
             seeds, min(_PILOT, 1 + _PILOT * fit.problem.observed.size // _CHUNK)
         )
-        datasets = (self.simulate(fit.point, chunk) for chunk in chunks)
-        self.pilot = np.vstack([self._refitted(fit.point, x, start).values for x in datasets])
+        pairs = [
+            (
+                self._refitted(fit.point, x, start).values,
+                self.at(np.tile(fit.point, (len(x), 1)), x),
+            )
+            for x in (self.simulate(fit.point, chunk) for chunk in chunks)
+        ]
+        self.pilot, self.unfitted = map(np.vstack, zip(*pairs, strict=True))
         low, self._centres, high = np.nanquantile(
             np.vstack([self.pilot, self.values]), [0.16, 0.5, 0.84], axis=0
         )
-        self._scales = np.where(high > low, (high - low) / 2.0, 1.0)
+        sizes = np.maximum(np.abs(self.values), np.abs(self._centres))
+        spread = high - low > self.tolerance * sizes  # Less is the optimiser's error.
+        self._scales = np.where(spread, (high - low) / 2.0, sizes + (sizes == 0.0))
         self.thresholds = self._to_statistic(self.values)
 
     def at(self, points: Array, datasets: Array) -> Array:

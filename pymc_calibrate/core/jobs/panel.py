@@ -25,6 +25,7 @@ _LEAST_SCREENING, _LEAST_REPORTED = 100, 1_000
 _SCATTERED = 12
 _MOST_SEARCHES = 4
 _TOP = 0.15  # Candidates are compared by the mean of so many of their highest roots.
+_HIGHEST = 1e9
 _SAME = 0.02  # Of that mean. A candidate that gains less is no worse a case.
 
 
@@ -70,7 +71,8 @@ def _heights(table: Array) -> Array:
     """Return each column's upper tail mean. Failures and outliers count as its highest values."""
     roots = _roots(table)
     top = roots[:, -max(2, int(_TOP * len(table))) :]
-    return np.minimum(top, 3.0 * np.median(top, axis=1, keepdims=True)).mean(axis=1).clip(1e-9, 1e9)
+    means = np.minimum(top, 3.0 * np.median(top, axis=1, keepdims=True)).mean(axis=1)
+    return means.clip(1.0 / _HIGHEST, _HIGHEST)
 
 
 def _cover(heights: Array, searched: dict[int, int]) -> list[int]:
@@ -122,9 +124,7 @@ class PanelJob(Search[list[Anchor], Tail]):
         points = search_of(0).candidates if count > 1 else [panel.fit.point]
         tables = [table(point, seeds) for point in points]
         heights, anchors = np.array([*map(_heights, tables)]), {}
-        searched: dict[
-            int, int
-        ] = {}  # Where each searched column's worst case is among the points.
+        searched: dict[int, int] = {}  # Which point is each searched column's worst case.
         while len(searched) < min(count, _MOST_SEARCHES) * (not plan.plugin):
             # The next is the statistic that the searches so far have served worst.
             served = heights[[*searched.values()] or [0]].max(axis=0) / heights.max(axis=0)
@@ -143,16 +143,26 @@ class PanelJob(Search[list[Anchor], Tail]):
             tables.append(table(points[-1], seeds))
             heights = np.vstack([heights, _heights(tables[-1])])
 
-        chosen = _cover(heights, searched) if count > 1 else [len(points) - 1]
-        share = np.clip(2.0 / len(set(chosen)), TAIL_SHARE, 1.0)
+        # Where many refits fail, the height says nothing. Another point may still be worse.
+        views = heights, np.where(heights < _HIGHEST, heights, 1.0 / _HIGHEST)
+        chosen = [_cover(view, searched) if count > 1 else [len(points) - 1] for view in views]
+        places = dict.fromkeys(chosen[0] + chosen[1])
+        share = np.clip(2.0 / len(places), TAIL_SHARE, 1.0)
         seeds = new_seeds(self.rng, max(int(share * plan.draws), light))
-        fresh = {at: table(points[at], seeds) for at in dict.fromkeys(chosen)}
+        fresh = {at: table(points[at], seeds) for at in places}
         error = max((anchor.search_error for anchor in anchors.values()), default=0.0)
-        for column, at in enumerate(chosen):
-            [roots] = _roots(draws := fresh[at][:, [column]])
-            threshold = self._threshold(column, roots)
-            tally = replace(Tally.of(draws, panel.cutoff(threshold)), search_error=error)
+        for column, own in enumerate(zip(*chosen, strict=True)):
+            found = (self._anchor(column, points[at], fresh[at], error) for at in own)
             converged = column not in anchors or anchors[column].converged
-            self.outcome.result.append(
-                Anchor(threshold, tally, points[at], roots, converged=converged)
-            )
+            self.outcome.result.append(replace(max(found, key=self._badness), converged=converged))
+
+    def _anchor(self, column: int, point: Array, table: Array, error: float) -> Anchor:
+        [roots] = _roots(draws := table[:, [column]])
+        threshold = self._threshold(column, roots)
+        tally = replace(Tally.of(draws, self.panel.cutoff(threshold)), search_error=error)
+        return Anchor(threshold, tally, point, roots)
+
+    def _badness(self, anchor: Anchor) -> float:
+        if self.question.level is None:
+            return anchor.level
+        return root_at(np.asarray(anchor.roots), self.question.level - self.plan.added)

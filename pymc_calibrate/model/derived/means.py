@@ -94,13 +94,15 @@ def mean_of(
         if per_trial and family in _TRIALS:
             parameters[0] = pt.constant(1)
         mean(item)  # It raises for a family without a formula, which may not be easy to rebuild.
-        build = op if isinstance(op, RandomVariable) else op.rv_op
         # With its parameters' own lengths, PyMC would fix the mean's to the model's rows.
         holes = [
             pt.tensor(dtype=part.dtype, shape=[1 if one else None for one in part.broadcastable])
             for part in parameters
         ]
-        formula = mean(build(*holes))
+        if isinstance(op, RandomVariable):
+            formula = mean(op.make_node(item.owner.inputs[0], None, *holes).outputs[1])
+        else:
+            formula = mean(op.rv_op(*holes))
         read = set(value_ancestors([formula]))  # A scale that it does not read lends it no rows.
         filled = {
             hole: part if hole in read else pt.ones((1,) * part.ndim, part.dtype)

@@ -1,7 +1,7 @@
 """Which checks a model gets, and why any is left out."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any, NamedTuple
 
@@ -26,14 +26,18 @@ from pymc_calibrate.model.derived.residuals import (
     NoResidualsError,
     described,
     own_values,
+    standardised,
 )
-from pymc_calibrate.model.graph.flat import Packing
+from pymc_calibrate.model.graph.fingerprint import digest
+from pymc_calibrate.model.graph.flat import FlatModel, Packing
 from pymc_calibrate.model.graph.hierarchy import group_effects
 from pymc_calibrate.model.graph.shrinkage import hyperparameters
 from pymc_calibrate.model.program import Program
+from pymc_calibrate.run.analysis import Analysis
 
 _FEWEST = 5  # Rows or groups. Fewer have no shape to check.
-_FITTED = 0.5  # Of a mean square's usual spread. One that varies less is fitted by the model.
+_FITTED = 0.5  # Of a mean square's spread without a refit. The model fits one that varies less.
+_STILL = 1e-6  # The usual checks have no units, and one that varies less says nothing.
 _NEAR_NORMAL = ("NormalRV", "LogNormalRV", "ZeroSumNormalRV", "MvNormalRV")
 
 _WIDER = {"Poisson": "NegativeBinomial", "Binomial": "BetaBinomial"}
@@ -56,7 +60,7 @@ class Check(NamedTuple):
     name: str
     discrepancy: Discrepancy
     remedy: str = ""
-    usual_spread: float = 0.0  # For a mean square: what it would vary by if nothing fitted it.
+    left: float = 0.0  # For a mean square: the share of its rows that fitting the means leaves.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,7 @@ class _Own:
     outcomes: Packing
     parameters: Packing
     kernel: Kernel
+    faults: set[str] = field(default_factory=set)  # The first, if it has given no finite number.
 
     def each(self, fitted: Fitted) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
         values = self.kernel(fitted.points, [0.0], fitted.problem.context)
@@ -85,8 +90,11 @@ class _Own:
         for row, arguments in enumerate(self.each(fitted)):
             try:
                 found[row] = np.asarray(self.function(*arguments)).item()
-            except Exception:  # noqa: BLE001 - counted as a failed refit
-                continue
+                fault = None if np.isfinite(found[row]) else f"returned {found[row]}"
+            except Exception as error:  # noqa: BLE001 - counted as a failed refit
+                fault = f"raised {type(error).__name__}: {error}"
+            if fault and not self.faults:
+                self.faults.add(fault)
         return found
 
 
@@ -103,12 +111,22 @@ def checked_functions(discrepancies: Any) -> dict[str, Any]:
     return dict(given)
 
 
+def _observations(flat: FlatModel) -> Packing:
+    """Name the parts of a data set: the outcomes, and the flags of independent censoring."""
+    names = {rv: name for name, rv in outcomes_of(flat.source).items()}
+    shapes, sides = flat.outcomes.shapes, flat.source.censoring
+    parts = {names[rv]: shape for rv, shape in shapes.items()}
+    for side in sides:
+        both = sum(other.rv is side.rv for other in sides) > 1
+        ending = ("_above" if side.sign > 0 else "_below") * both
+        parts[f"{names[side.rv]}_censored{ending}"] = shapes[side.rv]
+    return Packing(parts)
+
+
 def _own(program: Program, fit: Fit, functions: Mapping[str, Any]) -> Iterator[Check]:
     flat, reported = program.flat, [program.reported(name) for name in program.free_names]
     parameters = Packing({item.name: item.shape for item in reported})
-    outcomes = Packing(
-        {name: flat.outcomes.shapes[rv] for name, rv in outcomes_of(flat.source).items()}
-    )
+    outcomes = _observations(flat)
     kernel = own_values(flat, [item.graph for item in reported], parameters.size)
     for name, function in functions.items():
         own = _Own(function, outcomes, parameters, kernel)
@@ -148,17 +166,18 @@ def _reason(check: str, found: Described, means: Array) -> str | None:
     return "all rows have one mean" if check == "changing_spread" and levels < 2 else None
 
 
-def _usual(program: Program, fit: Fit, left_out: dict[str, str]) -> Iterator[Check]:
+def _usual(analysis: Analysis, fit: Fit, left_out: dict[str, str]) -> Iterator[Check]:
+    program, inputs = analysis.program, digest(analysis.context)
     outcomes = outcomes_of(program.source)
     fitted = Fitted(fit.problem, fit.point[None], fit.problem.observed[None])
     for name, rv in outcomes.items():
         try:
-            if rv not in program.residuals:
-                program.residuals[rv] = described(program.flat, rv)
+            if program.residuals.get(rv, [None])[0] != inputs:
+                program.residuals[rv] = inputs, described(program.flat, rv, analysis.values)
         except NoResidualsError as error:
             left_out[f"the residuals of '{name}'"] = str(error)
             continue
-        found, ending = program.residuals[rv], f" ({name})" * (len(outcomes) > 1)
+        found, ending = program.residuals[rv][1], f" ({name})" * (len(outcomes) > 1)
         [means] = fitted.residuals(found.outcome).means
         for check, function in USUAL.items():
             if check == "extra_zeros" and found.kind != "count":
@@ -168,39 +187,53 @@ def _usual(program: Program, fit: Fit, left_out: dict[str, str]) -> Iterator[Che
                 continue
             wider = _WIDER.get(found.family) if check in ("overdispersion", "outliers") else None
             remedy = f"a {wider} in place of the {found.family}" if wider else _REMEDIES[check]
-            spread = np.sqrt(2.0 * max(means.size - found.freedom, 1)) / means.size
+            left = max(means.size - found.freedom, 1) / means.size
             own = OfResiduals(found.outcome, function).of
-            yield Check(check + ending, own, remedy, spread * (check == "overdispersion"))
+            yield Check(check + ending, own, remedy, left * (check == "overdispersion"))
 
 
 def _of_effects(program: Program, left_out: dict[str, str]) -> Iterator[Check]:
     effects, groups = program.flat.effects, group_effects(program.owner.whole)
-    for rv in (rv for rv in program.source.latent if rv in groups):
+    for rv in program.source.latent:
         name, family = f"effects ({rv.name})", family_of(rv.owner.op)
         places = np.arange(effects.size)[effects.slices[rv]].reshape(effects.shapes[rv])
-        if family not in _NEAR_NORMAL or (
-            program.source.transforms.get(rv) and family != "LogNormalRV"
-        ):
-            left_out[name] = "only independent Normal effects have a check"
+        transformed = program.source.transforms.get(rv) and family != "LogNormalRV"
+        if rv not in groups or family not in _NEAR_NORMAL or transformed:
+            left_out[name] = "only independent Normal effects of groups have a check"
         elif max(places.shape, default=0) < _FEWEST:
             left_out[name] = "there are too few groups"
         else:  # The longest axis runs over the groups, and each kind of effect has its own check.
             rows = np.moveaxis(places, int(np.argmax(places.shape)), -1).reshape(
                 -1, max(places.shape)
             )
+            if rv not in program.residuals:
+                program.residuals[rv] = standardised(program.flat, rv)
             for at, row in enumerate(rows):
                 own = name if len(rows) == 1 else f"effects ({rv.name}, {at})"
-                yield Check(own, OfEffects(row).of, _REMEDIES["effects"])
+                yield Check(own, OfEffects(row, program.residuals[rv]).of, _REMEDIES["effects"])
+
+
+def _refuse_useless(name: str, faults: set[str], value: float, spread: float) -> None:
+    for fault in faults:
+        raise CalibrationError(
+            f"On a data set that was simulated from the model, the discrepancy '{name}' {fault}. "
+            "Make it return a finite number for any data."
+        )
+    if not spread > 1e-9 * abs(value):
+        raise CalibrationError(
+            f"The discrepancy '{name}' is {value:g} in the observed and in all simulated data, so "
+            "it checks nothing. Make it read the observations."
+        )
 
 
 def choose(
-    program: Program, fit: Fit, functions: Mapping[str, Any]
+    analysis: Analysis, fit: Fit, functions: Mapping[str, Any]
 ) -> tuple[list[Check], Adequacy, dict[str, str]]:
     """Return the checks, their statistic, and the reason for each that is left out."""
     left_out: dict[str, str] = {}
-    own = list(_own(program, fit, functions)) if functions else []
-    checks = [*_usual(program, fit, left_out), *_of_effects(program, left_out)]
-    if taken := [check.name for check in checks if check.name in functions]:
+    own = list(_own(analysis.program, fit, functions)) if functions else []
+    checks = [*_usual(analysis, fit, left_out), *_of_effects(analysis.program, left_out)]
+    if taken := [name for name in [*left_out, *(c.name for c in checks)] if name in functions]:
         raise CalibrationError(f"'{taken[0]}' is the name of a usual check. Give yours another.")
     checks += own
     trial = Adequacy(fit, [check.discrepancy for check in checks]) if checks else None
@@ -208,15 +241,13 @@ def choose(
         assert trial is not None
         draws, value = trial.pilot[:, at], trial.values[at]
         spread = np.nanstd(np.append(draws, value))
-        constant = not spread > 1e-9 * abs(value)
-        if constant and check in own:
-            raise CalibrationError(
-                f"The discrepancy '{check.name}' is {value:g} in the observed and in all simulated "
-                "data, so it checks nothing. Make it read the observations."
-            )
-        if constant or np.isnan(value):
-            left_out[check.name] = "it does not vary" if constant else "it could not be computed"
-        elif spread < _FITTED * check.usual_spread:
+        if isinstance(check.discrepancy, _Own):
+            _refuse_useless(check.name, check.discrepancy.faults, value, spread)
+        elif np.isnan(value):
+            left_out[check.name] = "it could not be computed"
+        elif spread < _STILL and np.isfinite(draws).any():
+            left_out[check.name] = "it does not vary"
+        elif np.nanvar(draws) < _FITTED**2 * check.left * np.nanvar(trial.unfitted[:, at]):
             pair = check.name, check.name.replace("over", "under", 1)
             left_out |= dict.fromkeys(pair, "the model fits the spread itself")
     if not (kept := [check for check in checks if check.name not in left_out]):

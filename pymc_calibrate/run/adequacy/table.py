@@ -86,7 +86,7 @@ def checked(
     check_freedom(analysis.program)
     fit = analysis.widened_fit(request.kinds)
     with compiling(analysis.progressbar):
-        checks, statistic, left_out = choose(analysis.program, fit, functions)
+        checks, statistic, left_out = choose(analysis, fit, functions)
     job = PanelJob(statistic, options.plan, stream(options.seed, "checks"), Tail())
     names = [check.name for check in checks]
     own = {"checks": digest(names, statistic.values, statistic.pilot)}
