@@ -380,7 +380,7 @@ def predictions():
 @part
 def checks():
     """Each call is on a new model, so it includes compiling from a warm disk cache."""
-    for name in ("cars", "breslow", "negative_binomial", "mtcars", "non_centred"):
+    for name in ("cars", "breslow", "warpbreaks", "mtcars", "non_centred"):
         entry = ROWS[name]
         calls = partial(pc.check_fit, **QUIET), partial(interval, entry)
         times = np.array([[seconds(call, entry.model()) for call in calls] for _ in range(2)])[1]
