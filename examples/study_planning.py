@@ -76,22 +76,23 @@ def test(_, flags):
     options = {"one_sided": True, "cores": flags.cores, **QUIET}
     reject = partial(pm_calibrate.hypothesis_test, compiled, hypothesis=null, **options)
 
-    def least_rejected(controls):
+    def least_rejected(index):
         """Bisect, since more responders under treatment never make the value larger."""
+        controls = index % 19
         low, high = 2 * controls, 41
         while high - low > 1:
             middle = (low + high) // 2
-            rejected = reject({"y": [controls, middle]}).value <= 0.025
-            low, high = (low, middle) if rejected else (middle, high)
+            value = reject({"y": [controls, middle]}, random_seed=index).value
+            low, high = (low, middle) if value <= 0.025 else (middle, high)
         return {"least": high}
 
-    flags.replications = 19
+    flags.replications = 4 * 19  # An outcome near the level is rejected under some seeds only.
     least = study.repeated(least_rejected, "planning-test", flags)["least"].to_numpy()
     rule = pm_calibrate.SignificanceRule(null, 0.025, one_sided=True)
     grid = {"control": [0.1, 0.2, 0.4], "treated": [0.2, 0.4, 0.5, 0.6]}
     table = pm_calibrate.power(compiled, rule, grid, cores=flags.cores, **QUIET)
     table["summed"] = [
-        stats.binom.pmf(np.arange(19), 20, first) @ stats.binom.sf(least - 1, 40, second)
+        stats.binom.pmf(np.arange(76) % 19, 20, first) @ stats.binom.sf(least - 1, 40, second) / 4
         for first, second in table[["control", "treated"]].to_numpy()
     ]
     print(table.round(4).to_string())

@@ -40,6 +40,8 @@ class SignificanceScore(Score):
 
     def __init__(self, fit: Fit, test: Test) -> None:
         super().__init__(fit, test.hypothesis.foci)
+        if fit.problem.discrete:  # Its critical values jump, and a few would often agree by chance.
+            self.first_checks = self.most_checks // 2
         self.test, (_, low, high), plan = test, test.hypothesis, test.plan
         both, self._starts = MarginalFAB(fit, self.foci), {}
         for sign, end in ({0: low} if (low == high).all() else {-1: low, 1: high}).items():
