@@ -50,7 +50,7 @@ def _products(first: Array, second: Array) -> Array:
 def _correlation(first: Array, second: Array) -> Array:
     first, second = _centred(first), _centred(second)
     squares = _products(first, first) * _products(second, second)
-    return np.abs(_products(first, second)) / np.sqrt(squares + _TINY)
+    return _products(first, second) / np.sqrt(squares + _TINY)
 
 
 def overdispersion(found: Residuals) -> Array:
@@ -81,19 +81,19 @@ def outliers(found: Residuals) -> Array:
 
 
 def curvature(found: Residuals) -> Array:
-    """Return the residuals' correlation with a parabola in the means' ranks."""
+    """Return the size of the residuals' correlation with a parabola in the means' ranks."""
     ranks, squares = found.ranks, found.ranks**2
     slopes = _products(squares, ranks) / (_products(ranks, ranks) + _TINY)
-    return _correlation(found.scores, squares - slopes[:, None] * ranks)
+    return np.abs(_correlation(found.scores, squares - slopes[:, None] * ranks))
 
 
 def changing_spread(found: Residuals) -> Array:
-    """Return the correlation of the residuals' sizes with those ranks."""
-    return _correlation(np.abs(found.scores) * found.weights, found.ranks)
+    """Return that of the correlation of the residuals' sizes with those ranks."""
+    return np.abs(_correlation(np.abs(found.scores) * found.weights, found.ranks))
 
 
 def dependence(found: Residuals) -> Array:
-    """Return the correlation of neighbouring rows."""
+    """Return the correlation of neighbouring rows. It keeps its sign, as fitting lowers it."""
     return _correlation(found.scores[:, 1:], found.scores[:, :-1])
 
 

@@ -161,9 +161,10 @@ def _reason(check: str, found: Described, means: Array) -> str | None:
         "outliers",
     ):
         return "there are too few rows"
-    if check == "curvature" and levels <= max(found.freedom, 2):
-        return "the model fits each of the distinct means"
-    return "all rows have one mean" if check == "changing_spread" and levels < 2 else None
+    if check in ("curvature", "changing_spread") and levels < 2:
+        return "all rows have one mean"
+    saturated = check == "curvature" and levels <= max(found.freedom, 2)
+    return "the model fits each of the distinct means" if saturated else None
 
 
 def _usual(analysis: Analysis, fit: Fit, left_out: dict[str, str]) -> Iterator[Check]:
