@@ -18,6 +18,8 @@ def in_python(function, monkeypatch):
         monkeypatch.setattr(module, "dot", lambda left, right: left @ right[: left.size])
     monkeypatch.setattr(envelope, "add", add)
     monkeypatch.setattr(envelope, "keep_small", lambda: None)
+    noise = envelope.colour_noise
+    monkeypatch.setattr(envelope, "colour_noise", getattr(noise, "py_func", noise))
     return function.py_func
 
 

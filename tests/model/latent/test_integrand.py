@@ -86,7 +86,8 @@ def rows_with_no_exposure(mu, tau):
 
 def zero_inflation_by_rows(mu, tau):
     share = pm.math.sigmoid(1 + pm.Normal("u", 0, tau, shape=5)[A])
-    pm.ZeroInflatedPoisson("y", share, pt.exp(mu + pm.Normal("v", shape=24)), observed=COUNTS)
+    rows = pm.StudentT("v", 30, shape=24)  # The zeros of Normal effects are not left to Laplace.
+    pm.ZeroInflatedPoisson("y", share, pt.exp(mu + rows), observed=COUNTS)
 
 
 def two_steps(mu, tau):
