@@ -128,7 +128,9 @@ def test_risk_differences_with_empty_cells_agree_with_a_grid(risks):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Up to .* of the refits for 'max_lr' failed")
 def test_risk_differences_hold_their_level_and_are_near_newcombes():
+    """Under most seeds some refits fail at one level. The limits on width and level still hold."""
     compiled, gaps = arms()
     result = pc.calibrate(compiled, None, "max_lr", quantities=gaps, **QUIET | {"draws": 1000})
     table = pc.summary(result, ci_prob=0.95)
