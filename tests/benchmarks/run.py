@@ -318,7 +318,7 @@ def planning():
         f"{ours:.1f} s against {theirs:,.0f}",
     )
     peaks = []
-    for count in (50_000, 500_000):
+    for count in (10_000, 50_000):
         tracemalloc.start()
         pc.power(
             designs.normal_trial(),
@@ -331,7 +331,7 @@ def planning():
         tracemalloc.stop()
     row(
         "Peak memory of each further replication",
-        f"{np.diff(peaks)[0] / 450_000:.0f} bytes",
+        f"{np.diff(peaks)[0] / 40_000:.0f} bytes",
         "",
         "",
     )
