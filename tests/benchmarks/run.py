@@ -256,8 +256,8 @@ def latent():
 
 @part
 def first_call():
-    """Every eighth model of the gallery. Each side starts from an empty disk cache."""
-    names = list(ROWS)[7::8]
+    """Every twelfth model of the gallery, all of which answer. Each side starts from an empty disk cache."""
+    names = list(ROWS)[3::12]
     times = np.array(
         [[with_empty_cache(task, at) for task in ("interval", "sample")] for at in names]
     )
