@@ -256,7 +256,7 @@ def latent():
 
 @part
 def first_call():
-    """Every twelfth model of the gallery, all of which answer. Each side starts from an empty disk cache."""
+    """Every twelfth model of the gallery. Each side starts from an empty disk cache."""
     names = list(ROWS)[3::12]
     times = np.array(
         [[with_empty_cache(task, at) for task in ("interval", "sample")] for at in names]
