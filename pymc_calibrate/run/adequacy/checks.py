@@ -227,6 +227,13 @@ def _refuse_useless(name: str, faults: set[str], value: float, spread: float) ->
         )
 
 
+def _none_applies(left_out: Mapping[str, str]) -> CalibrationError:
+    reasons = "; ".join(f"{name}, since {why}" for name, why in left_out.items())
+    return CalibrationError(
+        f"No usual check applies. Left out: {reasons}. Pass your own in discrepancies."
+    )
+
+
 def choose(
     analysis: Analysis, fit: Fit, functions: Mapping[str, Any]
 ) -> tuple[list[Check], Adequacy, dict[str, str]]:
@@ -237,9 +244,10 @@ def choose(
     if taken := [name for name in [*left_out, *(c.name for c in checks)] if name in functions]:
         raise CalibrationError(f"'{taken[0]}' is the name of a usual check. Give yours another.")
     checks += own
-    trial = Adequacy(fit, [check.discrepancy for check in checks]) if checks else None
-    for at, check in enumerate(checks if trial else []):
-        assert trial is not None
+    if not checks:
+        raise _none_applies(left_out)
+    trial = Adequacy(fit, [check.discrepancy for check in checks])
+    for at, check in enumerate(checks):
         draws, value = trial.pilot[:, at], trial.values[at]
         spread = np.nanstd(np.append(draws, value))
         if isinstance(check.discrepancy, _Own):
@@ -252,11 +260,10 @@ def choose(
             pair = check.name, check.name.replace("over", "under", 1)
             left_out |= dict.fromkeys(pair, "the model fits the spread itself")
     if not (kept := [check for check in checks if check.name not in left_out]):
-        reasons = "; ".join(f"{name}, since {why}" for name, why in left_out.items())
-        raise CalibrationError(
-            f"No usual check applies. Left out: {reasons}. Pass your own in discrepancies."
-        )
-    return kept, Adequacy(fit, [check.discrepancy for check in kept]), left_out
+        raise _none_applies(left_out)
+    if len(kept) < len(checks):
+        trial = Adequacy(fit, [check.discrepancy for check in kept])
+    return kept, trial, left_out
 
 
 def check_freedom(program: Program) -> None:
