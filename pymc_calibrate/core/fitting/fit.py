@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.fitting import refit
+from pymc_calibrate.core.fitting.barriers import find_barriers
 from pymc_calibrate.core.fitting.walls import Walls, straight_walls
 from pymc_calibrate.core.native.kernels import Kernel, as_rows
 from pymc_calibrate.core.problem import Focus, Problem, are_curved, evaluate_foci
@@ -98,6 +99,11 @@ class Fit:
         walls = straight_walls(self.problem, self.point, errors)
         walls.depths[:, rows] = np.minimum(walls.depths[:, rows], errors[rows])
         return walls
+
+    @cached_property
+    def barriers(self) -> Array:
+        """The edges among the walls that a refit can step straight to."""
+        return find_barriers(self.problem, self.walls)
 
     def heading(self, focus: Focus) -> int:
         """Return the sign in which a scalar runs off toward the limit, or 0 if it settles."""

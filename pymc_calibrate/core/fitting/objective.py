@@ -59,6 +59,12 @@ def loss_at(objective: Objective, held: int, point: Array, gradient: Array) -> f
 
 
 @leaf
+def is_straight(objective: Objective) -> bool:
+    """Tell whether the rows after the held ones span its slices."""
+    return objective.losses[0] == objective.losses[1]
+
+
+@leaf
 def least_step(mode: Array, inverse: Array) -> float:
     """Return the step at which rounding the mode costs a difference no more than curvature does."""
     keep_small()

@@ -3,61 +3,106 @@
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.fitting.objective import Objective, loss_at
+from pymc_calibrate.core.fitting.barriers import add_normal, hold_back, step_to, straighten
+from pymc_calibrate.core.fitting.objective import Objective, is_straight, loss_at
 from pymc_calibrate.core.native.compiling import keep_small, leaf
-from pymc_calibrate.core.native.vectors import add, copy, dot, move
+from pymc_calibrate.core.native.vectors import add, copy, dot
 
 QUICK_STEPS = 60
 _SUSPECT_CURVATURE = 2e-3  # A last step this flat may be on its way to infinity.
 _SMALL_GAIN = 1e-2
+_STEEP = 0.1  # A squared slope. Other parameters can move a knee far from where it was found.
 _ROUNDED = 1e-9  # A smaller gain shows nothing of the shape.
+
+
+def work_space(size: int, barriers: Array) -> tuple[Array, Array]:
+    """Return the `memory` and the `weights` for two climbs in a row."""
+    steps, count = 2 * QUICK_STEPS, len(barriers)
+    return np.empty((2 * steps + 2 * count + 4, size)), np.empty((3, max(steps, count)))
+
+
+@leaf
+def evaluate(
+    objective: Objective, held: int, barriers: Array, point: Array, out: Array
+) -> tuple[float, bool]:
+    """Return the loss, and whether it is too steep here for a barrier's room to describe it.
+
+    On a straight slice the gradient is whole, as a free climb will want it.
+    """
+    keep_small()
+    loss = loss_at(objective, 0 if is_straight(objective) else held, point, out)
+    steep = len(barriers) > 0 and dot(out[held:], out[held:]) > _STEEP
+    straighten(barriers, objective, point, out)
+    return loss, steep
+
+
+@leaf
+def _divide(memory: Array, weights: Array, stored: int, fixed: int, vector: Array) -> None:
+    """Multiply by BFGS's inverse Hessian on all but the first rows, by the two-loop recursion."""
+    keep_small()
+    for past in range(stored - 1, -1, -1):
+        weights[1, past] = weights[0, past] * dot(memory[2 * past], vector)
+        add(vector, vector, -weights[1, past], memory[2 * past + 1])
+    for row in range(fixed):
+        vector[row] = 0.0
+    for past in range(stored):
+        weight = weights[1, past] - weights[0, past] * dot(memory[2 * past + 1], vector)
+        add(vector, vector, weight, memory[2 * past])
 
 
 @leaf
 def quasi_newton(
     objective: Objective,
     held: int,
-    point: Array,
+    barriers: Array,
+    mode: Array,
     loss: float,
     gradient: Array,
+    stored: int,
     tolerance: float,
     enough: float,
     memory: Array,
     weights: Array,
-) -> float:
-    """Minimise by BFGS from a known loss, or until it is low `enough`.
+) -> tuple[float, float, int]:
+    """Minimise by BFGS from `mode`, with its loss and some stored steps, or until low `enough`.
 
-    Returns the least, or NaN if a careful look is needed.
+    Returns the least, or NaN if a careful look is needed. Then come the loss at the last point
+    evaluated, which is `memory[-1]`, and the steps stored. Another climb can go on from those.
     """
     keep_small()
-    size = point.size
-    new_gradient, direction, trial = memory[-1], memory[-2], memory[-3]
-    stored, curvature, reach = 0, 1.0, 6.0 + 2.0 * np.sqrt(size)
+    size, count, basis = mode.size, len(barriers), objective.basis
+    point, new_gradient, direction, trial = memory[-1], memory[-2], memory[-3], memory[-4]
+    normals, responses = memory[-4 - 2 * count : -4 - count], memory[-4 - count : -4]
+    fixed, curvature, reach = held * is_straight(objective), 1.0, 6.0 + 2.0 * np.sqrt(size)
+    steep = False
+    copy(point, mode)
+    for which in range(count):
+        for row in range(size):
+            normals[which, row] = 0.0
+        add_normal(barriers[which], basis, 1.0, normals[which])
     for _ in range(QUICK_STEPS):
         if loss <= enough:
-            return loss
-        # The two-loop recursion over every past step is BFGS without a matrix to update.
+            return loss, loss, stored
         copy(direction, gradient)
-        for past in range(stored - 1, -1, -1):
-            weights[1, past] = weights[0, past] * dot(memory[2 * past], direction)
-            add(direction, direction, -weights[1, past], memory[2 * past + 1])
-        for past in range(stored):
-            weight = weights[1, past] - weights[0, past] * dot(memory[2 * past + 1], direction)
-            add(direction, direction, weight, memory[2 * past])
-        decrement = dot(gradient, direction)
-        if decrement < tolerance:
+        _divide(memory, weights, stored, fixed, direction)
+        for which in range(count):
+            copy(responses[which], normals[which])
+            _divide(memory, weights, stored, fixed, responses[which])
+        decrement = hold_back(barriers, point, normals, responses, weights[2], direction)
+        decrement += dot(gradient, direction)
+        if decrement < tolerance and not steep:
             if curvature < _SUSPECT_CURVATURE:
-                return np.nan
-            move(point, point, -1.0, direction, objective.basis)
-            return loss - decrement / 2.0
+                break
+            step_to(barriers, mode, point, -1.0, direction, basis)
+            return loss - decrement / 2.0, loss, stored
         length = np.sqrt(dot(direction, direction))
         scale, new_loss = min(1.0, reach / length), np.inf
         rounding = 1e-13 * abs(loss)
         for attempt in range(21):
             if attempt == 20:
-                return np.nan
-            move(trial, point, -scale, direction, objective.basis)
-            new_loss = loss_at(objective, held, trial, new_gradient)
+                return np.nan, loss, stored
+            step_to(barriers, trial, point, -scale, direction, basis)
+            new_loss, steep = evaluate(objective, held, barriers, trial, new_gradient)
             if new_loss <= loss - 1e-4 * scale * decrement + rounding:
                 break
             # With counts in the millions, rounding hides a small gain that the slope still shows.
@@ -89,5 +134,6 @@ def quasi_newton(
             curvature = max(curvature, _SUSPECT_CURVATURE)
         loss = new_loss
         copy(point, trial)
+        copy(mode, trial)
         copy(gradient, new_gradient)
-    return np.nan
+    return np.nan, loss, stored

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_calibrate.core.arrays import Array
+from pymc_calibrate.core.fitting.barriers import NO_BARRIERS
 from pymc_calibrate.core.fitting.objective import (
     SPARE_ROWS,
     Objective,
@@ -15,12 +16,13 @@ from pymc_calibrate.core.fitting.objective import (
     compile_statistic,
     curved_loss,
     fill_foci,
+    is_straight,
     loss_at,
     run_rescue,
     run_statistic,
     straight_loss,
 )
-from pymc_calibrate.core.fitting.optimiser import QUICK_STEPS, quasi_newton
+from pymc_calibrate.core.fitting.optimiser import evaluate, quasi_newton, work_space
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED, trust_region
 from pymc_calibrate.core.native.compiling import entry, keep_small, leaf
 from pymc_calibrate.core.native.kernels import raise_interrupt
@@ -28,6 +30,8 @@ from pymc_calibrate.core.native.vectors import copy
 
 EDGE_TOLERANCE = 1e-6
 """The loosest tolerance where the density is nearly level, and a slope can hide a large gain."""
+
+_VECTORS = 9  # The loop's two and a routine's seven, besides those for each scalar and parameter.
 
 
 class Steps(NamedTuple):
@@ -93,6 +97,7 @@ def _refit(
     targets: Array,
     enough: Array,
     box: Array,
+    barriers: Array,
     tolerance: float,
     out: Array,
     endings: NDArray[np.int8],
@@ -100,6 +105,7 @@ def _refit(
     raw: Array,
     padded: Array,
     vectors: Array,
+    memory: Array,
     weights: Array,
 ) -> None:
     keep_small()
@@ -109,7 +115,7 @@ def _refit(
     from_point = not (on_slice or finish)  # The gain is over the density at the point itself.
     asked = padded[datasets.shape[1] : datasets.shape[1] + 1]
     start, gradient = vectors[0], vectors[1]
-    slopes, memory = vectors[2 : 2 + count + SPARE_ROWS], vectors[2 + count + SPARE_ROWS :]
+    slopes, spare = vectors[2 : 2 + count + SPARE_ROWS], vectors[2 + count + SPARE_ROWS :]
     for row in range(out.size):
         point, dataset = points[row % len(points)], datasets[row % len(datasets)]
         basis, mode = bases[row % len(bases)], modes[row]
@@ -122,28 +128,30 @@ def _refit(
         copy(mode, point)
         if free:
             fill_foci(objective, point, values)
-        before = loss = 0.0
-        ending = AT_MODE
+        before = loss = first = 0.0
+        ending, stored, going = AT_MODE, 0, False
         for stage in range(0 if on_slice else 1, 2 if free else 1):
             before, held = loss, 0 if stage else count
             _ask(asked, tolerance)
             pulled = stage > 0 and len(restarts) > 0
-            if pulled:
-                copy(mode, restarts[row])
-            pulled = _pull_in(objective, held, mode, box, memory) or pulled
+            if pulled or going:
+                copy(mode, restarts[row] if pulled else memory[-1])
+            pulled = _pull_in(objective, held, mode, box, spare) or pulled
             if from_point and pulled:
                 before = loss_at(objective, held, point, gradient)
-            first = loss_at(objective, held, mode, gradient)
+            if pulled or not going:  # Otherwise it goes on from the slice, with what it learnt.
+                first, stored = evaluate(objective, held, barriers, mode, gradient)[0], 0
             before = first if from_point and not pulled else before
             if max(first, before) == np.inf:
                 ending = MISSED
                 break
             copy(start, mode)
             low = -enough[row % len(enough)]
-            loss = quasi_newton(
-                objective, held, mode, first, gradient, tolerance, low, memory, weights
-            )
-            ending = AT_MODE
+            loss, first, stored = quasi_newton(
+                objective, held, barriers, mode, first, gradient, stored, tolerance, low,
+                memory, weights,
+            )  # fmt: skip
+            ending, going = AT_MODE, is_straight(objective) and not np.isnan(loss)
             _ask(asked, 0.0)  # What follows may difference the gradient.
             for _ in range(2 if np.isnan(loss) else 0):
                 arguments = (objective, held, mode, start, strict, gradient)
@@ -161,7 +169,7 @@ def _refit(
             out[row] = -loss
         elif finish:
             inverse = inverses[row % len(inverses)]
-            out[row] = run_statistic(finish, (objective, mode, point, inverse, tolerance, memory))
+            out[row] = run_statistic(finish, (objective, mode, point, inverse, tolerance, spare))
             ending = MISSED if np.isnan(out[row]) else ending
         else:
             out[row] = max(0.0, 2.0 * (before - loss))
@@ -191,6 +199,7 @@ def refit(
     tolerance: float,
     restarts: Array | None = None,
     enough: Array | None = None,
+    barriers: Array = NO_BARRIERS,
 ) -> Refits:
     """Refit each row's data set, and evaluate T(data set, point).
 
@@ -200,7 +209,7 @@ def refit(
     turn. Only a routine needs `inverse`. Each climb starts at its point, pulled in between the rows
     of `box`. Where scalars that are coordinates are held at `targets`, the point must start on that
     slice. The free climb starts at its row of `restarts` instead, if there are any. A climb may
-    stop short at a log density that is `enough` for its row.
+    stop short at a log density that is `enough` for its row. `barriers` need straight slices.
     """
     foci, targets = foci[None] if foci.ndim == 2 else foci, np.atleast_2d(targets)
     size, count = points.shape[1], max(len(points), len(datasets), len(foci))
@@ -208,8 +217,8 @@ def refit(
     work = (
         np.empty(size + 1),
         np.empty(datasets.shape[1] + scratch if scratch else 0),
-        np.empty((2 * foci.shape[1] + SPARE_ROWS + 2 * QUICK_STEPS + 5 + size, size)),
-        np.empty((2, QUICK_STEPS)),
+        np.empty((2 * foci.shape[1] + SPARE_ROWS + _VECTORS + size, size)),
+        *work_space(size, barriers),
     )
     bases = np.ascontiguousarray(basis).reshape(-1, size, size)
     inverses = bases if inverse is None else np.ascontiguousarray(inverse).reshape(bases.shape)
@@ -218,6 +227,6 @@ def refit(
     restarts = np.empty((0, size)) if restarts is None else restarts
     enough = np.array([np.inf]) if enough is None else enough
     arrays = points, restarts, datasets, context, bases, inverses, foci, targets, enough, box
-    _refit(steps.on_slice, steps.free, addresses, *arrays, tolerance, *out, *work)
+    _refit(steps.on_slice, steps.free, addresses, *arrays, barriers, tolerance, *out, *work)
     raise_interrupt()
     return out

@@ -11,6 +11,7 @@ from pymc_calibrate.core.fitting.objective import (
     NO_CURVATURE,
     Objective,
     fill_foci,
+    is_straight,
     loss_at,
     to_normals,
 )
@@ -186,7 +187,7 @@ def trust_region(
     narrow_loss, narrow_width = np.inf, 0.0
     for _ in range(min(_STEPS, 10 + 5_000 // size) if loss < np.inf else 0):
         if moved:
-            if held and given.losses[1] != given.losses[0]:
+            if held and not is_straight(given):
                 _turn_with_slice(given, held, point, basis, turn)
                 loss = loss_at(objective, held, point, gradient)
             if loss == np.inf or not _hessian(objective, held, point, gradient, hessian):

@@ -10,6 +10,7 @@ from scipy.stats import chi2
 
 from pymc_calibrate.core.arrays import Array, Seeds
 from pymc_calibrate.core.fitting import refit
+from pymc_calibrate.core.fitting.barriers import BARRIER_TOLERANCE, NO_BARRIERS
 from pymc_calibrate.core.fitting.estimators import MAP, Estimator
 from pymc_calibrate.core.fitting.fit import EXACT, Fit, Frame, focus_table
 from pymc_calibrate.core.fitting.peaks import best_elsewhere, is_higher
@@ -22,7 +23,7 @@ from pymc_calibrate.core.geometry.level_sets import LevelSets
 from pymc_calibrate.core.geometry.paths import Place
 from pymc_calibrate.core.geometry.slices import Slices
 from pymc_calibrate.core.native.kernels import as_rows
-from pymc_calibrate.core.problem import Focus, evaluate_foci
+from pymc_calibrate.core.problem import Focus, are_curved, evaluate_foci
 
 
 def survival(sample: Array, thresholds: Array | float) -> Array:
@@ -208,10 +209,16 @@ class Statistic(ABC):
         return own
 
     @property
-    def _tolerance(self) -> float:
+    def _barriers(self) -> Array:
+        """A curved slice cannot use them, nor can a routine, which reads how deep a mode lies."""
+        return NO_BARRIERS if self.steps.routine or are_curved(self.held) else self.fit.barriers
+
+    def _tolerance(self, barriers: Array = NO_BARRIERS) -> float:
         tied = self.fit.problem.discrete and not self.rough
         tolerance = self.tied_tolerance if tied else self.tolerance
-        return min(tolerance, refit.EDGE_TOLERANCE) if self.fit.walls.has_edges else tolerance
+        if np.isfinite(self.fit.walls.edges).sum() > len(barriers):
+            return min(tolerance, refit.EDGE_TOLERANCE)
+        return min(tolerance, BARRIER_TOLERANCE) if len(barriers) else tolerance
 
     def _climb(
         self, points: Array, datasets: Array, preconditioner: Frame, restarts: Array | None = None
@@ -230,8 +237,9 @@ class Statistic(ABC):
             focus_table(self.held),
             np.empty(len(self.held)),
             walls.starts,
-            self._tolerance,
+            self._tolerance(self._barriers),
             restarts,
+            barriers=self._barriers,
         )
         if walls.has_edges:  # The quick climb cannot tell a plateau from a mode.
             behind = (np.clip(out.modes, *walls.edges) != out.modes).any(axis=1)

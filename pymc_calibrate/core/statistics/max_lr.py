@@ -106,6 +106,6 @@ class MaxLR(SimultaneousStatistic):
             focus_table(self.foci)[scalars.reshape(-1, 1)],
             values.reshape(-1, 1).copy(),
             self.fit.walls.starts,
-            self._tolerance,
+            self._tolerance(),
             enough=enough,
         )
