@@ -16,6 +16,7 @@ from pymc_calibrate.core.latent.sparsity import MOST_LINKED, TooDenseError
 from pymc_calibrate.core.native.kernels import Kernel
 from pymc_calibrate.core.problem import Problem, Simulator, conditioned_on, new_seeds
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.backend.graphs import value_ancestors
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.derived.expressions import Expression
 from pymc_calibrate.model.graph import density
@@ -34,6 +35,7 @@ from pymc_calibrate.model.graph.refusals import check_size
 from pymc_calibrate.model.graph.source import Source, Values
 from pymc_calibrate.model.kinks import with_round_hinges, with_round_peaks
 from pymc_calibrate.model.latent.integrand import hierarchy_of
+from pymc_calibrate.model.latent.quadrature import with_tabulated_rows
 from pymc_calibrate.model.latent.summed import log_terms
 from pymc_calibrate.model.latent.zeros import with_integrated_zeros
 from pymc_calibrate.model.simulation.simulator import (
@@ -61,7 +63,8 @@ class Program:
         self._hinged = with_round_peaks(flat, exact)
         fitted = with_round_hinges(flat, self._hinged)
         self.is_rounded, self.has_hinges = fitted != exact, fitted != self._hinged
-        fitted = with_integrated_zeros(flat, fitted)
+        self._with_effects = with_integrated_zeros(flat, fitted)
+        fitted = with_tabulated_rows(flat, fitted) or self._with_effects
         self.is_altered = fitted != self._hinged
         self.terms = log_terms(flat, fitted)
         self._reported: dict[Any, Reported] = {}
@@ -80,8 +83,10 @@ class Program:
 
     @cached_property
     def widened(self) -> "Program":
-        """The same under a much wider prior."""
-        return self._with_terms(lambda own: widened(own.flat, own.terms))
+        """The same under a much wider prior. Its fits can draw the effects, given the data."""
+        return self._with_terms(
+            lambda own: widened(own.flat, log_terms(own.flat, own._with_effects))
+        )
 
     def exact_density(self, values: Values) -> Kernel | None:
         """Return the density with all of its kinks, if the fits see any rounded."""
@@ -168,6 +173,12 @@ class Program:
         return self._interpreted(flat.initial_point, flat.initial_latent, dataset, context)
 
     @cached_property
+    def _has_effects(self) -> bool:
+        """Whether any latent variable is left for the Laplace approximation."""
+        values = {self.flat.value_vars[rv] for rv in self.source.latent}
+        return not values.isdisjoint(value_ancestors(self.terms.values()))
+
+    @cached_property
     def _is_indexed(self) -> bool:
         return any("Advanced" in type(node.op).__name__ for node in toposort(self.terms.values()))
 
@@ -191,7 +202,7 @@ class Program:
         observed, context = flat.dataset_of(values), flat.context_of(values)
         self.check_indices(observed, context)
         simulator = conditioned_on(self.simulator, observed)
-        if not self.source.latent:
+        if not self._has_effects:
             return Problem(self.density, simulator, observed, context, self._can_tie(values))
         try:
             kernel = IntegratedKernel.of(self.hierarchy, observed, context)

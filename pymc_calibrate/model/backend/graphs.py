@@ -46,6 +46,11 @@ def value_ancestors(
     return walk(list(graphs), expand)  # type: ignore[return-value]
 
 
+def reads(graph: Variable, variable: Variable) -> bool:
+    """Tell whether a graph depends on a variable's value."""
+    return variable in set(value_ancestors([graph]))
+
+
 def rebuilt(graph: Variable, known: Mapping[Variable, Variable]) -> Any:
     """Substitute into a graph and infer its static shapes anew, which exposes mismatches.
 

@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.native import GraphKernel
+from pymc_calibrate.model.backend.recursions import with_recursions
 from pymc_calibrate.model.graph.flat import FlatModel, join
 from pymc_calibrate.model.graph.shrinkage import hyperparameters
 
@@ -88,7 +89,8 @@ def density_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Gr
     # One join of the variables' gradients compiles and runs sooner than a sum of padded ones.
     parts = {rv: flat.parameters.part(flat.point, rv) for rv in flat.source.free}
     stand_ins = {rv: part.type() for rv, part in parts.items()}
-    total = rewrite_pregrad(flat.lower([_weighted_sum(flat, terms)], stand_ins)[0])
+    [total] = flat.lower([_weighted_sum(flat, terms)], stand_ins)
+    total = rewrite_pregrad(with_recursions(total))
     try:
         slopes: Any = grad(total, list(stand_ins.values()), disconnected_inputs="ignore")
     except NO_DERIVATIVE as error:

@@ -35,7 +35,7 @@ def _log_sum(table: Any) -> TensorVariable:
     return pt.log(pt.exp(table - top[:, None]).sum(axis=1)) + top
 
 
-def _with_safe_logs(terms: list[Any], value: Variable) -> list[Any]:
+def with_safe_logs(terms: list[Any], value: Variable) -> list[Any]:
     """Give a log of zero no slope. An impossible value's weight of zero would make that NaN."""
 
     def guarded(node: Apply, inputs: list[Any]) -> Any:
@@ -61,7 +61,7 @@ def _at_each(terms: list[Any], value: Any, choices: Any) -> TensorVariable:
 def _eliminate(flat: FlatModel, terms: list[Any], rv: Any, states: Mapping[Any, Any]) -> list[Any]:
     """Return the terms' sum over one variable, for each element, and the entries that read none."""
     choices, value = states[rv], flat.value_vars[rv]
-    entries = _at_each(_with_safe_logs(terms, value), value, choices)
+    entries = _at_each(with_safe_logs(terms, value), value, choices)
     if (size := choices[0].size) == 1:
         return [_log_sum(entries.sum(axis=1)[None])]
     if (owners := find_owners(flat, join(terms), rv, states)) is None:

@@ -13,17 +13,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 
-from pymc_calibrate.model.backend.graphs import family_of, is_real, name_of, value_ancestors
+from pymc_calibrate.model.backend.graphs import family_of, is_real, name_of, reads, value_ancestors
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.graph.flat import FlatModel
+from pymc_calibrate.model.latent.quadrature import NODES, Logps
 from pymc_calibrate.model.latent.summed import without_checks
 
-Logps = dict[Variable, Any]
-
-# The trapezoid rule. Its error falls faster than Gauss-Hermite's where a wide effect makes the
-# chance of a zero a steep step.
-_NODES = 0.4 * np.arange(-12, 13)
-_WEIGHTS = np.exp(-(_NODES**2) / 2.0) / np.exp(-(_NODES**2) / 2.0).sum()
+_WEIGHTS = np.exp(-(NODES**2) / 2.0) / np.exp(-(NODES**2) / 2.0).sum()
 _TRIALS = 30
 
 
@@ -38,10 +34,6 @@ def _parts(rv: Any) -> tuple[Any, Any] | None:
         spike.owner.inputs[-1], raise_not_constant=False
     )
     return None if isinstance(place, Variable) or place else (weights, counts)
-
-
-def _reads(graph: Any, value: Variable) -> bool:
-    return value in set(value_ancestors([graph]))
 
 
 def _has_own_rows(flat: FlatModel, rows: Any, effect: Any, size: int) -> bool:
@@ -63,11 +55,11 @@ def _mean_over(flat: FlatModel, chance: Any, effect: Any) -> Any:
     """Average each row's chance over its Normal effect."""
     value = flat.value_vars[effect]
     centre, scale = flat.at_values(effect.owner.op.dist_params(effect.owner), flat.source.random)
-    nodes = centre + scale * _NODES.reshape(-1, *[1] * value.ndim)
-    way = [item for item in value_ancestors([chance]) if item.owner and _reads(item, value)]
+    nodes = centre + scale * NODES.reshape(-1, *[1] * value.ndim)
+    way = [item for item in value_ancestors([chance]) if item.owner and reads(item, value)]
     # Rows that are alike share their work, unless an index picks among the effects.
     if any("Subtensor" in name_of(x.owner.op) or "hape" in name_of(x.owner.op) for x in way):
-        nodes = pt.broadcast_to(nodes, (_NODES.size, *flat.effects.shapes[effect]))
+        nodes = pt.broadcast_to(nodes, (NODES.size, *flat.effects.shapes[effect]))
     table: Any = vectorize_graph(chance, {value: nodes})
     return pt.sum(table * _WEIGHTS.reshape(-1, *[1] * chance.ndim), axis=0)
 
@@ -84,13 +76,13 @@ def with_integrated_zeros(flat: FlatModel, logps: Logps) -> Logps:
         weights, counts, others = without_checks(flat.at_values(graphs, known))
         for effect in source.latent:
             value = flat.value_vars[effect]
-            readers = [key for key in logps if key is not effect and _reads(logps[key], value)]
+            readers = [key for key in logps if key is not effect and reads(logps[key], value)]
             if (
                 family_of(effect.owner.op) == "NormalRV"
                 and source.transforms.get(effect) is None
                 and np.prod(flat.effects.shapes[effect]) == size
                 and readers == [rv]
-                and not _reads(weights, value)
+                and not reads(weights, value)
                 and _has_own_rows(flat, counts, effect, size)
             ):
                 chance = _mean_over(flat, pt.exp(counts), effect)

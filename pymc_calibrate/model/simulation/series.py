@@ -55,15 +55,15 @@ def _euler_maruyama(op: Any, draw: Draw, start: Any, _: Any, *parameters: Any) -
 
 def _garch(_op: Any, draw: Draw, *inputs: Any) -> Any:
     *weights, volatility, start, _ = inputs
-    batch = draw.shape[:-1]
+    batch, (omega, alpha, beta), shocks = draw.shape[:-1], weights, _shocks(draw, 1)
 
-    def advance(shock: Any, last: Any, variance: Any, omega: Any, alpha: Any, beta: Any) -> Any:
-        variance = omega + alpha * last**2 + beta * variance
-        return _shaped(pt.sqrt(variance) * shock, batch), _shaped(variance, batch)
+    def advance(shock: Any, variance: Any, omega: Any, alpha: Any, beta: Any) -> Any:
+        return omega + (alpha * shock**2 + beta) * variance
 
-    first = [_shaped(start, batch), _shaped(volatility**2, batch)]
-    later, _ = scan(advance, [_shocks(draw, 1)], first, weights, return_updates=False)
-    return _joined(first[0][..., None], later)
+    first = _shaped(omega + alpha * start**2 + beta * volatility**2, batch)
+    later = scan(advance, [shocks], [first], weights, return_updates=False)
+    variances = pt.concatenate([first[None], later[:-1]])
+    return _joined(_shaped(start, batch)[..., None], pt.sqrt(variances) * shocks)
 
 
 SERIES: dict[str, Callable[..., TensorVariable]] = {

@@ -27,6 +27,7 @@ from pymc_calibrate.core.simulation.noise import NoiseSimulator, draw_noise
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import family_of, inner_graph, rebuilt, value_ancestors
 from pymc_calibrate.model.backend.native import GraphKernel, Picklable, interpret, jit
+from pymc_calibrate.model.backend.recursions import with_recursions
 from pymc_calibrate.model.graph.censoring import with_bounds
 from pymc_calibrate.model.graph.effects import is_ordered
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, Shape, join
@@ -201,7 +202,7 @@ def graph_simulator(flat: FlatModel, graphs: dict[TensorVariable, TensorVariable
     vector = pt.tensor(name="noise", dtype="float64", shape=(packing.size,))
     parts = {key: packing.part(vector, key) for key in packing.shapes}
     parts |= {key: done[key] for key in source.values}  # A drift function may close over data.
-    [output] = graph_replace([output], parts, strict=False)
+    [output] = graph_replace([with_recursions(output)], parts, strict=False)
     inputs = [flat.point, vector, flat.context]
     counts = normals.size, packing.size - normals.size
     simulator: Simulator
