@@ -18,6 +18,7 @@ from pymc_calibrate.core.problem import Focus, Problem
 from pymc_calibrate.core.statistics import BOUNDS, STATISTICS
 from pymc_calibrate.core.statistics.base import Statistic
 from pymc_calibrate.errors import CalibrationError, listing, warn
+from pymc_calibrate.model.backend.meanwhile import compiling_refit_loop
 from pymc_calibrate.model.compiled import PreparedModel
 from pymc_calibrate.model.graph.observations import read_values
 from pymc_calibrate.model.graph.source import Values
@@ -49,6 +50,7 @@ class Analysis:
     result: Any
     catalogue: Catalogue
     progressbar: bool = False
+    cores: int = 1
 
     @classmethod
     def of(
@@ -95,7 +97,8 @@ class Analysis:
     def problem(self, kinds: Sequence[type[Statistic]]) -> Problem:
         """Compile what these statistics need."""
         program = self.program
-        problem = program.problem(self.values)
+        with compiling_refit_loop(self.cores):
+            problem = program.problem(self.values)
         if program.options.information == "expected" and any(k.uses_information for k in kinds):
             problem = replace(problem, expected_density=program.expected_density)
         if any(kind.estimator.needs_outline for kind in kinds):

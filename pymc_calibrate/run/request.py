@@ -84,9 +84,8 @@ class Request:
         )
         if prepared_in(model) is None:
             self.report_model(prepared)
-        self.analysis = replace(
-            self.bind(prepared, arguments), progressbar=self.options.progressbar
-        )
+        shown, cores = self.options.progressbar, self.options.threads
+        self.analysis = replace(self.bind(prepared, arguments), progressbar=shown, cores=cores)
 
     def bind(self, prepared: PreparedModel, arguments: Mapping[str, Any]) -> Analysis:
         """Give the model its data."""

@@ -24,7 +24,7 @@ from pymc_calibrate.core.fitting.objective import (
 )
 from pymc_calibrate.core.fitting.optimiser import evaluate, quasi_newton, work_space
 from pymc_calibrate.core.fitting.rescue import AT_EDGE, AT_MODE, MISSED, trust_region
-from pymc_calibrate.core.native.compiling import entry, keep_small, leaf
+from pymc_calibrate.core.native.compiling import entry, is_missing, keep_small, leaf
 from pymc_calibrate.core.native.kernels import raise_interrupt
 from pymc_calibrate.core.native.vectors import copy
 
@@ -129,7 +129,7 @@ def _refit(
         if free:
             fill_foci(objective, point, values)
         before = loss = first = 0.0
-        ending, stored, going = AT_MODE, 0, False
+        ending, stored, going = AT_MODE, np.int64(0), False
         for stage in range(0 if on_slice else 1, 2 if free else 1):
             before, held = loss, 0 if stage else count
             _ask(asked, tolerance)
@@ -140,7 +140,7 @@ def _refit(
             if from_point and pulled:
                 before = loss_at(objective, held, point, gradient)
             if pulled or not going:  # Otherwise it goes on from the slice, with what it learnt.
-                first, stored = evaluate(objective, held, barriers, mode, gradient)[0], 0
+                first, stored = evaluate(objective, held, barriers, mode, gradient)[0], np.int64(0)
             before = first if from_point and not pulled else before
             if max(first, before) == np.inf:
                 ending = MISSED
@@ -230,3 +230,15 @@ def refit(
     _refit(steps.on_slice, steps.free, addresses, *arrays, barriers, tolerance, *out, *work)
     raise_interrupt()
     return out
+
+
+def is_loop_missing() -> bool:
+    """Tell whether the loop is neither in memory nor on disk."""
+    return is_missing(_refit)
+
+
+def compile_loop() -> None:
+    """Compile the loop and its usual routines, by refitting no data set."""
+    none, foci = np.empty((0, 1)), np.empty((0, 0, 2), np.int64)
+    arrays = none, none, np.empty(1), np.eye(1), None, foci, np.empty(0), np.empty((2, 1))
+    refit(Steps(), (0, 0), 0, *arrays, 1.0)

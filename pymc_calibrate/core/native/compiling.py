@@ -53,6 +53,13 @@ def cached(**options: Any) -> Callable[[Any], Any]:
     return decorate
 
 
+def is_missing(function: Any) -> bool:
+    """Tell whether a `cached` function is yet to be compiled, and can then be kept on disk."""
+    if function.signatures or (folder := function.stats.cache_path) is None:
+        return False
+    return not any(Path(folder).glob(f"*{function.__qualname__}*"))
+
+
 @cache
 def _note_no_cache() -> None:
     logging.getLogger("pymc.calibrate").warning(

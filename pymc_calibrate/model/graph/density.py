@@ -13,6 +13,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.errors import CalibrationError, listing
+from pymc_calibrate.model.backend.covariances import with_direct_gradients
 from pymc_calibrate.model.backend.native import GraphKernel
 from pymc_calibrate.model.backend.recursions import with_recursions
 from pymc_calibrate.model.graph.flat import FlatModel, join
@@ -90,7 +91,7 @@ def density_kernel(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Gr
     parts = {rv: flat.parameters.part(flat.point, rv) for rv in flat.source.free}
     stand_ins = {rv: part.type() for rv, part in parts.items()}
     [total] = flat.lower([_weighted_sum(flat, terms)], stand_ins)
-    total = rewrite_pregrad(with_recursions(total))
+    total = rewrite_pregrad(with_direct_gradients(with_recursions(total)))
     try:
         slopes: Any = grad(total, list(stand_ins.values()), disconnected_inputs="ignore")
     except NO_DERIVATIVE as error:
