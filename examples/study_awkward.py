@@ -64,7 +64,15 @@ def extra_zeros():
     return {"share": 0.6, "base": 1.5, "sigma": 0.7}, ["share"], AUTO
 
 
-MODELS = change_point, occupancy, quantile, broken_stick, car, series, extra_zeros
+def few_trials():
+    skill = pm.Normal("skill", pm.Normal("mean", 0, 3), pm.HalfNormal("spread", 2), shape=30)
+    bias = pm.Normal("bias", pm.Normal("lean", 0, 2), pm.HalfNormal("bias_sd", 1), shape=30)
+    pm.Binomial("hits", 4, pm.math.invprobit(skill / 2 - bias), observed=4 - np.arange(30) % 3)
+    pm.Binomial("alarms", 4, pm.math.invprobit(-skill / 2 - bias), observed=np.arange(30) % 4)
+    return {"mean": 2.0, "spread": 1.0, "lean": -0.5, "bias_sd": 0.5}, ["mean", "spread"], AUTO
+
+
+MODELS = change_point, occupancy, quantile, broken_stick, car, series, extra_zeros, few_trials
 CELLS = {cell.__name__: cell for cell in MODELS}
 
 if __name__ == "__main__":

@@ -33,6 +33,12 @@ def tolerance(p, draws, errors=4.0):
     return errors * np.sqrt(np.clip(p * (1 - p), 1 / draws, None) / draws) + 1 / draws
 
 
+def assert_gradient(density, point):
+    """Compare the gradient in a density's rows with central differences of its value."""
+    ahead, behind = (density(point + step * np.eye(point.size))[:, 0] for step in (1e-4, -1e-4))
+    np.testing.assert_allclose(density(point)[0, 1:], (ahead - behind) / 2e-4, 1e-5, 1e-4)
+
+
 def group(result, statistic):
     return get_group(result, f"calibrated_{statistic}")
 

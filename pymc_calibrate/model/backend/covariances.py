@@ -23,27 +23,34 @@ def _made_by(variable: Any, name: str, **properties: Any) -> list[Any]:
     return node.inputs if all(getattr(op, key) == properties[key] for key in properties) else []
 
 
+def _unpadded(matrix: Any) -> Any:
+    while inner := _made_by(matrix, "DimShuffle", is_left_expand_dims=True):
+        [matrix] = inner
+    return matrix
+
+
 def _factored(factor: Any) -> tuple[Any, Any] | None:
     """Return a large matrix, folded onto the half that is read, and its lower Cholesky factor."""
-    while inner := _made_by(factor, "DimShuffle", is_left_expand_dims=True):
-        [factor] = inner
-    inner = _made_by(factor, "Cholesky", lower=True)
-    if not inner or factor.ndim > 2 or (factor.type.shape[0] or _LARGE) < _LARGE:
+    inner = _made_by(factor := _unpadded(factor), "Cholesky", lower=True)
+    if not inner or not all(factor.type.broadcastable[:-2]):
         return None
-    if _made_by(inner[0], "Dot"):  # Its factor is known already, as with `chol=`.
+    # A product's factor is known already, as with `chol=`.
+    if (factor.type.shape[-1] or _LARGE) < _LARGE or _made_by(_unpadded(inner[0]), "Dot"):
         return None
-    return inner[0] * (2.0 * pt.tri(factor.shape[0]) - pt.eye(factor.shape[0])), factor
+    single, size = (0,) * (factor.ndim - 2), factor.shape[-1]
+    return inner[0][single] * (2.0 * pt.tri(size) - pt.eye(size)), factor[single]
 
 
 def _log_determinant(entries: Any) -> Any:
     """Return what has the slope of the sum of these entries, if they are a factor's log pivots."""
     logs = _made_by(entries, "Log")
-    diagonal = logs and _made_by(logs[0], "ExtractDiag", offset=0)
-    if not (found := diagonal and diagonal[0].ndim == 2 and _factored(diagonal[0])):
+    diagonal = logs and _made_by(logs[0], "ExtractDiag", offset=0, axis1=entries.ndim - 1)
+    if not (found := diagonal and _factored(diagonal[0])):
         return None
     matrix, factor = found
     inverse = pt.linalg.cho_solve((factor, True), pt.eye(factor.shape[0]), b_ndim=2)
-    return pt.sum(disconnected_grad(inverse.T) * matrix, axis=1) / 2.0  # LAPACK stores by columns.
+    halves = disconnected_grad(inverse.T) * matrix / 2.0  # LAPACK stores by columns.
+    return pt.atleast_Nd(halves.sum(axis=1), n=entries.ndim)
 
 
 def _quadratic_form(entries: Any) -> Any:

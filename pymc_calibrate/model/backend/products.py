@@ -4,6 +4,7 @@ PyTensor sends every product to BLAS's matrix-matrix routine. For one vector the
 and its repacking of the matrix cost several times the arithmetic.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,13 @@ def _loop_product(_graph: Any, node: Apply) -> list[Any] | None:
     return None
 
 
+def simplified(graphs: Sequence[Any]) -> list[Any]:
+    """Return copies in PyTensor's canonical form."""
+    # Until shapes are tracked, 0 / x becomes zeros in the shape of 0 / x, again and again.
+    left_out = (*SLOW_REWRITES, "local_zero_div")
+    return rewrite_graph(clone_replace(list(graphs)), ("canonicalize",), exclude=left_out)  # type: ignore[return-value]
+
+
 def with_loop_products(output: Any) -> Any:
     """Return a copy of a graph in which matrix-vector products are loops."""
-    simple = rewrite_graph(clone_replace(output), ("canonicalize",), exclude=SLOW_REWRITES)
-    return rewrite_graph(simple, include=(), custom_rewrite=in2out(_loop_product))
+    return rewrite_graph(simplified([output])[0], include=(), custom_rewrite=in2out(_loop_product))

@@ -8,8 +8,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import grad
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace, graph_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType, TensorVariable
 
@@ -18,7 +17,7 @@ from pymc_calibrate.core.latent.sparsity import TooDenseError, find_pattern
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.graphs import name_of, rebuilt, value_ancestors
 from pymc_calibrate.model.backend.native import GraphKernel, interpret
-from pymc_calibrate.model.backend.products import SLOW_REWRITES
+from pymc_calibrate.model.backend.products import simplified
 from pymc_calibrate.model.graph.density import NO_DERIVATIVE, weighted_prior
 from pymc_calibrate.model.graph.flat import FlatModel, Packing, join
 from pymc_calibrate.model.latent.links import Links
@@ -47,10 +46,6 @@ def _gradient(arrays: Sequence[Any], weights: Sequence[Any], inputs: Sequence[An
     """Differentiate a weighted sum of arrays."""
     total = pt.add(0.0, *(pt.sum(a * w) for a, w in zip(arrays, weights, strict=True)))
     return grad(total, list(inputs), disconnected_inputs="ignore")  # type: ignore[return-value]
-
-
-def _simplified(graphs: Sequence[Any]) -> list[Any]:
-    return rewrite_graph(clone_replace(list(graphs)), ("canonicalize",), exclude=SLOW_REWRITES)  # type: ignore[return-value]
 
 
 def _third(
@@ -104,8 +99,8 @@ class _Split:
         pairs = zip(arrays, self.eta, strict=True)
         stand_ins = {old: old.type.filter_variable(new) for old, new in pairs}
         self.total = rewrite_pregrad(rebuilt(total, stand_ins))
-        self.slopes = _simplified(_gradient([self.total], [1.0], self.eta))
-        self.products = _simplified(_gradient(self.slopes, self.d, self.eta))
+        self.slopes = simplified(_gradient([self.total], [1.0], self.eta))
+        self.products = simplified(_gradient(self.slopes, self.d, self.eta))
 
         data, at = [flat.dataset, flat.context], zip(self.point + self.eta, found, strict=True)
         probe, product = self._stacked([self.d], self.products)

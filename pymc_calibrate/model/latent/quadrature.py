@@ -22,7 +22,6 @@ from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.model.backend.graphs import (
     family_of,
     inner_graph,
-    is_real,
     name_of,
     reads,
     rebuilt,
@@ -170,7 +169,9 @@ def _suits(flat: FlatModel, logps: Logps) -> bool:
         len({*flat.effects.shapes.values(), *flat.outcomes.shapes.values()}) == 1
         and all(all(item.type.broadcastable) for item in given)
         and set(value_ancestors(given)).isdisjoint([*source.latent, *source.observed])
-        and not any(is_real(rv) or rv in source.conditioned for rv in source.observed)
+        and not any(
+            (flat.values[rv] % 1).any() or rv in source.conditioned for rv in source.observed
+        )
         and set(ancestors(graphs)).isdisjoint(source.data.values())
         and not any(
             reads(logps[key], values[rv]) for key in source.potentials for rv in source.latent
@@ -201,7 +202,7 @@ def with_tabulated_rows(flat: FlatModel, logps: Logps) -> Logps | None:
             table = (table.T @ pt.broadcast_to(chances, (weights.shape[0], count))).ravel()
         else:
             table = (table[:, :, None] * chances[:, None]).reshape((weights.shape[0], -1))
-        rank = pt.clip(flat.value_vars[rv] - support[0], 0, count - 1)
+        rank = pt.clip(flat.value_vars[rv].astype("int64") - support[0], 0, count - 1)
         pattern = pattern * count + rank
         possible = possible & pt.eq(rank + support[0], flat.value_vars[rv])
     found = logps | {rv: pt.zeros(()) for rv in source.latent + source.observed}
