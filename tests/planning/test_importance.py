@@ -53,7 +53,7 @@ def test_sampling_the_random_effects_undoes_laplaces_error():
     counts = np.array([0, 1, 2, 2, 0, 1])
     with pm.Model() as model:
         odds = pm.Normal("odds", pm.Normal("mu"), pm.HalfNormal("tau"), shape=6)
-        pm.Binomial("y", 2, logit_p=odds, observed=counts)
+        pm.Binomial("y", pm.Data("trials", 2), logit_p=odds, observed=counts)  # Not tabulated.
     problem = analysis_of(pc.compile_model(model, latent="auto")).problem([]).tempered(0.0)
     nodes, weights = special.roots_hermitenorm(100)
     masses = stats.binom.pmf(counts[:, None], 2, special.expit(0.5 + 3 * nodes)) @ weights

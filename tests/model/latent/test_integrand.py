@@ -250,7 +250,7 @@ def test_newton_steps_that_swing_to_and_fro_still_reach_the_mode(interpreted):
     counts, mu, tau = np.array([10, 0, 10]), 5.5, 7.3
     with pm.Model() as model:
         odds = pm.Normal("mu") + pm.HalfNormal("tau") * pm.Normal("z", shape=3)
-        pm.Binomial("y", 10, logit_p=odds, observed=counts)
+        pm.Binomial("y", pm.Data("trials", 10), logit_p=odds, observed=counts)  # Not tabulated.
     problem = analysis_of(pc.CompiledModel(model, latent="auto")).problem([])
     z = np.linspace(-3, 3, 600_001)[:, None]
     chances = special.expit(mu + tau * z)
