@@ -59,7 +59,7 @@ class Program:
         sizes = {str(rv.name): int(np.prod(s)) for rv, s in flat.parameters.shapes.items()}
         check_size(self.source, sizes)
         self._drawn = observed_graphs(flat)
-        exact = density.exact_logps(flat)
+        self._exact = exact = density.exact_logps(flat)
         self._hinged = with_round_peaks(flat, exact)
         fitted = with_round_hinges(flat, self._hinged)
         self.is_rounded, self.has_hinges = fitted != exact, fitted != self._hinged
@@ -92,7 +92,7 @@ class Program:
         """Return the density with all of its kinks, if the fits see any rounded."""
         if not self.is_rounded:
             return None
-        exact = self._with_terms(lambda own: log_terms(own.flat, density.exact_logps(own.flat)))
+        exact = self._with_terms(lambda own: log_terms(own.flat, own._exact))
         return exact.problem(values).density
 
     def sharpened(self, problem: Problem, values: Values) -> Problem:
@@ -173,7 +173,7 @@ class Program:
         return self._interpreted(flat.initial_point, flat.initial_latent, dataset, context)
 
     @cached_property
-    def _has_effects(self) -> bool:
+    def has_effects(self) -> bool:
         """Whether any latent variable is left for the Laplace approximation."""
         values = {self.flat.value_vars[rv] for rv in self.source.latent}
         return not values.isdisjoint(value_ancestors(self.terms.values()))
@@ -202,7 +202,7 @@ class Program:
         observed, context = flat.dataset_of(values), flat.context_of(values)
         self.check_indices(observed, context)
         simulator = conditioned_on(self.simulator, observed)
-        if not self._has_effects:
+        if not self.has_effects:
             return Problem(self.density, simulator, observed, context, self._can_tie(values))
         try:
             kernel = IntegratedKernel.of(self.hierarchy, observed, context)
@@ -229,6 +229,11 @@ class Program:
                 for rv, where in flat.outcomes.slices.items()
             )
 
+    @cached_property
+    def _as_written(self) -> list[Any]:
+        """The terms that digests read, so that no better way to fit them disowns a result."""
+        return list(log_terms(self.flat, self._exact).values())
+
     def _digests(self, values: Values) -> dict[Any, str]:
         inputs = {item: digest(values[item]) for item in self.source.values}
         for rv, value in self.flat.value_vars.items():
@@ -254,7 +259,7 @@ class Program:
         inputs = self._digests(values)
         named = {item.name: item for item in source.free + source.deterministics}
         extra = [*source.shifts.values(), *(named[name] for name in reported)]
-        graphs = [*self.terms.values(), *flat.at_values(extra, source.free)]
+        graphs = [*self._as_written, *flat.at_values(extra, source.free)]
         parts = [self.free_names, list(flat.parameters.shapes.values()), wiring(graphs, inputs)]
         if source.censoring:
             parts.append([observed, [(side.sign, side.limit) for side in source.censoring]])
@@ -301,4 +306,4 @@ class Program:
 
     def released_fingerprint(self, values: Values) -> str:
         """Return the weaker digest that results of the first release carry."""
-        return released_digest(self.flat, list(self.terms.values()), values)
+        return released_digest(self.flat, self._as_written, values)

@@ -72,7 +72,8 @@ def no_mode_error(
                 "Check that the data lie within the distribution's support and that its "
                 "parameters are valid, with model.debug(), or pass the result of pm.sample."
             )
-        if latent := listing(rv.name for rv in program.source.latent):
+        if program.has_effects:
+            latent = listing(rv.name for rv in program.source.latent)
             return CalibrationError(
                 f"The latent variables {latent} have no smooth mode at any starting point, so they "
                 "cannot be integrated out. Give them a smooth distribution, such as Normal."

@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.builders import OpFromGraph
+from pytensor.gradient import grad
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
 
@@ -131,6 +133,12 @@ class _Rows:
         ours, theirs = np.split(np.array(self._evaluate(rows + self.whole, latent)), 2)
         return bool(np.isfinite(theirs).all() and np.allclose(ours, theirs, rtol=1e-10))
 
+    def is_smooth(self, total: Any) -> bool:
+        """Tell whether a gradient is finite. The furthest nodes may be too far for a formula."""
+        values = [self.flat.value_vars[rv] for rv in self.flat.source.free]
+        slopes: Any = grad(total, values, disconnected_inputs="ignore")
+        return all(np.isfinite(x).all() for x in self._evaluate(slopes, self.flat.initial_latent))
+
     def supports(self) -> list[Any]:
         """Return the run of values that each outcome takes, or none if there are many."""
         source, tried = self.flat.source, np.arange(-1, _HIGHEST + 2)
@@ -179,23 +187,14 @@ def _suits(flat: FlatModel, logps: Logps) -> bool:
     )
 
 
-def with_tabulated_rows(flat: FlatModel, logps: Logps) -> Logps | None:
-    """Return the log densities with every effect integrated out, or None if that cannot be done."""
-    source = flat.source
-    if not (all(_rule(flat, rv) for rv in source.latent) and _suits(flat, logps)):
-        return None
-    try:
-        rows = _Rows(flat, logps)
-        supports = rows.supports() if rows.are_alike() else [[]]
-    except (ValueError, TypeError, IndexError, AssertionError):  # A single row has other shapes.
-        return None
-    if not 0 < prod(map(len, supports)) <= _MOST_PATTERNS:
-        return None
+def _tabulated(rows: _Rows, supports: list[Any]) -> Logps:
+    """Return each outcome's log density. The first holds the chance of each row's pattern."""
+    flat, source = rows.flat, rows.flat.source
     effects, weights = _grid(flat)
-    logs = rows.logs
+    logs: Any = rewrite_pregrad(clone_replace(rows.logs))  # Their stable forms come first.
     for rv in source.latent:
         logs = with_safe_logs(logs, rows.cells[rv])
-    table, pattern, possible = weights[:, None], 0, np.array(True)
+    table, pattern, found = weights[:, None], 0, {}
     for rv, log, support in zip(source.observed, logs, supports, strict=True):
         [chances], count = rows.at([pt.exp(log)], effects | {rv: support[None]}), support.size
         if rv is source.observed[-1]:
@@ -204,6 +203,23 @@ def with_tabulated_rows(flat: FlatModel, logps: Logps) -> Logps | None:
             table = (table[:, :, None] * chances[:, None]).reshape((weights.shape[0], -1))
         rank = pt.clip(flat.value_vars[rv].astype("int64") - support[0], 0, count - 1)
         pattern = pattern * count + rank
-        possible = possible & pt.eq(rank + support[0], flat.value_vars[rv])
-    found = logps | {rv: pt.zeros(()) for rv in source.latent + source.observed}
-    return found | {source.observed[0]: pt.switch(possible, pt.log(table[pattern]), -np.inf)}
+        found[rv] = pt.switch(pt.eq(rank + support[0], flat.value_vars[rv]), 0.0, -np.inf)
+    found[source.observed[0]] += pt.log(table[pattern])
+    return found
+
+
+def with_tabulated_rows(flat: FlatModel, logps: Logps) -> Logps | None:
+    """Return the log densities with every effect integrated out, or None if that cannot be done."""
+    source = flat.source
+    if not (all(_rule(flat, rv) for rv in source.latent) and _suits(flat, logps)):
+        return None
+    try:
+        rows = _Rows(flat, logps)
+        supports = rows.supports() if rows.are_alike() else [[]]
+        if not 0 < prod(map(len, supports)) <= _MOST_PATTERNS:
+            return None
+        found = _tabulated(rows, supports)
+        smooth = rows.is_smooth(found[source.observed[0]].sum())
+    except (ValueError, TypeError, IndexError, AssertionError):  # A single row has other shapes.
+        return None
+    return logps | {rv: pt.zeros(()) for rv in source.latent} | found if smooth else None
