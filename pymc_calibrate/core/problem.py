@@ -53,6 +53,8 @@ class Problem:
         place of the data set. With it, Wald statistics use the expected information.
     prior_outline
         For statistics that fit the likelihood.
+    approximate
+        Whether the density rests on a numerical integral.
     """
 
     density: Kernel
@@ -62,6 +64,7 @@ class Problem:
     discrete: bool = False
     expected_density: Kernel | None = None
     prior_outline: Outline | None = None
+    approximate: bool = False
 
     @property
     def size(self) -> int:

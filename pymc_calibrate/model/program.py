@@ -202,10 +202,13 @@ class Program:
         observed, context = flat.dataset_of(values), flat.context_of(values)
         self.check_indices(observed, context)
         simulator = conditioned_on(self.simulator, observed)
-        if not self.has_effects:
-            return Problem(self.density, simulator, observed, context, self._can_tie(values))
+        kernel = self._integrated(observed, context) if self.has_effects else self.density
+        ties, approximate = self._can_tie(values), bool(self.source.latent)
+        return Problem(kernel, simulator, observed, context, ties, approximate=approximate)
+
+    def _integrated(self, observed: Array, context: Array) -> Kernel:
         try:
-            kernel = IntegratedKernel.of(self.hierarchy, observed, context)
+            return IntegratedKernel.of(self.hierarchy, observed, context)
         except TooDenseError:
             names = listing(rv.name for rv in self.source.latent)
             raise CalibrationError(
@@ -214,7 +217,6 @@ class Program:
                 "process, and integrating them out would take too long. Merge levels, or use "
                 "pm.gp.HSGP, or pm.ZeroSumNormal in place of subtracting a mean."
             ) from None
-        return Problem(kernel, simulator, observed, context, self._can_tie(values))
 
     def _can_tie(self, values: Values) -> bool:
         """Tell whether a simulated outcome can equal the observed one, whatever its data type."""

@@ -48,8 +48,8 @@ def check_draws(program: Program, values: Values, fit: Fit, draws: Draws) -> Non
         )
     warn(
         f"The draws of {names} lie away from the approximate posterior. If they are this "
-        "model's, the Laplace approximation is poor: the calibrated intervals stay valid, but "
-        "the MAP is biased, and the posterior and chi-square intervals around it mean little."
+        "model's, the integral over the effects is poor: the calibrated intervals stay valid, "
+        "but the MAP is biased, and the posterior and chi-square intervals around it mean little."
     )
 
 

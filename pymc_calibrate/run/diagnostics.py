@@ -185,7 +185,7 @@ def refuse_simulator(check: ScoreCheck, program: Program) -> None:
         )
         if not (own and program.source.latent):
             raise CalibrationError(f"{message} {remedy}.")
-        warn(f"{message} Either the simulator is wrong or the Laplace approximation is poor.")
+        warn(f"{message} Either the simulator is wrong or the integral over the effects is poor.")
     elif check.variance_ratio != 1.0:
         message = (
             f"The data simulated for {observed} do not follow the likelihood: the score's variance "

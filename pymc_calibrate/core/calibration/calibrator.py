@@ -234,7 +234,7 @@ class Calibrator:
     def _is_jagged_line(self, manifold: Manifold, found: Supremum, draws: int) -> bool:
         """Tell whether a full search ran along a line where counts leave many peaks to miss."""
         problem = self.fit.problem
-        exact = problem.discrete and not problem.density.scratch  # Its outcomes can be reweighted.
+        exact = problem.discrete and not problem.approximate  # Its outcomes can be reweighted.
         line = manifold.dimension == 1 and bool(self.statistic.held)
         return exact and line and found.discord > ROUGH and draws >= FULL_DRAWS
 

@@ -79,8 +79,8 @@ def enumerated(
     values rest on `rare` outcomes, which take more seeds to meet.
     """
     problem = sampler.statistic.fit.problem
-    if problem.observed.size > _MOST_ENUMERATED or problem.density.scratch:
-        return None  # A likelihood with latent variables is only approximate.
+    if problem.observed.size > _MOST_ENUMERATED or problem.approximate:
+        return None
     draws, more = seeds.size, max(_RARE_DRAWS - seeds.size, 0) * rare
     seeds = np.append(seeds, new_seeds(np.random.default_rng(seeds[:2]), more))
     datasets, seen = _distinct(problem.simulate(point, seeds))

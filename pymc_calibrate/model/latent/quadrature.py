@@ -6,7 +6,7 @@ are alike, one table of each outcome's chance serves them all, which is also qui
 
 from collections.abc import Callable
 from functools import reduce
-from itertools import product
+from itertools import permutations, product
 from math import prod
 from typing import Any
 
@@ -35,12 +35,16 @@ from pymc_calibrate.model.latent.summed import with_safe_logs, without_checks
 
 Logps = dict[Variable, Any]
 
-NODES = 0.4 * np.arange(-12, 13)
-"""Of the trapezoid rule, which errs less than Gauss-Hermite's on a wide effect's steep step."""
-
-_HIGHEST = 10  # With more trials a row's likelihood may be too sharp for the nodes.
+_HIGHEST = 10  # More trials would take many nodes, and Laplace does well on them.
 _MOST_PATTERNS = 1_000
-_STRETCHES = {1: 1.0, 2: 1.5}  # Of the nodes, by the number of effects. Two then take 200 points.
+_RADIUS, _WIDEST = 4.8, 0.6  # Of the nodes and of a step between them, in standard deviations.
+_STEPS = {1: 0.3, 2: 1.2}  # By the number of effects. A row's likelihood narrows with more trials.
+
+
+def trapezoid_nodes(step: float) -> Array:
+    """Return a rule's nodes, which err less than Gauss-Hermite's on a wide effect's steep step."""
+    count = round(_RADIUS / step)
+    return step * np.arange(-count, count + 1.0)
 
 
 def _normal(nodes: Any, centre: Any, scale: Any) -> tuple[Any, Any]:
@@ -104,11 +108,10 @@ class _Rows:
 
     def __init__(self, flat: FlatModel, logps: Logps) -> None:
         source, self.flat = flat.source, flat
-        self.shape = flat.outcomes.shapes[source.observed[0]]
         self.cells = {
             rv: pt.tensor(dtype=rv.dtype, shape=()) for rv in source.latent + source.observed
         }
-        axes = tuple(range(len(self.shape)))
+        axes = tuple(range(source.observed[0].ndim))
         cells = {flat.value_vars[rv]: pt.expand_dims(x, axes) for rv, x in self.cells.items()}
         self.whole = without_checks([logps[rv] for rv in source.observed])
         self.logs = [_one_row(graph, cells) for graph in self.whole]
@@ -121,9 +124,10 @@ class _Rows:
     def _evaluate(self, graphs: list[Any], latent: Array) -> list[Array]:
         flat = self.flat
         point = np.random.default_rng(0).normal(flat.initial_point, 0.3)
-        function = interpret([flat.point, flat.latent, flat.dataset], flat.lower(graphs))
+        inputs = [flat.point, flat.latent, flat.dataset, flat.context]
+        data = flat.dataset_of(flat.values), flat.context_of(flat.values)
         with np.errstate(all="ignore"):
-            return function(point, latent, flat.dataset_of(flat.values))  # type: ignore[no-any-return]
+            return interpret(inputs, flat.lower(graphs))(point, latent, *data)  # type: ignore[no-any-return]
 
     def are_alike(self) -> bool:
         """Tell whether they give every row, at effects that all differ."""
@@ -134,42 +138,45 @@ class _Rows:
         return bool(np.isfinite(theirs).all() and np.allclose(ours, theirs, rtol=1e-10))
 
     def is_smooth(self, total: Any) -> bool:
-        """Tell whether a gradient is finite. The furthest nodes may be too far for a formula."""
+        """Tell whether it and its gradient are finite, as a formula may fail at far nodes."""
         values = [self.flat.value_vars[rv] for rv in self.flat.source.free]
         slopes: Any = grad(total, values, disconnected_inputs="ignore")
-        return all(np.isfinite(x).all() for x in self._evaluate(slopes, self.flat.initial_latent))
+        found = self._evaluate([total, *slopes], self.flat.initial_latent)
+        return all(np.isfinite(item).all() for item in found)
 
     def supports(self) -> list[Any]:
         """Return the run of values that each outcome takes, or none if there are many."""
         source, tried = self.flat.source, np.arange(-1, _HIGHEST + 2)
-        values = dict.fromkeys(source.latent, 0.0) | dict.fromkeys(source.observed, tried)
+        values = dict.fromkeys(source.observed, tried[None])
+        rng = np.random.default_rng(2)  # At a special effect, such as zero, a chance may be 1.
+        values |= {rv: rng.normal(0.0, 0.5, (5, 1)) for rv in source.latent}
         supports = []
         for logs in self._evaluate(self.at(self.logs, values), self.flat.initial_latent):
-            few = logs[0] == logs[-1] == -np.inf and np.isclose(np.exp(logs).sum(), 1.0)
-            possible = tried[logs > -np.inf]
+            few = (logs[:, [0, -1]] == -np.inf).all() and np.allclose(np.exp(logs).sum(axis=1), 1.0)
+            possible = tried[(logs > -np.inf).any(axis=0)]
             supports.append(np.arange(possible[0], possible[-1] + 1) if few else [])
         return supports
 
 
-def _grid(flat: FlatModel) -> tuple[dict[Any, Any], Any]:
+def _grid(flat: FlatModel, trials: int) -> tuple[dict[Any, Any], Any]:
     """Return a column of each effect's values at the nodes within a sphere, and their weights."""
     source = flat.source
-    nodes = np.array(list(product(NODES, repeat=len(source.latent))))
-    nodes *= _STRETCHES[len(source.latent)]
-    nodes = nodes[np.linalg.norm(nodes, axis=1) <= NODES[-1]]
+    line = trapezoid_nodes(min(_STEPS[len(source.latent)] / np.sqrt(trials), _WIDEST))
+    nodes = np.array(list(product(line, repeat=len(source.latent))))
+    nodes = nodes[np.linalg.norm(nodes, axis=1) <= line[-1]]
     values, logs = {}, []
     for effect, column in zip(source.latent, nodes.T, strict=True):
         given = flat.at_values(effect.owner.op.dist_params(effect.owner), source.free)
         places, heights = _rule(flat, effect)(column, *(item.squeeze() for item in given))
         values[effect] = places[:, None]
-        logs.append(heights)
+        logs.append(pt.switch(given[-1].squeeze() > 0, heights, np.nan))
     return values, pt.special.softmax(pt.add(0.0, *logs), axis=-1)
 
 
 def _suits(flat: FlatModel, logps: Logps) -> bool:
     """Tell whether each effect and outcome has a value for each row, and nothing else can vary."""
     source = flat.source
-    if source.summed or source.censoring or len(source.latent) not in _STRETCHES:
+    if source.summed or source.censoring or len(source.latent) not in _STEPS:
         return False
     given = [item for rv in source.latent for item in rv.owner.op.dist_params(rv.owner)]
     graphs, values = [logps[rv] for rv in source.observed], flat.value_vars
@@ -181,8 +188,9 @@ def _suits(flat: FlatModel, logps: Logps) -> bool:
             (flat.values[rv] % 1).any() or rv in source.conditioned for rv in source.observed
         )
         and set(ancestors(graphs)).isdisjoint(source.data.values())
+        and not any(reads(logps[a], values[b]) for a, b in permutations(source.observed, 2))
         and not any(
-            reads(logps[key], values[rv]) for key in source.potentials for rv in source.latent
+            reads(logps[a], values[b]) for a, b in product(source.potentials, source.latent)
         )
     )
 
@@ -190,7 +198,7 @@ def _suits(flat: FlatModel, logps: Logps) -> bool:
 def _tabulated(rows: _Rows, supports: list[Any]) -> Logps:
     """Return each outcome's log density. The first holds the chance of each row's pattern."""
     flat, source = rows.flat, rows.flat.source
-    effects, weights = _grid(flat)
+    effects, weights = _grid(flat, max(1, *(len(support) - 1 for support in supports)))
     logs: Any = rewrite_pregrad(clone_replace(rows.logs))  # Their stable forms come first.
     for rv in source.latent:
         logs = with_safe_logs(logs, rows.cells[rv])
@@ -219,7 +227,7 @@ def with_tabulated_rows(flat: FlatModel, logps: Logps) -> Logps | None:
         if not 0 < prod(map(len, supports)) <= _MOST_PATTERNS:
             return None
         found = _tabulated(rows, supports)
-        smooth = rows.is_smooth(found[source.observed[0]].sum())
+        smooth = rows.is_smooth(pt.add(0.0, *map(pt.sum, found.values())))
     except (ValueError, TypeError, IndexError, AssertionError):  # A single row has other shapes.
         return None
     return logps | {rv: pt.zeros(()) for rv in source.latent} | found if smooth else None

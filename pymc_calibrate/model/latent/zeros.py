@@ -16,10 +16,11 @@ from pytensor.graph.replace import vectorize_graph
 from pymc_calibrate.model.backend.graphs import family_of, is_real, name_of, reads, value_ancestors
 from pymc_calibrate.model.backend.native import interpret
 from pymc_calibrate.model.graph.flat import FlatModel
-from pymc_calibrate.model.latent.quadrature import NODES, Logps
+from pymc_calibrate.model.latent.quadrature import Logps, trapezoid_nodes
 from pymc_calibrate.model.latent.summed import without_checks
 
-_WEIGHTS = np.exp(-(NODES**2) / 2.0) / np.exp(-(NODES**2) / 2.0).sum()
+_NODES = trapezoid_nodes(0.4)
+_WEIGHTS = np.exp(-(_NODES**2) / 2.0) / np.exp(-(_NODES**2) / 2.0).sum()
 _TRIALS = 30
 
 
@@ -55,11 +56,11 @@ def _mean_over(flat: FlatModel, chance: Any, effect: Any) -> Any:
     """Average each row's chance over its Normal effect."""
     value = flat.value_vars[effect]
     centre, scale = flat.at_values(effect.owner.op.dist_params(effect.owner), flat.source.random)
-    nodes = centre + scale * NODES.reshape(-1, *[1] * value.ndim)
+    nodes = centre + scale * _NODES.reshape(-1, *[1] * value.ndim)
     way = [item for item in value_ancestors([chance]) if item.owner and reads(item, value)]
     # Rows that are alike share their work, unless an index picks among the effects.
     if any("Subtensor" in name_of(x.owner.op) or "hape" in name_of(x.owner.op) for x in way):
-        nodes = pt.broadcast_to(nodes, (NODES.size, *flat.effects.shapes[effect]))
+        nodes = pt.broadcast_to(nodes, (_NODES.size, *flat.effects.shapes[effect]))
     table: Any = vectorize_graph(chance, {value: nodes})
     return pt.sum(table * _WEIGHTS.reshape(-1, *[1] * chance.ndim), axis=0)
 

@@ -102,3 +102,5 @@ def test_other_scans_are_left_alone():
     start = pt.vector(shape=(2,))
     graph = pytensor.scan(lambda x, last: last[::-1] + x, [X], [start], return_updates=False)
     assert with_recursions(graph) is graph
+    graph = pytensor.scan(pt.iv, [X], [pt.dscalar()], return_updates=False)  # No slope in X.
+    assert with_recursions(graph) is graph

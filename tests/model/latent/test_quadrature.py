@@ -51,6 +51,33 @@ def test_one_effect_matches_gauss_hermite(interpreted, effect, trials):
     assert found == pytest.approx(exact, abs=1e-3)
 
 
+@pytest.mark.parametrize("sigma", [5.0, 10.0])
+def test_a_wide_effect_on_ten_trials_leaves_no_ripple(interpreted, sigma):
+    counts, odds = np.arange(2, 10), np.linspace(-12, 12, 2_001)
+    cells = stats.binom.pmf(counts[:, None], 10, special.expit(odds))
+    for base in (0.0, 0.3):
+        exact = np.log(np.trapezoid(cells * stats.norm.pdf(odds, base, sigma), odds)).sum()
+        found = likelihood(binomial(centred, 10, counts), {"base": base, "sigma": sigma})
+        assert found == pytest.approx(exact, abs=0.01)
+
+
+def test_a_chance_of_one_at_zero_and_a_scale_from_data(interpreted):
+    with pm.Model() as model:
+        gaps = pm.Normal("gaps", pm.Normal("mean", 1), pm.Data("scale", 0.7), shape=8)
+        pm.Binomial("y", 4, pt.exp(-(gaps**2) / 2), observed=HITS)
+    cells = stats.binom.logpmf(HITS[:, None], 4, np.exp(-((0.9 + 0.7 * NODES) ** 2) / 2))
+    exact = np.log(np.exp(cells) @ WEIGHTS).sum()
+    assert likelihood(model, {"mean": 0.9}) == pytest.approx(exact, abs=1e-3)
+
+
+def test_an_outcome_that_reads_another_is_left_to_laplace(interpreted):
+    with pm.Model() as model:
+        z = centred(base := pm.Normal("base"), pm.HalfNormal("sigma"))
+        first = pm.Bernoulli("first", logit_p=z, observed=HITS % 2)
+        pm.Bernoulli("second", logit_p=base + z * first, observed=ALARMS % 2)
+    assert not analysis_of(pc.CompiledModel(model, latent=["z"])).program.is_altered
+
+
 def test_a_count_that_cannot_occur_is_impossible(interpreted):
     datasets = [np.append(HITS[:-1], odd) for odd in (5, -1, np.nan)]
     with np.errstate(invalid="ignore"):
