@@ -114,7 +114,8 @@ class _Rows:
         axes = tuple(range(source.observed[0].ndim))
         cells = {flat.value_vars[rv]: pt.expand_dims(x, axes) for rv, x in self.cells.items()}
         self.whole = without_checks([logps[rv] for rv in source.observed])
-        self.logs = [_one_row(graph, cells) for graph in self.whole]
+        stable: Any = rewrite_pregrad(clone_replace(self.whole))  # Guards would hide those forms.
+        self.logs = [_one_row(graph, cells) for graph in stable]
 
     def at(self, graphs: list[Any], values: dict[Any, Any]) -> list[Any]:
         """Evaluate graphs of one row at arrays of values, which broadcast."""
@@ -199,7 +200,7 @@ def _tabulated(rows: _Rows, supports: list[Any]) -> Logps:
     """Return each outcome's log density. The first holds the chance of each row's pattern."""
     flat, source = rows.flat, rows.flat.source
     effects, weights = _grid(flat, max(1, *(len(support) - 1 for support in supports)))
-    logs: Any = rewrite_pregrad(clone_replace(rows.logs))  # Their stable forms come first.
+    logs = rows.logs
     for rv in source.latent:
         logs = with_safe_logs(logs, rows.cells[rv])
     table, pattern, found = weights[:, None], 0, {}
