@@ -12,6 +12,7 @@ QUICK_STEPS = 60
 _SUSPECT_CURVATURE = 2e-3  # A last step this flat may be on its way to infinity.
 _SMALL_GAIN = 1e-2
 _STEEP = 0.1  # A squared slope. Other parameters can move a knee far from where it was found.
+_USUAL = 5.0  # Curvatures within this factor of the basis's are worth passing on to another climb.
 _ROUNDED = 1e-9  # A smaller gain shows nothing of the shape.
 
 
@@ -67,14 +68,15 @@ def quasi_newton(
     """Minimise by BFGS from `mode`, with its loss and some stored steps, or until low `enough`.
 
     Returns the least, or NaN if a careful look is needed. Then come the loss at the last point
-    evaluated, which is `memory[-1]`, and the steps stored. Another climb can go on from those.
+    evaluated, which is `memory[-1]`, and the steps stored. Another climb can go on from those,
+    unless that loss is NaN.
     """
     keep_small()
     size, count, basis = mode.size, len(barriers), objective.basis
     point, new_gradient, direction, trial = memory[-1], memory[-2], memory[-3], memory[-4]
     normals, responses = memory[-4 - 2 * count : -4 - count], memory[-4 - count : -4]
     fixed, curvature, reach = held * is_straight(objective), 1.0, 6.0 + 2.0 * np.sqrt(size)
-    steep = False
+    steep, usual = False, True
     copy(point, mode)
     for which in range(count):
         for row in range(size):
@@ -94,7 +96,7 @@ def quasi_newton(
             if curvature < _SUSPECT_CURVATURE:
                 break
             step_to(barriers, mode, point, -1.0, direction, basis)
-            return loss - decrement / 2.0, loss, stored
+            return loss - decrement / 2.0, loss if usual else np.nan, stored
         length = np.sqrt(dot(direction, direction))
         scale, new_loss = min(1.0, reach / length), np.inf
         rounding = 1e-13 * abs(loss)
@@ -118,6 +120,7 @@ def quasi_newton(
             change[index] = new_gradient[index] - gradient[index]
         product = dot(step, change)
         curvature = product / dot(step, step)
+        usual = usual and 1.0 / _USUAL < curvature < _USUAL
         if curvature > 1e-12:
             weights[0, stored] = 1.0 / product
             stored += 1

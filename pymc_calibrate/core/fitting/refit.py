@@ -151,7 +151,7 @@ def _refit(
                 objective, held, barriers, mode, first, gradient, stored, tolerance, low,
                 memory, weights,
             )  # fmt: skip
-            ending, going = AT_MODE, is_straight(objective) and not np.isnan(loss)
+            ending, going = AT_MODE, is_straight(objective) and not np.isnan(loss + first)
             _ask(asked, 0.0)  # What follows may difference the gradient.
             for _ in range(2 if np.isnan(loss) else 0):
                 arguments = (objective, held, mode, start, strict, gradient)
