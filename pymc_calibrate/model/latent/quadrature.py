@@ -81,7 +81,8 @@ def _one_row(graph: Any, cells: dict[Any, Any]) -> Any:
 
 def _in_one_row(node: Apply, inputs: list[Any], shape: Any) -> list[Any]:
     """Redo an operation for one row. Joins are written out, since a batch of them is slow."""
-    name, first = name_of(node.op), next(iter(inputs), None)
+    name = name_of(node.op)
+    first: Any = next(iter(inputs), None)
     if name == "Alloc" and node.out.type.shape == shape:
         return [pt.atleast_Nd(first, n=len(shape))]
     if name == "All" and first.owner and name_of(first.owner.op) == "MakeVector":
@@ -151,7 +152,7 @@ class _Rows:
         values = dict.fromkeys(source.observed, tried[None])
         rng = np.random.default_rng(2)  # At a special effect, such as zero, a chance may be 1.
         values |= {rv: rng.normal(0.0, 0.5, (5, 1)) for rv in source.latent}
-        supports = []
+        supports: list[Any] = []
         for logs in self._evaluate(self.at(self.logs, values), self.flat.initial_latent):
             few = (logs[:, [0, -1]] == -np.inf).all() and np.allclose(np.exp(logs).sum(axis=1), 1.0)
             possible = tried[(logs > -np.inf).any(axis=0)]
