@@ -11,7 +11,8 @@ import numpy as np
 from pytensor.graph.traversal import toposort
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.latent.integrated import Hierarchy, IntegratedKernel
+from pymc_calibrate.core.latent.hierarchies import Hierarchy
+from pymc_calibrate.core.latent.integrated import IntegratedKernel
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, TooDenseError
 from pymc_calibrate.core.native.kernels import Kernel
 from pymc_calibrate.core.problem import Problem, Simulator, conditioned_on, new_seeds

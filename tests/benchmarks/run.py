@@ -435,7 +435,9 @@ def growth(model):
     times = np.median([(seconds(find), refit_seconds(PDR(fit), 50)) for _ in range(5)], axis=0)
     tracemalloc.start()
     find()
-    peak = tracemalloc.get_traced_memory()[1] + 8 * fit.problem.density.layout.room
+    peak = tracemalloc.get_traced_memory()[1] + 8 * fit.problem.density.layout.room(
+        fit.problem.size
+    )
     tracemalloc.stop()
     return np.array([*times, peak])
 

@@ -35,8 +35,8 @@ class Fitted:
     @cached_property
     def effects(self) -> Array:
         """The latent values, if there are any."""
-        density, count = self.problem.density, max(self.problem.density.scratch - 1, 0)
-        noise = np.zeros((len(self.points), count))
+        density = self.problem.density
+        noise = np.zeros((len(self.points), density.n_latent))
         return density.conditional(self.points, self.datasets, noise, self.problem.context)
 
     @cached_property

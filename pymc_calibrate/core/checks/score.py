@@ -38,7 +38,7 @@ class _CompleteKernel(Kernel):
     """The density of the data and the latent values, with a shift of those as a last parameter."""
 
     def __init__(self, density: IntegratedKernel) -> None:
-        super().__init__(density.hierarchy.adjoint.handle, density.size + 1, density)
+        super().__init__(density.parts[0].handle, density.size + 1, density)
         self._density = density
 
     def __call__(self, first: Any, second: Any, third: Array) -> Array:

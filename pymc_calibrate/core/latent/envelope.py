@@ -91,6 +91,16 @@ def colour_noise(ends: Indices, factor: Array, vector: Array) -> None:
 
 
 @leaf
+def log_density(ends: Indices, factor: Array, noise: Array) -> float:
+    """Return the Normal log density of the draw that `colour_noise` makes of some white noise."""
+    keep_small()
+    total = -(dot(noise, noise) + noise.size * np.log(2.0 * np.pi)) / 2.0
+    for row in range(noise.size):
+        total -= np.log(factor[ends[row + 1] - 1])
+    return total
+
+
+@leaf
 def half_log_determinant(ends: Indices, factor: Array, slopes: Array) -> float:
     """Return log det / 2. `slopes` gets its gradient in the matrix's stored entries.
 

@@ -29,7 +29,7 @@ from pymc_calibrate.core.latent.products import (
 from pymc_calibrate.core.latent.sparsity import Indices
 from pymc_calibrate.core.native.compiling import keep_small, leaf, routine
 from pymc_calibrate.core.native.kernels import call
-from pymc_calibrate.core.native.vectors import add, copy, dot
+from pymc_calibrate.core.native.vectors import add, copy, dot, fill
 
 _STEPS = 100
 _SOLVED = 1e-18  # A Hessian differences the gradient, which must then be smooth to 1e-9.
@@ -40,7 +40,7 @@ _MARGIN = 0.1  # The share of a refit's tolerance that is left to û.
 class Layout(NamedTuple):
     """A model's kernels and patterns. Latent vectors are in the order of H's rows.
 
-    The kernels are described in `integrated.py`. Without predictors of its own, a model has 0
+    The kernels are described in `hierarchies.py`. Without predictors of its own, a model has 0
     for the last two, and A is the identity.
     """
 
@@ -59,11 +59,15 @@ class Layout(NamedTuple):
     probes: Array  # The predictors of each colour of W.
 
     @property
-    def room(self) -> int:
-        """The numbers that `integrate` takes, apart from those for the parameters."""
+    def scratch(self) -> int:
+        """The numbers that a refit lends: its tolerance, and the last û."""
+        return 1 + self.initial.size
+
+    def room(self, size: int) -> int:
+        """Return the numbers that a routine takes, for so many parameters."""
         count, (colours, length) = self.initial.size, self.probes.shape
         rows = 11 + 2 * (colours + len(self.directions))
-        return 2 + rows * length + 5 * count + 2 * int(self.ends[-1])
+        return 2 + 3 * size + rows * length + 5 * count + 2 * int(self.ends[-1])
 
 
 class Work(NamedTuple):
@@ -90,20 +94,13 @@ class Work(NamedTuple):
 
 
 @leaf
-def _fill(target: Array, value: float) -> None:
-    keep_small()
-    for index in range(target.size):
-        target[index] = value
-
-
-@leaf
 def linearise(layout: Layout, work: Work, point: Array) -> bool:
     """Find b, and A as the change in η along each direction."""
     keep_small()
     design, rows = work.design, len(layout.directions)
     if not layout.linear:
-        _fill(work.offset, 0.0)
-        _fill(design, 1.0)
+        fill(work.offset, 0.0)
+        fill(design, 1.0)
         return True
     if not call(layout.linear, point, layout.directions.reshape(-1), work.context, design):
         return False
@@ -209,7 +206,7 @@ def _finish(layout: Layout, work: Work, rest: Array, out: Array) -> bool:
     slopes, moved = rest[: work.factor.size], work.gradient
     pull, diagonal = work.spare, len(layout.probes) == 1
     for vector in (of_design, of_weights, pull, out):
-        _fill(vector, 0.0)
+        fill(vector, 0.0)
     out[0] = moved.size * np.log(2.0 * np.pi) / 2.0
     out[0] -= half_log_determinant(layout.ends, work.factor, slopes)
     disassemble(layout.hessian_runs, work.design, work.weights, slopes, of_design, of_weights)
@@ -227,7 +224,7 @@ def _finish(layout: Layout, work: Work, rest: Array, out: Array) -> bool:
                 return False
             add(out[1:], out[1:], 1.0, result[1:])
             add(pull, pull, 1.0, result[1 + size :])
-        _fill(work.against, 0.0)
+        fill(work.against, 0.0)
     collect(runs, work.design, pull, moved)
     out[0] += dot(moved, work.step)  # H was taken before the last step.
 
@@ -296,7 +293,7 @@ def prepare(
         derivatives, result, offset, linear, weights, factor,
         rest[:count], rest[count : 2 * count], rest[2 * count : 3 * count], spare,
     )  # fmt: skip
-    _fill(inputs, 0.0)
+    fill(inputs, 0.0)
     copy(inputs[:size], point)
     return work, rest[3 * count :]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.latent.envelope import colour_noise, divide
+from pymc_calibrate.core.latent.envelope import colour_noise, divide, log_density
 from pymc_calibrate.core.latent.laplace import (
     Layout,
     Work,
@@ -16,7 +16,7 @@ from pymc_calibrate.core.latent.laplace import (
 from pymc_calibrate.core.latent.products import collect
 from pymc_calibrate.core.native.compiling import keep_small, leaf, routine
 from pymc_calibrate.core.native.kernels import call
-from pymc_calibrate.core.native.vectors import add, copy, dot
+from pymc_calibrate.core.native.vectors import add, copy
 
 _ROUGH = 1e-4  # For the centre of the draws, which one more step then refines.
 _MOST_STRETCH = 5.0
@@ -98,8 +98,7 @@ def weigh(
     first = height(layout, work)
     add(work.latent, mode, -1.0, step)
     second = height(layout, work)
-    out[0] = np.logaddexp(first, second) - np.log(2.0)
-    out[0] += (dot(noise, noise) + count * np.log(2.0 * np.pi)) / 2.0
-    for row in range(count):
-        out[0] += np.log(work.factor[layout.ends[row + 1] - 1])
+    out[0] = (
+        np.logaddexp(first, second) - np.log(2.0) - log_density(layout.ends, work.factor, noise)
+    )
     return 1.0

@@ -154,9 +154,11 @@ class Kernel:
     scratch
         How many spare numbers it can use after a data set. The first is the error that a refit can
         bear. The rest keep a warm start between calls, and begin with NaN while there is none.
+    n_latent
+        How many latent values it integrates out.
     """
 
-    scratch = 0
+    scratch = n_latent = 0
 
     def __init__(self, handle: int, size: int, owner: object) -> None:
         self.handle = handle

@@ -83,6 +83,13 @@ def copy(_typing: Any, target: Any, source: Any) -> Any:
 
 
 @leaf
+def fill(target: Array, value: float) -> None:
+    """Set every entry to one value."""
+    for index in range(target.size):
+        target[index] = value
+
+
+@leaf
 def move(target: Array, start: Array, scale: float, step: Array, basis: Array) -> None:
     """Set `target` to `start + scale * step @ basis`."""
     keep_small()

@@ -3,12 +3,16 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort, walk
 from pytensor.scalar import Second
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
+
+NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
+"""What PyTensor raises for an operation without a gradient."""
 
 
 def family_of(op: Any) -> str:

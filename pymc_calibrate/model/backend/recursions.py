@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError, grad
+from pytensor.gradient import grad
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
@@ -24,7 +24,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.native.compiling import cache_keys
-from pymc_calibrate.model.backend.graphs import inner_graph, is_real, rewritten
+from pymc_calibrate.model.backend.graphs import NO_DERIVATIVE, inner_graph, is_real, rewritten
 
 _key = cache_keys(__name__)
 
@@ -125,7 +125,7 @@ def _as_recursion(node: Apply, inputs: list[Any]) -> Any:
     try:
         hash(loop := Recursion(ps.Composite(scalars, [result])))  # PyTensor 2 writes C code for it.
         grad(results[0], [item for item in given if is_real(item)], disconnected_inputs="ignore")
-    except (NotImplementedError, NullTypeGradError):
+    except NO_DERIVATIVE:
         return None
     return loop(start[0], table)
 

@@ -7,19 +7,18 @@ from typing import Any
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.gradient import NullTypeGradError, grad
+from pytensor.gradient import grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.model.backend.covariances import with_direct_gradients
+from pymc_calibrate.model.backend.graphs import NO_DERIVATIVE
 from pymc_calibrate.model.backend.native import GraphKernel
 from pymc_calibrate.model.backend.recursions import with_recursions
 from pymc_calibrate.model.graph.flat import FlatModel, join
 from pymc_calibrate.model.graph.shrinkage import hyperparameters
-
-NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
 
 
 def exact_logps(flat: FlatModel) -> dict[Variable, TensorVariable]:

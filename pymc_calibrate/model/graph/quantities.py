@@ -20,8 +20,9 @@ from pymc_calibrate.core.fitting.likelihood import Likelihood
 from pymc_calibrate.core.problem import Focus
 from pymc_calibrate.errors import CalibrationError, listing
 from pymc_calibrate.labels import Scalar, scalars_of
+from pymc_calibrate.model.backend.graphs import NO_DERIVATIVE
 from pymc_calibrate.model.backend.native import GraphKernel, interpret
-from pymc_calibrate.model.graph.density import NO_DERIVATIVE, gradient
+from pymc_calibrate.model.graph.density import gradient
 from pymc_calibrate.model.graph.flat import FlatModel, join
 
 CURVED = Focus(-1)

@@ -60,11 +60,18 @@ def are_affine(graphs: Sequence[Variable], inputs: Sequence[Variable]) -> bool:
 
 
 def find_predictors(
-    total: Variable, point: Sequence[Variable], latent: Sequence[Variable], data: Variable
+    total: Variable,
+    point: Sequence[Variable],
+    latent: Sequence[Variable],
+    data: Variable,
+    products: Sequence[Variable] = (),
 ) -> list[Any]:
-    """Return the last arrays that are affine in the latent values and free of the data."""
-    nodes = list(toposort([total]))
-    moving, affine, observed = set(latent), set(latent), {data}
+    """Return the last arrays that are affine in the latent values and free of the data.
+
+    They may also be affine in some `products` of those values.
+    """
+    nodes, origins = list(toposort([total])), {*latent, *products}
+    moving, affine, observed = set(origins), set(origins), {data}
     sources: dict[Apply, list[Variable]] = {}
     bent = set()
     for node in nodes:
@@ -96,7 +103,7 @@ def find_predictors(
 
     def origin(variable: Any, picked: bool) -> Any:
         """Step back over operations that rescale each entry, or that also pick and repeat them."""
-        while variable not in latent and len(inputs := sources[node := variable.owner]) == 1:
+        while variable not in origins and len(inputs := sources[node := variable.owner]) == 1:
             name = type(node.op).__name__
             picks = picked and any(pick in name for pick in _PICKS) and "Inc" not in name
             same = inputs[0].type.broadcastable == variable.type.broadcastable
@@ -112,7 +119,7 @@ def find_predictors(
     return [item for item in found if item not in latent]
 
 
-def _short_product(node: Apply, inputs: list[Any]) -> Any:
+def short_product(node: Apply, inputs: list[Any]) -> Any:
     """Write out a product with a small factor. Its batched gradient would compile for long."""
     if name_of(node.op) != "Dot" or any(item.ndim < 2 for item in inputs):
         return None
@@ -137,7 +144,7 @@ class GraphPredictors(Picklable):
             point, latent, context = self._inputs
             size, count, length = point.type.shape[0], latent.type.shape[0], rows * self._length
             stacked = pt.tensor(dtype="float64", shape=(rows * count,))
-            arrays: Any = rewritten(self._arrays, _short_product)
+            arrays: Any = rewritten(self._arrays, short_product)
             arrays = vectorize_graph(arrays, {latent: stacked.reshape((rows, count))})
             output = join(arrays)
             both = pt.tensor(dtype="float64", shape=(size + length,))

@@ -1,0 +1,97 @@
+"""The joint density of a model with latent variables, cut at its predictors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import grad
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorType
+
+from pymc_calibrate.core.latent.sparsity import TooDenseError, find_pattern
+from pymc_calibrate.model.backend.graphs import rebuilt
+from pymc_calibrate.model.backend.native import GraphKernel, interpret
+from pymc_calibrate.model.backend.products import simplified
+from pymc_calibrate.model.graph.flat import FlatModel, Packing, join
+from pymc_calibrate.model.latent.links import Links
+
+
+def weighted_gradient(
+    arrays: Sequence[Any], weights: Sequence[Any], inputs: Sequence[Any]
+) -> list[Any]:
+    """Differentiate a weighted sum of arrays."""
+    total = pt.add(0.0, *(pt.sum(a * w) for a, w in zip(arrays, weights, strict=True)))
+    return grad(total, list(inputs), disconnected_inputs="ignore")  # type: ignore[return-value]
+
+
+def _packing(*vectors: list[Any]) -> Packing:
+    return Packing({item: item.type.shape for vector in vectors for item in vector})
+
+
+class Split:
+    """The joint density f as a function of some arrays η, in the notation of `Hierarchy`.
+
+    `arrays` are their graphs, `eta` stands for them in `total`, and `found` has the values of the
+    parameters and of η at a point and latent values that are `near` the initial ones.
+    """
+
+    def __init__(
+        self, flat: FlatModel, total: Any, values: dict[Any, Any], predictors: list[Any]
+    ) -> None:
+        source, self.flat, self.has_predictors = flat.source, flat, bool(predictors)
+        self.point = [values[rv] for rv in source.free]
+        arrays = [*(values[rv] for rv in source.latent), *predictors]
+        parts = {values[rv]: flat.parameters.part(flat.point, rv) for rv in source.free}
+        parts |= {values[rv]: flat.effects.part(flat.latent, rv) for rv in source.latent}
+        graphs: Any = graph_replace([*self.point, *arrays], parts, strict=False)
+        self.inputs, self.arrays = [flat.point, flat.latent, flat.context], graphs[-len(arrays) :]
+
+        rng = np.random.default_rng(0)  # Initial values are often special, such as all zero.
+        self.near = near = [
+            x + rng.normal(0, 1e-3, x.size) for x in (flat.initial_point, flat.initial_latent)
+        ]
+        with np.errstate(all="ignore"):
+            found = interpret(self.inputs, graphs)(*near, flat.context_of(flat.values))
+        self.found = found = [np.asarray(array) for array in found]
+        self.eta = [TensorType(x.dtype.name, x.shape)() for x in found[-len(arrays) :]]
+        self.d, self.length = [item.type() for item in self.eta], _packing(self.eta).size
+
+        pairs = zip(arrays, self.eta, strict=True)
+        stand_ins = {old: old.type.filter_variable(new) for old, new in pairs}
+        self.total = rewrite_pregrad(rebuilt(total, stand_ins))
+        self.slopes = simplified(weighted_gradient([self.total], [1.0], self.eta))
+        self.products = simplified(weighted_gradient(self.slopes, self.d, self.eta))
+
+        data, at = [flat.dataset, flat.context], zip(self.point + self.eta, found, strict=True)
+        probe, product = self._stacked([self.d], self.products)
+        self.weight_links = Links([probe, *data], product, dict(at))
+        self.data = flat.dataset_of(flat.values), flat.context_of(flat.values)
+
+    def _stacked(self, vectors: list[list[Any]], outputs: list[Any]) -> tuple[Any, Any]:
+        """Return one flat input for several lists of arrays, and the flat output."""
+        packing = _packing(*vectors)
+        stacked = pt.tensor(name="stacked", dtype="float64", shape=(packing.size,))
+        parts = {key: packing.part(stacked, key) for key in packing.shapes}
+        return stacked, graph_replace(join(outputs), parts, strict=False)
+
+    def kernel(self, vectors: list[Any], outputs: list[Any], size: int, name: str) -> GraphKernel:
+        """Compile a function of several lists of arrays, the data set and the context."""
+        stacked, output = self._stacked(vectors, outputs)
+        return GraphKernel([stacked, self.flat.dataset, self.flat.context], output, size, name)
+
+    def is_sparse(self, most: int) -> bool:
+        """Tell whether no row of W has more than so many entries."""
+        shape = self.length, self.length
+        try:
+            find_pattern(lambda vector: self.weight_links(vector, *self.data), shape, most)
+        except TooDenseError:
+            return False
+        return True
+
+    def structure(self, design_links: Links) -> tuple[Any, ...]:
+        """Return the fields that every `Hierarchy` has."""
+        flat, edges = self.flat, (0, *(where.stop for where in _packing(self.eta).slices.values()))
+        initial = flat.initial_point, flat.initial_latent
+        return design_links, self.weight_links, edges, *initial, flat.flags.size
