@@ -97,6 +97,10 @@ class Calibrator:
         return self.sampler.roughly() if rarely else self.sampler
 
     @cached_property
+    def _steering(self) -> NullSampler:
+        return self._quick.for_search() if self._method.smoothing else self._quick
+
+    @cached_property
     def _slopes(self) -> Array:
         """The statistic's slopes at the MAP. A fixed or unwhitened search does without."""
         size, method, sample = self.fit.problem.size, self._method, self._local(copy(self._quick))
@@ -136,13 +140,13 @@ class Calibrator:
             return self.accepted(threshold, centre)
         wanted = precision or Precision(self.plan.draws, self.plan.draws)
         # What several steps share is found before any of them, so that none pays for it.
-        quick, split = self._quick, self._split(domain)
+        steering, split = self._steering, self._split(domain)
 
         def find(rng: np.random.Generator) -> Anchor:
             if domain.manifold is None:
                 best = self._best_of([centre, *domain.starts], threshold, wanted.draws, rng)
                 return self._report(threshold, best, wanted.draws)
-            surface = self._surface(quick.near(centre), threshold, split)
+            surface = self._surface(steering.near(centre), threshold, split)
             found = self._search(domain, domain.manifold, surface, neighbour, wanted.search, rng)
             if found is None:
                 return replace(self._report(threshold, centre, wanted.draws), converged=False)

@@ -109,8 +109,9 @@ def _prepare(
     factor, inverse, rest = rest[:entries], rest[entries : 2 * entries], rest[2 * entries :]
     work = Work(
         dataset[: layout.observations], context, size, inputs, inputs[size + count :], design,
-        node, results[:result], results[result:], backward, rows[:length], rows[length : 2 * length],
-        rows[2 * length : 3 * length], rows[3 * length :], factor, inverse,
+        node, results[:result], results[result:], backward, rows[:length],
+        rows[length : 2 * length], rows[2 * length : 3 * length], rows[3 * length :],
+        factor, inverse,
         rest[: count + length], rest[count + length : 2 * (count + length)],
     )  # fmt: skip
     copy(inputs[:size], point)

@@ -174,6 +174,14 @@ class Kernel:
         """Return the kernel to use with another context of the same shape."""
         return self
 
+    def with_scratch(self, datasets: Array, tolerance: float) -> Array:
+        """Lend each data set the spare numbers, for evaluations that can bear this error."""
+        if not self.scratch:
+            return datasets
+        spare = np.full((*datasets.shape[:-1], self.scratch), np.nan)
+        spare[..., 0] = tolerance
+        return np.concatenate([datasets, spare], axis=-1)
+
     def sampled(
         self, points: Array, dataset: Array, context: Array, rng: np.random.Generator
     ) -> Array:

@@ -143,6 +143,10 @@ class Statistic(ABC):
         rough.rough = True
         return rough
 
+    def for_search(self) -> Self:
+        """Return what a search should refit. Its draws only steer, and none is reported."""
+        return self
+
     @abstractmethod
     def observed(self, points: Array) -> Array:
         """Return T(y, θ) for the observed y at each row of points."""

@@ -30,9 +30,10 @@ class LikelihoodRatio(PDR):
 
     def refits(self, points: Array, datasets: Array, preconditioner: Frame) -> Refits:
         found = super().refits(points, datasets, preconditioner)
+        problem = self.fit.problem
+        padded = problem.density.with_scratch(datasets, self._tolerance())
         at_mode, at_point = (
-            self.fit.problem.log_likelihood(where, datasets)[:, 0]
-            for where in (found.modes, points)
+            problem.log_likelihood(where, padded)[:, 0] for where in (found.modes, points)
         )
         ratios = np.maximum(2.0 * (at_mode - at_point), 0.0)
         return found._replace(values=np.where(np.isnan(found.values), np.nan, ratios))

@@ -89,6 +89,13 @@ class NullSampler:
         """Return a sampler whose refits are too rough to tell a tie."""
         return NullSampler(self.statistic.roughly(), self.workers, self._on_refits)
 
+    def for_search(self) -> "NullSampler":
+        """Return a sampler whose refits need only be good enough to steer by."""
+        statistic = self.statistic.for_search()
+        if statistic is self.statistic:
+            return self
+        return NullSampler(statistic, self.workers, self._on_refits)
+
     def near(self, point: Array) -> "NullSampler":
         """Return a copy that is ready for draws around a point."""
         near = copy(self)

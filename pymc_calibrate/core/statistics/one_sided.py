@@ -44,6 +44,11 @@ class OneSided(MarginalStatistic):
         rough._both = self._both.roughly()
         return rough
 
+    def for_search(self) -> "OneSided":
+        loose = copy(self)
+        loose._both = self._both.for_search()
+        return loose
+
     @cached_property
     def profile(self) -> Profile:
         return self._both.profile

@@ -23,7 +23,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.core.native.kernels import Kernel, jitted_kernel, python_kernel
-from pymc_calibrate.model.backend.exponential import inline_exponentials
+from pymc_calibrate.model.backend.exponential import inline_exponentials, share_logistic_functions
 from pymc_calibrate.model.backend.linker import SealedLinker
 from pymc_calibrate.model.backend.products import SLOW_REWRITES, with_loop_products
 from pymc_calibrate.model.backend.raising import guard_matrices, without_assertions
@@ -103,7 +103,7 @@ def jit(inputs: Sequence[Any], output: TensorVariable) -> tuple[Any, bool]:
     mode = Mode(SealedLinker(), get_mode("NUMBA").provided_optimizer)
     mode = mode.including(_INVALID_IS_IMPOSSIBLE).excluding(*SLOW_REWRITES)
     mode = mode.register(
-        (in2out(inline_exponentials), _BEFORE_FUSION),
+        (in2out(inline_exponentials, share_logistic_functions), _BEFORE_FUSION),
         (in2out(guard_matrices, ignore_newtrees=True), _BEFORE_FUSION),
     )
     with _compiling, warnings.catch_warnings(record=True) as caught:
