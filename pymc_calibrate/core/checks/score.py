@@ -63,7 +63,10 @@ def _completed(fit: Fit) -> tuple[Problem, Frame]:
     origin = np.append(fit.point, 0.0)
     datasets = complete.simulate(origin, new_seeds(np.random.default_rng(1), 50))
     spread = np.nan_to_num(complete.log_likelihood(origin, datasets)[:, 1:]).std(axis=0)
-    return complete, Frame(origin, np.diag(1.0 / np.where(spread > 0, spread, 1.0)))
+    lengths = 1.0 / np.where(spread > 0, spread, 1.0)
+    # A separated coefficient's score is next to zero in all but the rarest data sets.
+    lengths[:-1] = np.minimum(lengths[:-1], np.linalg.norm(fit.frame.basis, axis=0))
+    return complete, Frame(origin, np.diag(lengths))
 
 
 def check_score(fit: Fit, seed: int = 0) -> ScoreCheck:

@@ -230,8 +230,9 @@ def _backtrack(
     while scale > 1e-12:
         add(work.state, start, scale, step)
         height = _bound(layout, work)
-        # While W lags, the gradient is rough, and even a short step may lose a little.
-        if height > before - decrement * (scale < _SHORT) - 1e-13 * abs(before):
+        # While W lags the gradient is rough, so a step that passes no peak may still lose a little.
+        rising = scale < _SHORT and dot(step, work.gradient) > 0.0
+        if height > before - rising * decrement - 1e-13 * abs(before):
             return height, scale
         scale /= 3.0
     return np.nan, 0.0
@@ -257,7 +258,7 @@ def _start(layout: Layout, work: Work) -> float:
 def _climb(layout: Layout, work: Work, rest: Array, tolerance: float) -> float:
     """Return the highest bound, or NaN, and leave its state."""
     keep_small()
-    total, height = work.state.size, _start(layout, work)
+    total, count, height = work.state.size, layout.order.size, _start(layout, work)
     start, fall, step = rest[:total], rest[total : 2 * total], rest[2 * total : 3 * total]
     pairs, stored, previous = rest[3 * total :], np.int64(0), np.inf
     for taken in range(_STEPS):
@@ -268,13 +269,16 @@ def _climb(layout: Layout, work: Work, rest: Array, tolerance: float) -> float:
         # Without any step, the parameters' gradient would be that for other parameters' state.
         if decrement < (tolerance if taken else _SOLVED) or previous <= decrement < _ROUNDED:
             return height + decrement / 2.0
+        if dot(step[:count], work.gradient) > _NEAR:  # As in `_start`.
+            for row in range(count, total):
+                step[row] = -abs(work.state[row] + step[row]) - work.state[row]
         copy(fall, work.gradient)
         height, scale = _backtrack(layout, work, start, step, height, decrement)
         add(fall, fall, -1.0, work.gradient)
         previous, bend = decrement, dot(step, fall)
         if scale < _SHORT:
             stored = np.int64(0)
-        elif decrement < _NEAR and bend > 0.05 * scale * decrement:
+        elif decrement < _NEAR and bend > 0.01 * scale * decrement:
             pair, norm = pairs[2 * (stored % _PAIRS) * total :], np.sqrt(scale * bend)
             add(pair[:total], step, scale / norm - 1.0, step)
             add(pair[total : 2 * total], fall, 1.0 / norm - 1.0, fall)
@@ -285,7 +289,7 @@ def _climb(layout: Layout, work: Work, rest: Array, tolerance: float) -> float:
 @leaf
 def _climb_from_initial(layout: Layout, work: Work, rest: Array, tolerance: float) -> float:
     keep_small()
-    copy(work.state[: layout.initial.size], layout.initial)
+    copy(work.state[: layout.order.size], layout.initial)
     fill(work.variances, _FIRST_VARIANCE)
     return _climb(layout, work, rest, tolerance)
 

@@ -32,8 +32,8 @@ class LikelihoodRatio(PDR):
         found = super().refits(points, datasets, preconditioner)
         problem = self.fit.problem
         padded = problem.density.with_scratch(datasets, self._tolerance())
-        at_mode, at_point = (
-            problem.log_likelihood(where, padded)[:, 0] for where in (found.modes, points)
+        at_point, at_mode = (
+            problem.log_likelihood(where, padded)[:, 0] for where in (points, found.modes)
         )
         ratios = np.maximum(2.0 * (at_mode - at_point), 0.0)
         return found._replace(values=np.where(np.isnan(found.values), np.nan, ratios))

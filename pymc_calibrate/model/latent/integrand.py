@@ -4,13 +4,21 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType, TensorVariable
 
 from pymc_calibrate.core.latent.hierarchies import Hierarchy
 from pymc_calibrate.errors import CalibrationError, listing
-from pymc_calibrate.model.backend.graphs import NO_DERIVATIVE, name_of, rebuilt, value_ancestors
+from pymc_calibrate.model.backend.graphs import (
+    NO_DERIVATIVE,
+    name_of,
+    rebuilt,
+    rewritten,
+    value_ancestors,
+)
+from pymc_calibrate.model.graph.coordinates import RunningSums
 from pymc_calibrate.model.graph.density import weighted_prior
 from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.latent.laplace import laplace_hierarchy
@@ -36,10 +44,18 @@ def _rounding(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Any:
     return _ROUNDING * pt.add(np.float64(0.0), *sizes)
 
 
+def _without_zero_sum(node: Apply, inputs: list[Any]) -> Any:
+    """Drop PyMC's check that values sum to zero. The effects do, but a quadrature's nodes don't."""
+    return inputs[0] if isinstance(node.op, CheckAndRaise) and "zerosum" in node.op.msg else None
+
+
 def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hierarchy:
     """Compile what the variational approximation needs, where that applies, or else Laplace's."""
     source = flat.source
     drawn = {key: term for key, term in terms.items() if key in {*source.latent, *source.observed}}
+    for rv in source.latent:
+        if isinstance(source.transforms.get(rv), RunningSums):
+            [drawn[rv]] = rewritten([drawn[rv]], _without_zero_sum)
     total = pt.add(*drawn.values(), weighted_prior(flat, terms), -_rounding(flat, terms))
     shapes = flat.parameters.shapes | flat.effects.shapes
     values = {rv: TensorType(rv.dtype, shape)() for rv, shape in shapes.items()}
@@ -51,7 +67,7 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
     try:
         if products := find_products(total, latent, flat.dataset):
             predictors = find_predictors(total, point, latent, flat.dataset, products)
-            if found := variational_hierarchy(Split(flat, total, values, predictors)):
+            if found := variational_hierarchy(Split(flat, total, values, predictors), products):
                 return found
         split = Split(flat, total, values, find_predictors(total, point, latent, flat.dataset))
         # Correlated outcomes can make a row of W longer than one of H.

@@ -10,6 +10,7 @@ from pytensor.gradient import grad
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorType
 
+from pymc_calibrate.core.arrays import Array
 from pymc_calibrate.core.latent.sparsity import TooDenseError, find_pattern
 from pymc_calibrate.model.backend.graphs import rebuilt
 from pymc_calibrate.model.backend.native import GraphKernel, interpret
@@ -43,18 +44,16 @@ class Split:
         source, self.flat, self.has_predictors = flat.source, flat, bool(predictors)
         self.point = [values[rv] for rv in source.free]
         arrays = [*(values[rv] for rv in source.latent), *predictors]
-        parts = {values[rv]: flat.parameters.part(flat.point, rv) for rv in source.free}
-        parts |= {values[rv]: flat.effects.part(flat.latent, rv) for rv in source.latent}
-        graphs: Any = graph_replace([*self.point, *arrays], parts, strict=False)
-        self.inputs, self.arrays = [flat.point, flat.latent, flat.context], graphs[-len(arrays) :]
+        self._parts = {values[rv]: flat.parameters.part(flat.point, rv) for rv in source.free}
+        self._parts |= {values[rv]: flat.effects.part(flat.latent, rv) for rv in source.latent}
+        self.inputs = [flat.point, flat.latent, flat.context]
+        self.data = flat.dataset_of(flat.values), flat.context_of(flat.values)
+        self.arrays: Any = graph_replace(arrays, self._parts, strict=False)
 
         rng = np.random.default_rng(0)  # Initial values are often special, such as all zero.
-        self.near = near = [
-            x + rng.normal(0, 1e-3, x.size) for x in (flat.initial_point, flat.initial_latent)
-        ]
-        with np.errstate(all="ignore"):
-            found = interpret(self.inputs, graphs)(*near, flat.context_of(flat.values))
-        self.found = found = [np.asarray(array) for array in found]
+        initial = flat.initial_point, flat.initial_latent
+        self.near = [x + rng.normal(0, 1e-3, x.size) for x in initial]
+        self.found = found = self.evaluate([*self.point, *arrays], *self.near)
         self.eta = [TensorType(x.dtype.name, x.shape)() for x in found[-len(arrays) :]]
         self.d, self.length = [item.type() for item in self.eta], _packing(self.eta).size
 
@@ -67,7 +66,12 @@ class Split:
         data, at = [flat.dataset, flat.context], zip(self.point + self.eta, found, strict=True)
         probe, product = self._stacked([self.d], self.products)
         self.weight_links = Links([probe, *data], product, dict(at))
-        self.data = flat.dataset_of(flat.values), flat.context_of(flat.values)
+
+    def evaluate(self, graphs: list[Any], point: Array, latent: Array) -> list[Array]:
+        """Return the values of graphs that are free of the outcomes."""
+        function = interpret(self.inputs, graph_replace(graphs, self._parts, strict=False))
+        with np.errstate(all="ignore"):
+            return [np.asarray(array) for array in function(point, latent, self.data[1])]
 
     def _stacked(self, vectors: list[list[Any]], outputs: list[Any]) -> tuple[Any, Any]:
         """Return one flat input for several lists of arrays, and the flat output."""

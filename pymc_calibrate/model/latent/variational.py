@@ -97,10 +97,20 @@ def _is_unbounded(split: Split) -> bool:
         )
 
 
-def variational_hierarchy(split: Split) -> VariationalHierarchy | None:
+def _has_two_zeros(split: Split, products: Sequence[Any]) -> bool:
+    """Tell whether both of some product's factors start at zero, where it has no slope at all."""
+    flat = split.flat
+    factors = [item for product in products for item in product.owner.inputs[:2]]
+    found = split.evaluate(factors, flat.initial_point, flat.initial_latent)
+    return not np.reshape([values.any() for values in found], (-1, 2)).any(axis=1).all()
+
+
+def variational_hierarchy(
+    split: Split, products: Sequence[Variable]
+) -> VariationalHierarchy | None:
     """Compile the kernels, if the density is a sum over predictors that link many values."""
     flat, size = split.flat, split.flat.parameters.size
-    if not (split.is_sparse(1) and _is_unbounded(split)):
+    if not (split.is_sparse(1) and _is_unbounded(split)) or _has_two_zeros(split, products):
         return None
     tangents = Tangents(split.inputs, split.arrays, split.length)
     near = dict(zip([flat.point, flat.latent], split.near, strict=True))
