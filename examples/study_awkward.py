@@ -72,7 +72,27 @@ def few_trials():
     return {"mean": 2.0, "spread": 1.0, "lean": -0.5, "bias_sd": 0.5}, ["mean", "spread"], AUTO
 
 
+def items():
+    slopes = pm.LogNormal("slopes", 0, pm.HalfNormal("spread", 1), shape=(10, 1))
+    difficulty = pm.Normal("difficulty", pm.Normal("mean", 0, 3), 1, shape=(10, 1))
+    right = (
+        np.arange(10)[:, None] + np.arange(30) / 3 + np.arange(300).reshape(10, 30) ** 2 % 7
+    ) > 10
+    pm.Bernoulli(
+        "y", logit_p=slopes * (pm.Normal("ability", shape=30) - difficulty), observed=right
+    )
+    return {"mean": -1.0, "spread": 0.5}, ["mean", "spread"], AUTO
+
+
+def spreads():
+    scales = pm.LogNormal("scales", pm.Normal("mean", 0, 2), pm.HalfNormal("spread", 1), shape=6)
+    true = scales * pm.Normal("z", shape=(10, 6))
+    pm.Normal("y", true, 0.5, observed=np.sin(np.arange(60).reshape(10, 6) ** 2) * np.arange(1, 7))
+    return {"mean": 0.0, "spread": 0.5}, ["mean", "spread"], AUTO
+
+
 MODELS = change_point, occupancy, quantile, broken_stick, car, series, extra_zeros, few_trials
+MODELS += items, spreads
 CELLS = {cell.__name__: cell for cell in MODELS}
 
 if __name__ == "__main__":

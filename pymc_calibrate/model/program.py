@@ -50,11 +50,18 @@ from pymc_calibrate.model.widened import widened
 if TYPE_CHECKING:
     from pymc_calibrate.model.compiled import PreparedModel
 
+Terms = Callable[["Program"], dict[Any, Any]]
+
 
 class Program:
-    """The kernels for one set of data shapes. Each is compiled when first needed."""
+    """The kernels for one set of data shapes. Each is compiled when first needed.
 
-    def __init__(self, owner: "PreparedModel", source: Source, values: Values) -> None:
+    `terms` may give other log densities than those that the fits usually see.
+    """
+
+    def __init__(
+        self, owner: "PreparedModel", source: Source, values: Values, terms: Terms | None = None
+    ) -> None:
         self.owner, self.options, self.source = owner, owner.options, source
         self.flat = flat = FlatModel(self.source, values, self.options.jacobian)
         sizes = {str(rv.name): int(np.prod(s)) for rv, s in flat.parameters.shapes.items()}
@@ -65,18 +72,17 @@ class Program:
         fitted = with_round_hinges(flat, self._hinged)
         self.is_rounded, self.has_hinges = fitted != exact, fitted != self._hinged
         self._with_effects = with_integrated_zeros(flat, fitted)
-        fitted = with_tabulated_rows(flat, fitted) or self._with_effects
+        fitted = (not terms and with_tabulated_rows(flat, fitted)) or self._with_effects
         self.is_altered = fitted != self._hinged
-        self.terms = log_terms(flat, fitted)
+        self.terms = terms(self) if terms else log_terms(flat, fitted)
         self._reported: dict[Any, Reported] = {}
         self.predictors: dict[str, Any] = {}  # The kernels of random targets.
-        self.residuals: dict[Any, Any] = {}  # Those of the checks of fit, by random variable.
+        self.residuals: dict[Any, Any] = {}  # Those of the checks of fit, by observed variable.
+        self.standardised: dict[Any, Any] = {}  # The same, by random effect.
         self.joined: dict[Any, Any] = {}  # The kernels of simultaneous scalars.
 
-    def _with_terms(self, terms: Callable[["Program"], dict[Any, Any]]) -> "Program":
-        other = Program(self.owner, self.source, self.flat.values)
-        other.terms = terms(other)
-        return other
+    def _with_terms(self, terms: Terms) -> "Program":
+        return Program(self.owner, self.source, self.flat.values, terms)
 
     @cached_property
     def _sharp(self) -> "Program":
@@ -175,7 +181,7 @@ class Program:
 
     @cached_property
     def has_effects(self) -> bool:
-        """Whether any latent variable is left for the Laplace approximation."""
+        """Whether any latent variable is left to integrate out."""
         values = {self.flat.value_vars[rv] for rv in self.source.latent}
         return not values.isdisjoint(value_ancestors(self.terms.values()))
 

@@ -19,7 +19,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_calibrate.errors import CalibrationError
-from pymc_calibrate.model.backend.graphs import name_of, rewritten, value_ancestors
+from pymc_calibrate.model.backend.graphs import name_of, reads, rewritten
 from pymc_calibrate.model.graph.flat import FlatModel, join
 from pymc_calibrate.model.latent.owners import find_owners
 from pymc_calibrate.model.latent.states import states_of
@@ -94,17 +94,13 @@ def _summed_out(flat: FlatModel, logps: Mapping[Variable, Any]) -> dict[Variable
 
     All that depended on those becomes part of one observed variable's.
     """
-    source, shapes = flat.source, flat.summed_shapes
-
-    def reads(graph: Any, rvs: list[Any]) -> bool:
-        return not {flat.value_vars[rv] for rv in rvs}.isdisjoint(value_ancestors([graph]))
-
-    tied = [key for key, logp in logps.items() if reads(logp, source.summed)]
+    source, shapes, values = flat.source, flat.summed_shapes, flat.value_vars
+    tied = [key for key in logps if any(reads(logps[key], values[rv]) for rv in source.summed)]
     terms: Any = clone_replace(without_checks([logps[key] for key in tied]))
     terms = rewrite_pregrad(terms)  # Logs get their stable forms before they are guarded.
     states = {rv: states_of(rv, shapes[rv], flat.values) for rv in source.summed}
     for rv in sorted(source.summed, key=lambda rv: -prod(shapes[rv])):
-        if own := [term for term in terms if reads(term, [rv])]:
+        if own := [term for term in terms if reads(term, values[rv])]:
             terms = [term for term in terms if term not in own] + _eliminate(flat, own, rv, states)
         del states[rv]
     found = {key: pt.zeros(()) if key in tied else logps[key] for key in logps}

@@ -207,11 +207,11 @@ def _of_effects(program: Program, left_out: dict[str, str]) -> Iterator[Check]:
             rows = np.moveaxis(places, int(np.argmax(places.shape)), -1).reshape(
                 -1, max(places.shape)
             )
-            if rv not in program.residuals:
-                program.residuals[rv] = standardised(program.flat, rv)
+            if rv not in program.standardised:
+                program.standardised[rv] = standardised(program.flat, rv)
             for at, row in enumerate(rows):
                 own = name if len(rows) == 1 else f"effects ({rv.name}, {at})"
-                yield Check(own, OfEffects(row, program.residuals[rv]).of, _REMEDIES["effects"])
+                yield Check(own, OfEffects(row, program.standardised[rv]).of, _REMEDIES["effects"])
 
 
 def _refuse_useless(name: str, faults: set[str], value: float, spread: float) -> None:

@@ -18,11 +18,11 @@ from hierarchies import (
     schools_model,
 )
 from scipy import stats
-from support import QUICK, QUIET, as_result, group, slow, tolerance
+from support import QUICK, QUIET, analysis_of, as_result, group, slow, tolerance
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import Focus, new_seeds
-from pymc_calibrate.core.statistics import MarginalWald
+from pymc_calibrate.core.statistics import STATISTICS, MarginalPDR, MarginalWald
 from pymc_calibrate.core.statistics.null import NullSampler
 
 ORDERED = pm.distributions.transforms.ordered
@@ -261,3 +261,25 @@ def test_a_wrong_random_is_caught_beside_latent_variables(interpreted):
         )
     with pytest.raises(pc.CalibrationError, match="score of 'u' does not average zero"):
         fitted(pc.CompiledModel(model, latent=["u"]))
+
+
+def test_a_separated_level_beside_latent_variables_is_no_sign_of_a_wrong_simulator(interpreted):
+    level, site = np.divmod(np.arange(48), 16)
+    right = (level == 0) | (np.arange(48) ** 2 % 7 < 2)
+    with pm.Model() as model:
+        effects = pm.HalfNormal("tau") * pm.Normal("u", shape=4)[site % 4]
+        pm.Bernoulli("y", logit_p=pm.Normal("b", 0, 5, shape=3)[level] + effects, observed=right)
+    fit = analysis_of(pc.CompiledModel(model, latent=["u"])).fit([STATISTICS["marginal_fab"]])
+    assert fit.point[1] > 5
+
+
+@pytest.mark.parametrize("tau", [1.0, 40.0, 150.0])
+def test_the_refits_that_steer_a_search_are_far_closer_than_its_smoothing(tau):
+    _, fit, _ = fitted(dyestuff())
+    sampler = NullSampler(MarginalPDR(fit, (Focus(0),)))
+    point, seeds = (
+        np.array([1500, np.log(tau), np.log(50)]),
+        new_seeds(np.random.default_rng(0), 400),
+    )
+    exact, loose = (np.sqrt(one(point, seeds)) for one in (sampler, sampler.for_search()))
+    assert 0 < np.sqrt(np.mean((loose - exact)[exact > 1] ** 2)) < 0.03

@@ -92,6 +92,12 @@ def people():
     return pm.Normal("people", shape=24)[PERSON]
 
 
+def correlated_items():
+    factor, *_ = pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
+    both = (pm.Normal("z", shape=(5, 2)) @ factor.T)[ITEM]
+    return pt.exp(both[:, 0]) * (people() - both[:, 1])
+
+
 FORMS = {
     "gp": (lambda: pm.gp.Latent(cov_func=kernel()).prior("f", X[:, :1]), "f_rotated_"),
     "hsgp": (lambda: pm.gp.HSGP([6], c=2, cov_func=kernel()).prior("f", X[:, :1]), "f_hsgp_coeffs"),
@@ -101,6 +107,7 @@ FORMS = {
     "rasch": (lambda: people() - items(), "people"),
     "two parameters": (lambda: pm.LogNormal("a", shape=5)[ITEM] * (people() - items()), "people"),
     "scaled abilities": (lambda: pm.HalfNormal("s") * people() - items(), "people"),
+    "correlated items": (correlated_items, "z people"),
     "scores": (
         lambda: (pm.Normal("f", shape=(24, 2)) @ pm.Normal("l", shape=(2, 5))).ravel(),
         "f",

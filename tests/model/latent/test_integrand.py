@@ -37,12 +37,12 @@ def zero_inflation(mu, tau):
 
 
 def discrimination(mu, tau):
-    logit = pm.LogNormal("v", 0, 0.3, shape=3)[B] * (pm.Normal("u", mu, tau, shape=5)[A] - 0.5)
+    logit = pm.LogNormal("v", 0, 0.3, shape=3)[B] * (pm.Normal("u", mu, tau, shape=4)[A % 4] - 0.5)
     pm.Bernoulli("y", logit_p=logit, observed=COUNTS > 1)
 
 
 def scalar_beside_a_vector(mu, tau):
-    mean = pm.Normal("u", mu, tau, shape=5)[A] * pt.exp(0.2 * pm.Normal("v", 0, tau))
+    mean = pm.Normal("u", mu, tau, shape=4)[A % 4] * pt.exp(0.2 * pm.Normal("v", 0, tau))
     pm.Normal("y", mean, 1, observed=X)
 
 
