@@ -15,6 +15,7 @@ from pymc_calibrate.core.latent.envelope import arrange
 from pymc_calibrate.core.latent.products import design_places, design_runs, hessian_runs
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, colour, find_pattern
 from pymc_calibrate.core.native.kernels import Kernel
+from pymc_calibrate.errors import CalibrationError
 
 Links = Callable[[Array, Array, Array], NDArray[np.bool_]]
 """Maps (vector, data set, context) to where a matrix times that vector can ever be non-zero."""
@@ -186,6 +187,11 @@ class VariationalHierarchy(Hierarchy):
     predictors: Predictors
 
     def laid_out(self, patterns: Patterns) -> tuple[variational.Layout, tuple[Kernel, ...]]:
+        if len(patterns["probes"]) > 1:
+            raise CalibrationError(
+                "These data tie together rows that were independent in the data that the model was "
+                "compiled on, so its effects need another integral. Build the model on these data."
+            )
         parts = self.slopes, *self.predictors.kernels(len(patterns["directions"]))
         handles = (part.handle for part in parts)
         return _filled(variational.Layout, patterns, *handles, self.observations), parts

@@ -35,7 +35,9 @@ _PAIRS = 5  # The steps that L-BFGS remembers.
 _NEAR = 3.0  # The decrement below which a step is worth remembering.
 _SHORT = 0.1  # A step that is cut to this share shows that the memory misleads.
 _SOLVED = 1e-18  # A Hessian differences the gradient, which must then be smooth to 1e-9.
-_ROUNDED = 1e-11  # Below this, a decrement that falls no further is rounding.
+_ROUNDED = 1e-9  # Below this, a decrement that falls no further is rounding.
+_PATIENCE = 4  # The steps that show it, since L-BFGS has its ups and downs.
+_HIDDEN = 1e-5  # With counts in the millions, rounding hides such a gain, but not its slope.
 _ROUGH = 1e-4  # For the centre of draws.
 _MARGIN = 0.1  # The share of a refit's tolerance that is left to the state.
 _FIRST_VARIANCE = 1e-4
@@ -230,9 +232,12 @@ def _backtrack(
     while scale > 1e-12:
         add(work.state, start, scale, step)
         height = _bound(layout, work)
-        # While W lags the gradient is rough, so a step that passes no peak may still lose a little.
-        rising = scale < _SHORT and dot(step, work.gradient) > 0.0
-        if height > before - rising * decrement - 1e-13 * abs(before):
+        slope, loss = dot(step, work.gradient), 1e-13 * abs(before)
+        if decrement < _HIDDEN and abs(slope) < 0.9 * decrement:
+            loss += _HIDDEN
+        elif scale < _SHORT and slope > 0.0:  # While W lags, the gradient is a little off.
+            loss += decrement
+        if height > before - loss:
             return height, scale
         scale /= 3.0
     return np.nan, 0.0
@@ -260,14 +265,15 @@ def _climb(layout: Layout, work: Work, rest: Array, tolerance: float) -> float:
     keep_small()
     total, count, height = work.state.size, layout.order.size, _start(layout, work)
     start, fall, step = rest[:total], rest[total : 2 * total], rest[2 * total : 3 * total]
-    pairs, stored, previous = rest[3 * total :], np.int64(0), np.inf
+    pairs, stored, least, stalls = rest[3 * total :], np.int64(0), np.inf, np.int64(0)
     for taken in range(_STEPS):
         _direction(layout, work, pairs, stored, step)
         decrement = dot(step, work.gradient)
         if not np.isfinite(height + decrement):
             break
+        least, stalls = min(least, decrement), (stalls + 1) * (least <= decrement < _ROUNDED)
         # Without any step, the parameters' gradient would be that for other parameters' state.
-        if decrement < (tolerance if taken else _SOLVED) or previous <= decrement < _ROUNDED:
+        if decrement < (tolerance if taken else _SOLVED) or stalls == _PATIENCE:
             return height + decrement / 2.0
         if dot(step[:count], work.gradient) > _NEAR:  # As in `_start`.
             for row in range(count, total):
@@ -275,7 +281,7 @@ def _climb(layout: Layout, work: Work, rest: Array, tolerance: float) -> float:
         copy(fall, work.gradient)
         height, scale = _backtrack(layout, work, start, step, height, decrement)
         add(fall, fall, -1.0, work.gradient)
-        previous, bend = decrement, dot(step, fall)
+        bend = dot(step, fall)
         if scale < _SHORT:
             stored = np.int64(0)
         elif decrement < _NEAR and bend > 0.01 * scale * decrement:

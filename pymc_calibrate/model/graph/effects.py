@@ -157,7 +157,8 @@ def _incidental(source: Source, rv: Variable) -> bool:
         scalars = [item for item in value_ancestors([graph], named) if not getattr(item, "ndim", 1)]
         whole = parents([graph], [*source.free, *scalars]).intersection(source.free)
         sizes = [prod(_shape(source, item)) for item in whole]
-        regression = any(_are_coefficients(source, item) for item in whole)
+        correlated = any(is_cholesky(source, item) for item in whole)
+        regression = "Dot" in _operations(graph, source.free, named) and not correlated
         return not regression and 2 < max(sizes, default=0) < prod(shape)
 
     for outcome in source.observed:

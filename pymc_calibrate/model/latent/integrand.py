@@ -66,12 +66,11 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
     point, latent = [values[rv] for rv in source.free], [values[rv] for rv in source.latent]
     try:
         if products := find_products(total, latent, flat.dataset):
-            predictors = find_predictors(total, point, latent, flat.dataset, products)
+            predictors = find_predictors(total, point, latent, flat.dataset, list(products))
             if found := variational_hierarchy(Split(flat, total, values, predictors), products):
                 return found
         split = Split(flat, total, values, find_predictors(total, point, latent, flat.dataset))
-        # Correlated outcomes can make a row of W longer than one of H.
-        if split.has_predictors and not split.is_sparse(flat.effects.size):
+        if split.has_predictors and not split.is_sparse():
             split = Split(flat, total, values, [])
         return laplace_hierarchy(split)
     except NO_DERIVATIVE as error:

@@ -85,14 +85,21 @@ class Split:
         stacked, output = self._stacked(vectors, outputs)
         return GraphKernel([stacked, self.flat.dataset, self.flat.context], output, size, name)
 
-    def is_sparse(self, most: int) -> bool:
-        """Tell whether no row of W has more than so many entries."""
+    def _pattern(self, most: int) -> Any:
+        """Return that of W, or None if a row has more than so many entries."""
         shape = self.length, self.length
         try:
-            find_pattern(lambda vector: self.weight_links(vector, *self.data), shape, most)
+            return find_pattern(lambda vector: self.weight_links(vector, *self.data), shape, most)
         except TooDenseError:
-            return False
-        return True
+            return None
+
+    def is_sparse(self) -> bool:
+        """Tell whether no row of W is longer than one of H. Correlated outcomes can make it so."""
+        return self._pattern(self.flat.effects.size) is not None
+
+    def is_separable(self) -> bool:
+        """Tell whether W is diagonal, so that the density is a sum over single predictors."""
+        return (pattern := self._pattern(1)) is not None and np.array_equal(*pattern.nonzero())
 
     def structure(self, design_links: Links) -> tuple[Any, ...]:
         """Return the fields that every `Hierarchy` has."""

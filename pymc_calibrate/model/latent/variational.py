@@ -8,11 +8,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_calibrate.core.latent.hierarchies import VariationalHierarchy
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, find_pattern
 from pymc_calibrate.core.native.kernels import Kernel
-from pymc_calibrate.model.backend.graphs import is_real, name_of, rewritten, value_inputs
+from pymc_calibrate.model.backend.graphs import is_real, name_of, reads, rewritten, value_inputs
 from pymc_calibrate.model.backend.native import GraphKernel, Picklable, interpret
 from pymc_calibrate.model.backend.products import simplified
 from pymc_calibrate.model.graph.flat import join
@@ -21,27 +22,32 @@ from pymc_calibrate.model.latent.predictors import short_product
 from pymc_calibrate.model.latent.split import Split, weighted_gradient
 
 _FEW = 4  # Laplace's error grows with the square of the values that one multiplies.
+_FAR = 30.0  # Beyond a usual offset, and short of where a link function rounds to its limit.
+_MULTIPLYING = ("Mul", "TrueDiv", "Dot")
+
+Products = dict[Variable, list[Variable]]
+"""Each product, with its factors that read latent values."""
 
 
-def find_products(total: Variable, latent: Sequence[Variable], data: Variable) -> list[Variable]:
+def find_products(total: Variable, latent: Sequence[Variable], data: Variable) -> Products:
     """Return the products and ratios of different latent variables that the outcomes rest on."""
     nodes = list(toposort([total]))
-    reads: dict[Variable, frozenset[Variable]] = {item: frozenset([item]) for item in latent}
-    observed, products = {data}, []
+    effects: dict[Variable, frozenset[Variable]] = {item: frozenset([item]) for item in latent}
+    observed, products = {data}, {}
     for node in nodes:
-        inputs = value_inputs(node)
-        if factors := {reads[item] for item in inputs if item in reads}:
-            reads |= dict.fromkeys(node.outputs, frozenset().union(*factors))
-        if observed.intersection(inputs):
+        factors = [item for item in value_inputs(node) if item in effects]
+        if kinds := {effects[item] for item in factors}:
+            effects |= dict.fromkeys(node.outputs, frozenset().union(*kinds))
+        if observed.intersection(value_inputs(node)):
             observed.update(node.outputs)
-        elif len(factors) > 1 and name_of(node.op) in ("Mul", "TrueDiv", "Dot"):
-            products += filter(is_real, node.outputs)
+        elif len(kinds) > 1 and name_of(node.op) in _MULTIPLYING and is_real(node.out):
+            products[node.out] = factors
     # The last node adds the latent values' own densities to the outcomes'.
     met = {item for item in total.owner.inputs if item in observed}
     for node in reversed(nodes[:-1]):
         if met.intersection(node.outputs):
             met.update(value_inputs(node))
-    return [item for item in products if item in met]
+    return {item: factors for item, factors in products.items() if item in met}
 
 
 class Tangents(Picklable):
@@ -86,31 +92,35 @@ class Tangents(Picklable):
 
 
 def _is_unbounded(split: Split) -> bool:
-    """Tell whether the predictors may take either sign, as a Normal distribution's nodes will."""
+    """Tell whether PyMC lets the predictors take any value, as a Normal distribution's nodes do.
+
+    The outcomes have no say, so that all data sets of one design get the same statistic.
+    """
     flat, count = split.flat, len(split.point)
-    density = interpret([*split.point, *split.eta, flat.dataset, flat.context], split.total)
+    checks = [node for node in toposort([split.total]) if isinstance(node.op, CheckAndRaise)]
+    conditions = [x for node in checks for x in node.inputs[1:] if not reads(x, flat.dataset)]
+    inputs = [*split.point, *split.eta, flat.dataset, flat.context]
+    holds = interpret(inputs, pt.all([np.array(True), *conditions]))
     point, arrays = split.found[:count], split.found[count:]
     with np.errstate(all="ignore"):
         return all(
-            np.isfinite(density(*point, *(np.full_like(x, side) for x in arrays), *split.data))
-            for side in (-2.0, 2.0)
+            holds(*point, *(np.full_like(x, side) for x in arrays), *split.data)
+            for side in (-_FAR, _FAR)
         )
 
 
-def _has_two_zeros(split: Split, products: Sequence[Any]) -> bool:
-    """Tell whether both of some product's factors start at zero, where it has no slope at all."""
-    flat = split.flat
-    factors = [item for product in products for item in product.owner.inputs[:2]]
-    found = split.evaluate(factors, flat.initial_point, flat.initial_latent)
-    return not np.reshape([values.any() for values in found], (-1, 2)).any(axis=1).all()
+def _has_two_zeros(split: Split, factors: list[Variable]) -> bool:
+    """Tell whether two of a product's factors start at zero, where it has no slope at all."""
+    found = split.evaluate(factors, split.flat.initial_point, split.flat.initial_latent)
+    return sum(not values.any() for values in found) > 1
 
 
-def variational_hierarchy(
-    split: Split, products: Sequence[Variable]
-) -> VariationalHierarchy | None:
+def variational_hierarchy(split: Split, products: Products) -> VariationalHierarchy | None:
     """Compile the kernels, if the density is a sum over predictors that link many values."""
     flat, size = split.flat, split.flat.parameters.size
-    if not (split.is_sparse(1) and _is_unbounded(split)) or _has_two_zeros(split, products):
+    if any(_has_two_zeros(split, factors) for factors in products.values()):
+        return None
+    if not (split.is_separable() and _is_unbounded(split)):
         return None
     tangents = Tangents(split.inputs, split.arrays, split.length)
     near = dict(zip([flat.point, flat.latent], split.near, strict=True))

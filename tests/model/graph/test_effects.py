@@ -120,6 +120,7 @@ FORMS = {
     "regression": (lambda: pm.Normal("a") + X @ pm.Normal("b", shape=12), ""),
     "regression by sums": (lambda: (X * pm.Normal("b", shape=12)).sum(1) + items(), ""),
     "levels and slopes": (lambda: people() + X[:, :3] @ pm.Normal("b", shape=3), ""),
+    "levels and dummies": (lambda: people() + (X[:, :3] > 1) @ pm.Normal("b", shape=3), ""),
     "few levels": (
         lambda: pm.Normal("a", shape=4)[ROWS % 4] + pm.Normal("b", shape=3)[ROWS % 3],
         "",

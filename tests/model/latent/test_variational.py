@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import optimize, special, stats
@@ -116,6 +117,16 @@ def two_factors_around_zero(mu, tau):
     pm.Normal("y", mu + mean, observed=SCORES)
 
 
+def two_scaled_factors_around_zero(mu, tau):
+    mean = tau * pm.Normal("u", shape=6)[PERSON] * pm.Normal("v", shape=3)[ITEM]
+    pm.Normal("y", mu + mean, observed=SCORES)
+
+
+def a_positive_product_over_a_background(mu, tau):
+    rate = pm.LogNormal("u", mu, tau, shape=6)[PERSON] * pm.LogNormal("v", shape=3)[ITEM]
+    pm.Poisson("y", 5 + rate, observed=np.arange(18) % 4)
+
+
 def a_second_predictor_in_each_row(mu, tau):
     slopes = pm.LogNormal("v", 0, tau, shape=3)[ITEM]
     pm.Normal("y", slopes * pm.Normal("u", mu, 1, shape=6)[PERSON], slopes, observed=SCORES)
@@ -132,12 +143,59 @@ def a_product_in_the_effects_own_density(mu, tau):
         two_effects_in_each_group,
         a_product_that_must_be_positive,
         two_factors_around_zero,
+        two_scaled_factors_around_zero,
+        a_positive_product_over_a_background,
         a_second_predictor_in_each_row,
         a_product_in_the_effects_own_density,
     ],
 )
 def test_other_products_are_left_to_laplace(form, interpreted):
     assert not isinstance(problem_of(form).density.hierarchy, VariationalHierarchy)
+
+
+def product(mu, tau):
+    return pm.LogNormal("v", 0, tau, shape=3)[ITEM] * pm.Normal("u", mu, 1, shape=6)[PERSON]
+
+
+@pytest.mark.parametrize("first", [0.0, -1e4])
+def test_the_outcomes_do_not_choose_the_integral(first, interpreted):
+    def form(mu, tau):
+        pm.Gumbel("y", product(mu, tau), 1, observed=np.append(first, SCORES[1:]))
+
+    assert isinstance(problem_of(form).density.hierarchy, VariationalHierarchy)
+
+
+def test_other_data_that_tie_the_rows_together_are_refused(interpreted):
+    def form(mu, tau):
+        pm.Normal("y", pm.Data("mix", np.eye(18)) @ pt.tanh(product(mu, tau)), observed=SCORES)
+
+    with pytest.raises(pc.CalibrationError, match="Build the model on these data"):
+        problem_of(form).with_context(np.append(1.0, np.tri(18)))
+
+
+def counts_in_the_millions(mu, tau):
+    logs = np.array([0.5, 1, 2])[ITEM] * np.linspace(-1, 1, 6)[PERSON]
+    counts = np.random.default_rng(0).poisson(3e6 * np.exp(logs))
+    pm.Poisson("y", 3e6 * pt.exp(product(mu, tau)), observed=counts)
+
+
+def a_series_from_scan(mu, tau):
+    steps = pm.Normal("steps", shape=6)
+    series, _ = pytensor.scan(lambda step, last: 0.5 * last + step, steps, [mu])
+    pm.Normal("y", pm.LogNormal("v", 0, tau, shape=3)[ITEM] * series[PERSON], observed=SCORES)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Scan return signature")
+@pytest.mark.parametrize("form", [counts_in_the_millions, a_series_from_scan])
+def test_awkward_products_have_the_gradient_of_their_bound(form, interpreted):
+    problem = problem_of(form)
+    assert isinstance(problem.density.hierarchy, VariationalHierarchy)
+    point, steps = np.array([MU, np.log(TAU)]), 1e-2 * np.eye(2)
+    ahead, behind = (problem.log_density(point + step)[:, 0] for step in (steps, -steps))
+    np.testing.assert_allclose(
+        problem.log_density(point)[0, 1:], (ahead - behind) / 2e-2, atol=1e-3
+    )
 
 
 NOISE = 0.4
