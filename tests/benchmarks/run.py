@@ -19,6 +19,7 @@ from importlib.util import find_spec
 from multiprocessing import get_context
 from pathlib import Path
 from time import perf_counter
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -30,13 +31,16 @@ import ginzberg
 import models
 import peers
 import releases
+import study_awkward
 from gallery import ROWS
 
 import pymc_calibrate as pc
 from pymc_calibrate.core.problem import new_seeds
-from pymc_calibrate.core.statistics import PDR, Wald
+from pymc_calibrate.core.statistics import PDR, MarginalFAB, Wald
+from pymc_calibrate.core.statistics.likelihood_ratio import LikelihoodRatio
 from pymc_calibrate.core.statistics.null import NullSampler
 from pymc_calibrate.model.compiled import prepared_in
+from pymc_calibrate.model.latent import integrand
 from pymc_calibrate.run.analysis import Analysis
 from pymc_calibrate.run.process import one_blas_thread
 from pymc_calibrate.run.saving import bounds
@@ -435,9 +439,8 @@ def growth(model):
     times = np.median([(seconds(find), refit_seconds(PDR(fit), 50)) for _ in range(5)], axis=0)
     tracemalloc.start()
     find()
-    peak = tracemalloc.get_traced_memory()[1] + 8 * fit.problem.density.layout.room(
-        fit.problem.size
-    )
+    room = fit.problem.density.layout.room(fit.problem.size)
+    peak = tracemalloc.get_traced_memory()[1] + 8 * room
     tracemalloc.stop()
     return np.array([*times, peak])
 
@@ -466,6 +469,29 @@ def series():
     for kind in ("walk", "AR"):
         pair = (models.latent_series(kind, length) for length in (300, 3_000))
         compare_growth(f"A latent {kind} of 3,000 steps over 300", *pair)
+
+
+def likelihood_ratios(model, point):
+    """Return those of 200 data sets drawn at a point, and the seconds that each took."""
+    fit = analysis_of(pc.CompiledModel(model, latent="auto")).fit([MarginalFAB])
+    sampler, began = NullSampler(LikelihoodRatio(fit).roughly()).near(point), perf_counter()
+    return sampler(point, new_seeds(np.random.default_rng(0), 200)), (perf_counter() - began) / 200
+
+
+@part
+def products():
+    with pm.Model() as spreads:
+        study_awkward.spreads()
+    for name, model, point in (
+        ("item response", ROWS["two_parameter_items"].model(), np.log([1, 0.5, 1 / np.e, 1.5])),
+        ("spreads by group", spreads, np.log([1, 0.5])),
+    ):
+        with patch.object(integrand, "find_products", return_value={}):
+            laplace, slow = likelihood_ratios(model, point)
+        ratios, quick = likelihood_ratios(model, point)
+        means = f"{np.nanmean(ratios):.1f} against {np.nanmean(laplace):.1f}"
+        detail = f"a refit in {quick / slow:.2f} of the time"
+        row(f"Mean likelihood ratio, {name}: variational and Laplace", means, point.size, detail)
 
 
 @part
