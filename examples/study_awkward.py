@@ -85,9 +85,9 @@ def items():
 
 
 def spreads():
-    scales = pm.LogNormal("scales", pm.Normal("mean", 0, 2), pm.HalfNormal("spread", 1), shape=6)
-    true = scales * pm.Normal("z", shape=(10, 6))
-    pm.Normal("y", true, 0.5, observed=np.sin(np.arange(60).reshape(10, 6) ** 2) * np.arange(1, 7))
+    scales = pm.LogNormal("scales", pm.Normal("mean", 0, 2), pm.HalfNormal("spread", 1), shape=15)
+    true = scales * pm.Normal("z", shape=(6, 15))
+    pm.Normal("y", true, 0.5, observed=np.sin(np.arange(90).reshape(6, 15) ** 2) * np.arange(1, 16))
     return {"mean": 0.0, "spread": 0.5}, ["mean", "spread"], AUTO
 
 

@@ -37,7 +37,7 @@ _SHORT = 0.1  # A step that is cut to this share shows that the memory misleads.
 _SOLVED = 1e-18  # A Hessian differences the gradient, which must then be smooth to 1e-9.
 _ROUNDED = 1e-9  # Below this, a decrement that falls no further is rounding.
 _PATIENCE = 4  # The steps that show it, since L-BFGS has its ups and downs.
-_HIDDEN = 1e-5  # With counts in the millions, rounding hides such a gain, but not its slope.
+_HIDDEN = 1e-5  # With counts in the millions, rounding can hide such a gain.
 _ROUGH = 1e-4  # For the centre of draws.
 _MARGIN = 0.1  # The share of a refit's tolerance that is left to the state.
 _FIRST_VARIANCE = 1e-4
@@ -227,19 +227,19 @@ def _backtrack(
 ) -> tuple[float, float]:
     """Take as much of a step as gains anything. Return the bound or NaN, and that share."""
     keep_small()
-    scale = 1.0
+    scale, rounding = 1.0, 1e-13 * abs(before)
     copy(start, work.state)
     while scale > 1e-12:
         add(work.state, start, scale, step)
         height = _bound(layout, work)
-        slope, loss = dot(step, work.gradient), 1e-13 * abs(before)
-        if decrement < _HIDDEN and abs(slope) < 0.9 * decrement:
-            loss += _HIDDEN
-        elif scale < _SHORT and slope > 0.0:  # While W lags, the gradient is a little off.
-            loss += decrement
-        if height > before - loss:
+        # While W lags, the gradient is a little off, and even a short step may lose a little.
+        rising = scale < _SHORT and dot(step, work.gradient) > 0.0
+        if height > before - rounding - rising * decrement:
             return height, scale
-        scale /= 3.0
+        if rising and before - height < _HIDDEN:  # Only rounding can have cost more. Begin again.
+            scale, rounding = 1.0, _HIDDEN
+        else:
+            scale /= 3.0
     return np.nan, 0.0
 
 
