@@ -22,7 +22,7 @@ from pymc_calibrate.core.latent.envelope import (
     half_log_determinant,
     log_density,
 )
-from pymc_calibrate.core.latent.products import Runs, assemble, disassemble
+from pymc_calibrate.core.latent.products import Runs, assemble, collect, disassemble, spread
 from pymc_calibrate.core.latent.sparsity import Indices
 from pymc_calibrate.core.native.compiling import keep_small, leaf, routine
 from pymc_calibrate.core.native.kernels import call
@@ -34,6 +34,7 @@ _STEPS = 200
 _PAIRS = 5  # The steps that L-BFGS remembers.
 _NEAR = 3.0  # The decrement below which a step is worth remembering.
 _SHORT = 0.1  # A step that is cut to this share shows that the memory misleads.
+_CORRECTIONS = 4
 _SOLVED = 1e-18  # A Hessian differences the gradient, which must then be smooth to 1e-9.
 _ROUNDED = 1e-9  # Below this, a decrement that falls no further is rounding.
 _PATIENCE = 4  # The steps that show it, since L-BFGS has its ups and downs.
@@ -52,6 +53,7 @@ class Layout(NamedTuple):
     linear_adjoint: int
     observations: int
     edges: Indices
+    design_runs: Runs
     hessian_runs: Runs
     ends: Indices
     order: Indices  # The model's index of each of H's rows.
@@ -66,7 +68,7 @@ class Layout(NamedTuple):
     def room(self, size: int) -> int:
         """Return the numbers that a routine takes, for so many parameters."""
         count, length = self.initial.size, int(self.edges[-1])
-        states = (5 + 2 * _PAIRS) * (count + length) + _PAIRS
+        states = (9 + 2 * _PAIRS) * (count + length) + _PAIRS
         predictors = (7 + 2 * len(self.directions)) * length
         return 2 + 5 * size + 2 * count + predictors + 2 * int(self.ends[-1]) + states
 
@@ -222,13 +224,37 @@ def _direction(layout: Layout, work: Work, pairs: Array, stored: int, out: Array
 
 
 @leaf
+def _correct(layout: Layout, work: Work, aims: Array, spare: Array, least: float) -> bool:
+    """Move m so that the predictors near their `aims`, unless that would gain under `least`.
+
+    This is the second-order correction. Without it, straight steps creep along a narrow ridge.
+    """
+    keep_small()
+    count = layout.order.size
+    back, pulls = spare[:count], spare[count : count + aims.size]
+    for row in range(aims.size):
+        pulls[row] = work.state[count + row] * (work.centres[row] - aims[row])
+    collect(layout.design_runs, work.design, pulls, work.gradient[:count])
+    copy(back, work.gradient)
+    divide(layout.ends, work.factor, back)
+    add(work.state[:count], work.state, 1.0, back)
+    return dot(back, work.gradient) > 2.0 * least
+
+
+@leaf
 def _backtrack(
-    layout: Layout, work: Work, start: Array, step: Array, before: float, decrement: float
+    layout: Layout, work: Work, spare: Array, step: Array, before: float, decrement: float
 ) -> tuple[float, float]:
     """Take as much of a step as gains anything. Return the bound or NaN, and that share."""
     keep_small()
     scale, rounding = 1.0, 1e-13 * abs(before)
+    total, length = step.size, work.centres.size
+    start, rest = spare[:total], spare[total:]
+    centres, changes, aims = rest[:length], rest[length : 2 * length], rest[2 * length : 3 * length]
     copy(start, work.state)
+    copy(centres, work.centres)
+    fill(changes, 0.0)
+    spread(layout.design_runs, work.design, step, changes)
     while scale > 1e-12:
         add(work.state, start, scale, step)
         height = _bound(layout, work)
@@ -238,8 +264,18 @@ def _backtrack(
             return height, scale
         if rising and before - height < _HIDDEN:  # Only rounding can have cost more. Begin again.
             scale, rounding = 1.0, _HIDDEN
-        else:
-            scale /= 3.0
+            continue
+        add(aims, centres, scale, changes)
+        for _ in range(_CORRECTIONS):
+            if np.isnan(height) or not _correct(
+                layout, work, aims, rest[3 * length :], (before - height) / 2.0
+            ):
+                break
+            height = _bound(layout, work)
+            if height > before:
+                add(step, work.state, -1.0, start)
+                return height, 1.0
+        scale /= 3.0
     return np.nan, 0.0
 
 
@@ -264,8 +300,8 @@ def _climb(layout: Layout, work: Work, rest: Array, tolerance: float) -> float:
     """Return the highest bound, or NaN, and leave its state."""
     keep_small()
     total, count, height = work.state.size, layout.order.size, _start(layout, work)
-    start, fall, step = rest[:total], rest[total : 2 * total], rest[2 * total : 3 * total]
-    pairs, stored, least, stalls = rest[3 * total :], np.int64(0), np.inf, np.int64(0)
+    fall, step, spare = rest[:total], rest[total : 2 * total], rest[2 * total : 7 * total]
+    pairs, stored, least, stalls = rest[7 * total :], np.int64(0), np.inf, np.int64(0)
     for taken in range(_STEPS):
         _direction(layout, work, pairs, stored, step)
         decrement = dot(step, work.gradient)
@@ -279,7 +315,7 @@ def _climb(layout: Layout, work: Work, rest: Array, tolerance: float) -> float:
             for row in range(count, total):
                 step[row] = -abs(work.state[row] + step[row]) - work.state[row]
         copy(fall, work.gradient)
-        height, scale = _backtrack(layout, work, start, step, height, decrement)
+        height, scale = _backtrack(layout, work, spare, step, height, decrement)
         add(fall, fall, -1.0, work.gradient)
         bend = dot(step, fall)
         if scale < _SHORT:
