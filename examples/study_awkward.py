@@ -72,28 +72,16 @@ def few_trials():
     return {"mean": 2.0, "spread": 1.0, "lean": -0.5, "bias_sd": 0.5}, ["mean", "spread"], AUTO
 
 
-def items():
-    slopes = pm.LogNormal("slopes", 0, pm.HalfNormal("spread", 1), shape=(10, 1))
-    difficulty = pm.Normal("difficulty", pm.Normal("mean", 0, 3), 1, shape=(10, 1))
-    right = (
-        np.arange(10)[:, None] + np.arange(30) / 3 + np.arange(300).reshape(10, 30) ** 2 % 7
-    ) > 10
-    pm.Bernoulli(
-        "y", logit_p=slopes * (pm.Normal("ability", shape=30) - difficulty), observed=right
-    )
-    return {"mean": -1.0, "spread": 0.5}, ["mean", "spread"], AUTO
-
-
-def spreads():
-    scales = pm.LogNormal("scales", pm.Normal("mean", 0, 2), pm.HalfNormal("spread", 1), shape=15)
-    true = scales * pm.Normal("z", shape=(6, 15))
-    pm.Normal("y", true, 0.5, observed=np.sin(np.arange(90).reshape(6, 15) ** 2) * np.arange(1, 16))
-    return {"mean": 0.0, "spread": 0.5}, ["mean", "spread"], AUTO
+def raters():
+    slopes = 1 + pm.HalfNormal("spread", 0.5) * pm.Normal("z", shape=(12, 1))
+    quality = pm.Normal("quality", 0, pm.HalfNormal("scale", 3), shape=12)
+    scores = np.outer(np.linspace(0.7, 1.3, 12), np.arange(12) - 5) + np.eye(12)
+    pm.Normal("y", pm.Normal("mean", 0, 5) + slopes * quality, 1, observed=scores)
+    return {"mean": 0.0, "spread": 0.25, "scale": 2.0}, ["spread", "scale"], AUTO
 
 
 MODELS = change_point, occupancy, quantile, broken_stick, car, series, extra_zeros, few_trials
-MODELS += items, spreads
-CELLS = {cell.__name__: cell for cell in MODELS}
+CELLS = {cell.__name__: cell for cell in (*MODELS, raters)}
 
 if __name__ == "__main__":
     study.run_cells(__doc__, CELLS, "marginal_fab")

@@ -105,3 +105,12 @@ def latent_series(kind, length):
             level = 2 + pm.AR("level", pm.Uniform("memory", 0, 1, shape=1), **options)
         pm.Poisson("counts", pt.exp(level), observed=counts)
     return model
+
+
+def spreads_by_group():
+    """A scale for each of 15 groups multiplies an effect for each of its 6 members."""
+    with pm.Model() as model:
+        spread = pm.Normal("mean", 0, 2), pm.HalfNormal("spread", 1)
+        true = pm.LogNormal("scales", *spread, shape=15) * pm.Normal("z", shape=(6, 15))
+        pm.Normal("y", true, 0.5, observed=np.sin(np.arange(90).reshape(6, 15) ** 2) * range(1, 16))
+    return model

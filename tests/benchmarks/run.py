@@ -31,7 +31,6 @@ import ginzberg
 import models
 import peers
 import releases
-import study_awkward
 from gallery import ROWS
 
 import pymc_calibrate as pc
@@ -480,11 +479,9 @@ def likelihood_ratios(model, point):
 
 @part
 def products():
-    with pm.Model() as spreads:
-        study_awkward.spreads()
     for name, model, point in (
         ("item response", ROWS["two_parameter_items"].model(), np.log([1, 0.5, 1 / np.e, 1.5])),
-        ("spreads by group", spreads, np.log([1, 0.5])),
+        ("spreads by group", models.spreads_by_group(), np.log([1, 0.5])),
     ):
         with patch.object(integrand, "find_products", return_value={}):
             laplace, slow = likelihood_ratios(model, point)

@@ -31,6 +31,7 @@ from pymc_calibrate.core.native.vectors import add, copy, dot, fill
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)  # Three leave steep rows too rough.
 _SHARES = _WEIGHTS / _WEIGHTS.sum()
 _STEPS = 200
+_BUDGET = 5_000  # Evaluations for a whole refit, which takes about 50. One that fails takes all.
 _PAIRS = 5  # The steps that L-BFGS remembers.
 _NEAR = 3.0  # The decrement below which a step is worth remembering.
 _SHORT = 0.1  # A step that is cut to this share shows that the memory misleads.
@@ -62,15 +63,15 @@ class Layout(NamedTuple):
 
     @property
     def scratch(self) -> int:
-        """The numbers that a refit lends: its tolerance, and the last m and q."""
-        return 1 + self.initial.size + int(self.edges[-1])
+        """The numbers that a refit lends: its tolerance, the last m and q, and its cost so far."""
+        return 2 + self.initial.size + int(self.edges[-1])
 
     def room(self, size: int) -> int:
         """Return the numbers that a routine takes, for so many parameters."""
         count, length = self.initial.size, int(self.edges[-1])
         states = (9 + 2 * _PAIRS) * (count + length) + _PAIRS
         predictors = (7 + 2 * len(self.directions)) * length
-        return 2 + 5 * size + 2 * count + predictors + 2 * int(self.ends[-1]) + states
+        return 3 + 5 * size + 2 * count + predictors + 2 * int(self.ends[-1]) + states
 
 
 class Work(NamedTuple):
@@ -94,6 +95,7 @@ class Work(NamedTuple):
     inverse: Array
     state: Array
     gradient: Array
+    spent: Array  # The evaluations so far.
 
 
 @leaf
@@ -116,10 +118,11 @@ def _prepare(
         node, results[:result], results[result:], backward, rows[:length],
         rows[length : 2 * length], rows[2 * length : 3 * length], rows[3 * length :],
         factor, inverse,
-        rest[: count + length], rest[count + length : 2 * (count + length)],
+        rest[: count + length], rest[count + length : 2 * (count + length)], memory[-1:],
     )  # fmt: skip
     copy(inputs[:size], point)
     copy(node[:size], point)
+    work.spent[0] = 0.0
     return work, rest[2 * (count + length) :]
 
 
@@ -162,7 +165,8 @@ def _bound(layout: Layout, work: Work) -> float:
     """Return the bound at the state, or NaN, and fill in its gradients."""
     size, count, rows = work.size, layout.order.size, len(layout.directions)
     weights, ones = work.state[count:], work.curvatures
-    if not _linearise(layout, work, work.state):
+    work.spent[0] += 1.0
+    if work.spent[0] > _BUDGET or not _linearise(layout, work, work.state):
         return np.nan
     assemble(layout.hessian_runs, work.design, weights, work.metric, work.factor)
     if not factorise(layout.ends, work.factor):
@@ -351,14 +355,16 @@ def integrate(
     if scratch.size and not np.isnan(scratch[1]):
         copy(work.state[:count], scratch[1:])
         copy(work.variances, scratch[1 + count :])
+        work.spent[0] = scratch[-1]
         out[0] = _climb(layout, work, rest, tolerance)
     if np.isnan(out[0]):
         out[0] = _climb_from_initial(layout, work, rest, tolerance)
+    copy(scratch[-1:], work.spent)
     if np.isnan(out[0]):
         return 0.0
     add(out[1:], work.mean[1:], 1.0, work.backward)
     copy(scratch[1 : 1 + count], work.state)
-    copy(scratch[1 + count :], work.variances)
+    copy(scratch[1 + count : -1], work.variances)
     return 1.0
 
 
