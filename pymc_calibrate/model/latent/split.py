@@ -101,7 +101,7 @@ class Split:
         """Tell whether W is diagonal, so that the density is a sum over single predictors."""
         return (pattern := self._pattern(1)) is not None and np.array_equal(*pattern.nonzero())
 
-    def structure(self, design_links: Links) -> tuple[Any, ...]:
+    def structure(self, design_links: Links) -> tuple[Links, Links, Any, Array, Array, int]:
         """Return the fields that every `Hierarchy` has."""
         flat, edges = self.flat, (0, *(where.stop for where in _packing(self.eta).slices.values()))
         initial = flat.initial_point, flat.initial_latent
