@@ -72,16 +72,8 @@ def few_trials():
     return {"mean": 2.0, "spread": 1.0, "lean": -0.5, "bias_sd": 0.5}, ["mean", "spread"], AUTO
 
 
-def raters():
-    slopes = 1 + pm.HalfNormal("spread", 0.5) * pm.Normal("z", shape=(12, 1))
-    quality = pm.Normal("quality", 0, pm.HalfNormal("scale", 3), shape=12)
-    scores = np.outer(np.linspace(0.7, 1.3, 12), np.arange(12) - 5) + np.eye(12)
-    pm.Normal("y", pm.Normal("mean", 0, 5) + slopes * quality, 1, observed=scores)
-    return {"mean": 0.0, "spread": 0.25, "scale": 2.0}, ["spread", "scale"], AUTO
-
-
 MODELS = change_point, occupancy, quantile, broken_stick, car, series, extra_zeros, few_trials
-CELLS = {cell.__name__: cell for cell in (*MODELS, raters)}
+CELLS = {cell.__name__: cell for cell in MODELS}
 
 if __name__ == "__main__":
     study.run_cells(__doc__, CELLS, "marginal_fab")
