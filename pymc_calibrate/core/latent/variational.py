@@ -171,7 +171,7 @@ def _bound(layout: Layout, work: Work) -> float:
     assemble(layout.hessian_runs, work.design, weights, work.metric, work.factor)
     if not factorise(layout.ends, work.factor):
         return np.nan
-    entropy = count * np.log(2.0 * np.pi * np.e) / 2.0
+    entropy = count * (1.0 + np.log(2.0 * np.pi)) / 2.0
     entropy -= half_log_determinant(layout.ends, work.factor, work.inverse)
     fill(ones, 1.0)
     fill(work.variances, 0.0)
