@@ -6,6 +6,8 @@ import pytensor.tensor as pt
 import study
 
 X = np.linspace(-2, 2, 30)
+AREAS = np.argwhere(np.ones((5, 6)))
+TOUCHING = (np.abs(AREAS[:, None] - AREAS).sum(axis=-1) == 1).astype(int)
 AUTO = {"latent": "auto"}
 
 
@@ -41,13 +43,21 @@ def broken_stick():
     )
 
 
-def car():
-    cells = np.argwhere(np.ones((5, 6)))
-    touching = (np.abs(cells[:, None] - cells).sum(axis=-1) == 1).astype(int)
-    field = pm.CAR("field", np.zeros(30), touching, 0.9, pm.Gamma("tau", 2, 1))
+def mapped_counts(field):
     line = pm.Normal("base", 0, 2) + pm.Normal("slope", 0, 1) * X
     pm.Poisson("y", pt.exp(line + field), observed=np.arange(30) ** 2 % 17)
-    return {"base": 2.0, "slope": 0.3, "tau": 1.0}, ["slope", "tau"], AUTO
+    return {"base": 2.0, "slope": 0.3}
+
+
+def car():
+    field = pm.CAR("field", np.zeros(30), TOUCHING, 0.9, pm.Gamma("tau", 2, 1))
+    return mapped_counts(field) | {"tau": 1.0}, ["slope", "tau"], AUTO
+
+
+def bym():
+    plain = pm.HalfNormal("plain_sd", 1) * pm.Normal("plain", shape=30)
+    field = plain + pm.HalfNormal("field_sd", 1) * pm.ICAR("field", W=TOUCHING)
+    return mapped_counts(field) | {"plain_sd": 0.3, "field_sd": 0.6}, ["slope"], AUTO
 
 
 def series():
@@ -72,7 +82,7 @@ def few_trials():
     return {"mean": 2.0, "spread": 1.0, "lean": -0.5, "bias_sd": 0.5}, ["mean", "spread"], AUTO
 
 
-MODELS = change_point, occupancy, quantile, broken_stick, car, series, extra_zeros, few_trials
+MODELS = change_point, occupancy, quantile, broken_stick, car, bym, series, extra_zeros, few_trials
 CELLS = {cell.__name__: cell for cell in MODELS}
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from pymc_calibrate.model.graph.effects import (
     shrunk_coefficients,
     varies_by_group,
 )
+from pymc_calibrate.model.graph.fields import FieldSums
 from pymc_calibrate.model.graph.source import Source, evaluate
 
 _KINKED = ("LaplaceRV", "AsymmetricLaplaceRV", "TriangularRV")
@@ -114,18 +115,20 @@ def _find(source: Source, name: str) -> Variable:
     )
 
 
+def _neighbours(source: Source, rv: Any) -> Any:
+    return np.squeeze(evaluate([rv.owner.op.dist_params(rv.owner)[0]], source.values)[0])
+
+
 def _check_proper(source: Source, rv: Any) -> None:
     """Refuse an `ICAR` whose density, as PyMC has it, is that of no distribution."""
-    neighbours, *scales = rv.owner.op.dist_params(rv.owner)
-    read = parents(scales, source.random)
+    read = parents(rv.owner.op.dist_params(rv.owner)[1:], source.random)
     if above := [item.name for item in source.random if item in read]:
         raise CalibrationError(
             f"The scale of '{rv.name}' depends on {listing(above)}, but PyMC's ICAR density leaves "
             "out the term that normalises it, which also biases that posterior. Keep its scales "
             "fixed, and multiply: sigma * pm.ICAR(name, W=W)."
         )
-    [matrix] = evaluate([neighbours], source.values)
-    if (parts := connected_components(np.squeeze(matrix))[0]) > 1:
+    if (parts := connected_components(_neighbours(source, rv))[0]) > 1:
         raise CalibrationError(
             f"The map of '{rv.name}' has {parts} parts with no neighbour between them, so their "
             "levels have no distribution to be drawn from. Link them in W, or give each part an "
@@ -186,6 +189,8 @@ def with_latent(source: Source, names: Sequence[str]) -> Source:
     for rv in latent:
         if axes := getattr(transforms.get(rv), "zerosum_axes", None):
             transforms[rv] = RunningSums(axes)
+        elif family_of(rv.owner.op) == "ICARRV" and rv.ndim == 1 and not transforms.get(rv):
+            transforms[rv] = FieldSums(_neighbours(source, rv))
     summed, latent = [rv for rv in latent if not is_real(rv)], list(filter(is_real, latent))
     return replace(source, free=free, latent=latent, summed=summed, transforms=transforms)
 

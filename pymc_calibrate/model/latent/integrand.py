@@ -20,6 +20,7 @@ from pymc_calibrate.model.backend.graphs import (
 )
 from pymc_calibrate.model.graph.coordinates import RunningSums
 from pymc_calibrate.model.graph.density import weighted_prior
+from pymc_calibrate.model.graph.fields import FieldSums
 from pymc_calibrate.model.graph.flat import FlatModel
 from pymc_calibrate.model.latent.laplace import laplace_hierarchy
 from pymc_calibrate.model.latent.predictors import find_predictors
@@ -54,8 +55,11 @@ def hierarchy_of(flat: FlatModel, terms: dict[Variable, TensorVariable]) -> Hier
     source = flat.source
     drawn = {key: term for key, term in terms.items() if key in {*source.latent, *source.observed}}
     for rv in source.latent:
-        if isinstance(source.transforms.get(rv), RunningSums):
+        if isinstance(transform := source.transforms.get(rv), RunningSums):
             [drawn[rv]] = rewritten([drawn[rv]], _without_zero_sum)
+        elif isinstance(transform, FieldSums):
+            scales = rv.owner.op.dist_params(rv.owner)[1:]
+            drawn[rv] = transform.log_density(flat.value_vars[rv], *scales)
     total = pt.add(*drawn.values(), weighted_prior(flat, terms), -_rounding(flat, terms))
     shapes = flat.parameters.shapes | flat.effects.shapes
     values = {rv: TensorType(rv.dtype, shape)() for rv, shape in shapes.items()}

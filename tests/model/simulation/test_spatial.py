@@ -52,6 +52,28 @@ def test_the_draws_and_the_integral_have_the_fields_covariance(build):
     np.testing.assert_allclose(gaps, gaps[0], atol=1e-6)
 
 
+def test_a_large_icar_in_any_order_is_integrated_exactly_along_a_band():
+    rng, side = np.random.default_rng(0), 20
+    cells = rng.permutation(np.argwhere(np.ones((side, side))))
+    touching = (np.abs(cells[:, None] - cells).sum(axis=-1) == 1).astype(int)
+    y = rng.normal(size=side**2)
+    with pm.Model() as model:
+        field = pm.ICAR("field", W=touching, sigma=1.5, zero_sum_stdev=0.01)
+        pm.Normal("y", pm.Flat("mean") + pm.HalfFlat("scale") * field, 0.3, observed=y)
+    analysis = analysis_of(pc.compile_model(model, latent="auto", jacobian=False), None)
+    problem, sum_scale = analysis.problem([]), 0.01 * side**2
+    assert np.diff(problem.density.layout.ends).max() < 3 * side
+
+    precision = (np.diag(touching.sum(axis=0)) - touching) / 1.5**2 + sum_scale**-2
+    left_out = (np.linalg.slogdet(precision)[1] - (side**2 - 1) * np.log(2 * np.pi)) / 2
+    for scale in (0.01, 1.0, 30.0):
+        covariance = scale**2 * np.linalg.inv(precision) + 0.09 * np.eye(side**2)
+        exact = stats.multivariate_normal(cov=covariance).logpdf(y - 0.2)
+        point = analysis.read_point({"mean": 0.2, "scale": scale}, "point")
+        found = problem.log_density(point, y)[0, 0]
+        assert found + left_out + np.log(sum_scale) == pytest.approx(exact, abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
