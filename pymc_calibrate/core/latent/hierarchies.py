@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.latent import laplace, sampling, variational
+from pymc_calibrate.core.latent import elbo, laplace, sampling, variational
 from pymc_calibrate.core.latent.envelope import arrange
 from pymc_calibrate.core.latent.products import design_places, design_runs, hessian_runs
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, colour, find_pattern
@@ -186,7 +186,7 @@ class VariationalHierarchy(Hierarchy):
     slopes: Kernel
     predictors: Predictors
 
-    def laid_out(self, patterns: Patterns) -> tuple[variational.Layout, tuple[Kernel, ...]]:
+    def laid_out(self, patterns: Patterns) -> tuple[elbo.Layout, tuple[Kernel, ...]]:
         if len(patterns["probes"]) > 1:
             raise CalibrationError(
                 "These data tie together rows that were independent in the data that the model was "
@@ -194,11 +194,11 @@ class VariationalHierarchy(Hierarchy):
             )
         parts = self.slopes, *self.predictors.kernels(len(patterns["directions"]))
         handles = (part.handle for part in parts)
-        return _filled(variational.Layout, patterns, *handles, self.observations), parts
+        return _filled(elbo.Layout, patterns, *handles, self.observations), parts
 
     def complete(
         self,
-        layout: variational.Layout,
+        layout: elbo.Layout,
         point: Array,
         latent: Array,
         dataset: Array,

@@ -45,8 +45,10 @@ class OneSided(MarginalStatistic):
         return rough
 
     def for_search(self) -> "OneSided":
+        if (both := self._both.for_search()) is self._both:
+            return self
         loose = copy(self)
-        loose._both = self._both.for_search()
+        loose._both = both
         return loose
 
     @cached_property

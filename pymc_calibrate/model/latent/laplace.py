@@ -9,7 +9,7 @@ from pymc_calibrate.core.latent.hierarchies import LaplaceHierarchy
 from pymc_calibrate.model.backend.graphs import NO_DERIVATIVE
 from pymc_calibrate.model.graph.flat import join
 from pymc_calibrate.model.latent.links import Links
-from pymc_calibrate.model.latent.predictors import GraphPredictors, are_affine
+from pymc_calibrate.model.latent.predictors import LinearPredictors, are_affine
 from pymc_calibrate.model.latent.split import Split, weighted_gradient
 
 _DIFFERENCE = 1e-5  # Near the cube root of the precision, as suits a central difference.
@@ -51,6 +51,6 @@ def laplace_hierarchy(split: Split) -> LaplaceHierarchy:
         *split.structure(Links(inputs, join(split.arrays), {flat.point: split.near[0]})),
         split.kernel([point, eta, d], newton, 3 * length, "Hessian"),
         split.kernel([point, eta, d, s, a, [w]], adjoint, 1 + size + length, "log density"),
-        GraphPredictors(split.inputs, split.arrays, length) if split.has_predictors else None,
+        LinearPredictors(split.inputs, split.arrays, length) if split.has_predictors else None,
         are_affine(slopes, eta),
     )

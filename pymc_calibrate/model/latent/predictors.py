@@ -4,6 +4,7 @@ Any choice gives the same integral. A good one leaves the density a diagonal Hes
 all that is costly or crossed on the linear side, which a Newton step does not run again.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -119,7 +120,7 @@ def find_predictors(
     return [item for item in found if item not in latent]
 
 
-def short_product(node: Apply, inputs: list[Any]) -> Any:
+def _short_product(node: Apply, inputs: list[Any]) -> Any:
     """Write out a product with a small factor. Its batched gradient would compile for long."""
     if name_of(node.op) != "Dot" or any(item.ndim < 2 for item in inputs):
         return None
@@ -130,29 +131,37 @@ def short_product(node: Apply, inputs: list[Any]) -> Any:
     return pt.sum(left[..., None] * right[..., None, :, :], axis=-2)
 
 
-class GraphPredictors(Picklable):
+class GraphPredictors(Picklable, ABC):
     """The predictors as graphs of the point, the latent values and the context."""
 
     def __init__(self, inputs: list[Any], arrays: list[Any], length: int) -> None:
         super().__init__(inputs, arrays, length)
-        self._inputs, self._arrays, self._length = inputs, arrays, length
+        self._inputs, self._arrays, self._length = inputs, rewritten(arrays, _short_product), length
         self._kernels: dict[int, tuple[Kernel, Kernel]] = {}
 
     def kernels(self, rows: int) -> tuple[Kernel, Kernel]:
-        """Compile the map for so many rows of latent values, and its adjoint."""
+        """Return the map for so many rows, and its adjoint. Each design may need another count."""
         if rows not in self._kernels:
-            point, latent, context = self._inputs
-            size, count, length = point.type.shape[0], latent.type.shape[0], rows * self._length
-            stacked = pt.tensor(dtype="float64", shape=(rows * count,))
-            arrays: Any = rewritten(self._arrays, short_product)
-            arrays = vectorize_graph(arrays, {latent: stacked.reshape((rows, count))})
-            output = join(arrays)
-            both = pt.tensor(dtype="float64", shape=(size + length,))
-            total = pt.sum(output * both[size:])
-            slope: Any = grad(total, point, disconnected_inputs="ignore")
-            [slope] = graph_replace([slope], {point: both[:size]}, strict=False)
-            self._kernels[rows] = (
-                GraphKernel([point, stacked, context], output, length, "predictors"),
-                GraphKernel([both, stacked, context], slope, size, "predictors' gradient"),
-            )
+            self._kernels[rows] = self._compile(rows)
         return self._kernels[rows]
+
+    @abstractmethod
+    def _compile(self, rows: int) -> tuple[Kernel, Kernel]: ...
+
+
+class LinearPredictors(GraphPredictors):
+    """The predictors at each of several rows of latent values."""
+
+    def _compile(self, rows: int) -> tuple[Kernel, Kernel]:
+        point, latent, context = self._inputs
+        size, count, length = point.type.shape[0], latent.type.shape[0], rows * self._length
+        stacked = pt.tensor(dtype="float64", shape=(rows * count,))
+        arrays: Any = vectorize_graph(self._arrays, {latent: stacked.reshape((rows, count))})
+        output = join(arrays)
+        both = pt.tensor(dtype="float64", shape=(size + length,))
+        slope: Any = grad(pt.sum(output * both[size:]), point, disconnected_inputs="ignore")
+        [slope] = graph_replace([slope], {point: both[:size]}, strict=False)
+        return (
+            GraphKernel([point, stacked, context], output, length, "predictors"),
+            GraphKernel([both, stacked, context], slope, size, "predictors' gradient"),
+        )

@@ -13,12 +13,12 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_calibrate.core.latent.hierarchies import VariationalHierarchy
 from pymc_calibrate.core.latent.sparsity import MOST_LINKED, find_pattern
 from pymc_calibrate.core.native.kernels import Kernel
-from pymc_calibrate.model.backend.graphs import is_real, name_of, reads, rewritten, value_inputs
-from pymc_calibrate.model.backend.native import GraphKernel, Picklable, interpret
+from pymc_calibrate.model.backend.graphs import is_real, name_of, reads, value_inputs
+from pymc_calibrate.model.backend.native import GraphKernel, interpret
 from pymc_calibrate.model.backend.products import simplified
 from pymc_calibrate.model.graph.flat import join
 from pymc_calibrate.model.latent.links import Links
-from pymc_calibrate.model.latent.predictors import short_product
+from pymc_calibrate.model.latent.predictors import GraphPredictors
 from pymc_calibrate.model.latent.split import Split, weighted_gradient
 
 _FEW = 4  # Laplace's error grows with the square of the values that one multiplies.
@@ -50,45 +50,39 @@ def find_products(total: Variable, latent: Sequence[Variable], data: Variable) -
     return {item: factors for item, factors in products.items() if item in met}
 
 
-class Tangents(Picklable):
+class Tangents(GraphPredictors):
     """The predictors and their slopes along a direction, as graphs."""
 
     def __init__(self, inputs: list[Any], arrays: list[Any], length: int) -> None:
         super().__init__(inputs, arrays, length)
-        self._inputs, self._length = inputs, length
-        self._arrays = rewritten(arrays, short_product)
         latent = inputs[1]
         self.direction, weights = latent.type(), [array.type() for array in self._arrays]
         backward = weighted_gradient(self._arrays, weights, [latent])
         slopes = weighted_gradient(backward, [self.direction], weights)
         shapes = dict(zip(weights, self._arrays, strict=True))
         self.slopes = simplified(graph_replace(slopes, shapes, strict=False))
-        self._kernels: dict[int, tuple[Kernel, Kernel]] = {}
 
-    def kernels(self, rows: int) -> tuple[Kernel, Kernel]:
-        """Compile the map for so many rows of directions, and its adjoint."""
-        if rows not in self._kernels:
-            point, latent, context = self._inputs
-            size, count, length = point.type.shape[0], latent.type.shape[0], rows * self._length
-            stacked = pt.tensor(dtype="float64", shape=(rows * count,))
-            directions = stacked[count:].reshape((rows - 1, count))
-            slopes: Any = vectorize_graph(self.slopes, {self.direction: directions})
-            output = join(item for pair in zip(self._arrays, slopes, strict=True) for item in pair)
-            weights = output.type()
-            backward = join(weighted_gradient([output], [weights], [point, latent]))
+    def _compile(self, rows: int) -> tuple[Kernel, Kernel]:
+        point, latent, context = self._inputs
+        size, count, length = point.type.shape[0], latent.type.shape[0], rows * self._length
+        stacked = pt.tensor(dtype="float64", shape=(rows * count,))
+        directions = stacked[count:].reshape((rows - 1, count))
+        slopes: Any = vectorize_graph(self.slopes, {self.direction: directions})
+        output = join(item for pair in zip(self._arrays, slopes, strict=True) for item in pair)
+        weights = output.type()
+        backward = join(weighted_gradient([output], [weights], [point, latent]))
 
-            def compiled(graph: Any, more: int, entries: int, name: str) -> Kernel:
-                first = pt.tensor(dtype="float64", shape=(size + count + more,))
-                parts = {point: first[:size], latent: first[size : size + count]}
-                parts |= {weights: first[size + count :]} if more else {}
-                [graph] = graph_replace([graph], parts, strict=False)
-                return GraphKernel([first, stacked, context], graph, entries, name)
+        def compiled(graph: Any, more: int, entries: int, name: str) -> Kernel:
+            first = pt.tensor(dtype="float64", shape=(size + count + more,))
+            parts = {point: first[:size], latent: first[size : size + count]}
+            parts |= {weights: first[size + count :]} if more else {}
+            [graph] = graph_replace([graph], parts, strict=False)
+            return GraphKernel([first, stacked, context], graph, entries, name)
 
-            self._kernels[rows] = (
-                compiled(output, 0, length, "predictors"),
-                compiled(backward, length, size + count, "predictors' gradient"),
-            )
-        return self._kernels[rows]
+        return (
+            compiled(output, 0, length, "predictors"),
+            compiled(backward, length, size + count, "predictors' gradient"),
+        )
 
 
 def _is_unbounded(split: Split) -> bool:

@@ -276,3 +276,17 @@ def test_steep_items_are_refitted_and_their_likelihood_ratio_is_near_chi_square(
     ratios = sampler(np.array([np.log(0.8), 0.0, 0.0]), new_seeds(rng, 200))
     # The mean is 3 in large samples, with a standard error of 0.2 here.
     assert 2.2 < ratios.mean() < 5.0
+
+
+@pytest.mark.slow
+def test_slopes_of_both_signs_do_not_trap_the_bound_where_both_factors_are_zero():
+    scores = np.outer(np.linspace(0.7, 1.3, 12), np.arange(12) - 5) + np.eye(12)
+    with pm.Model() as model:
+        slopes = 1 + pm.HalfNormal("spread") * pm.Normal("z", shape=(12, 1))
+        quality = pm.Normal("quality", 0, pm.HalfNormal("scale", 3), shape=12)
+        pm.Normal("y", slopes * quality, 1, observed=scores)
+    fit = analysis_of(pc.CompiledModel(model, latent="auto")).fit([STATISTICS["marginal_fab"]])
+    seeds = new_seeds(np.random.default_rng(0), 1000)
+    ratios = NullSampler(LikelihoodRatio(fit))(np.log([1.7, 1.0]), seeds)
+    # A trapped climb, as one in a hundred can be, gives a ratio in the hundreds.
+    assert ratios.max() < stats.chi2.isf(1e-4 / 1000, 2)
