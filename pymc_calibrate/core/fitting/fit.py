@@ -211,5 +211,5 @@ def climb(
             points += (target - points[0, focus.index]) / row[focus.index] * row
     box = np.repeat([[-np.inf], [np.inf]], points.size, axis=1) if box is None else box
     arrays = points, as_rows(dataset), context, basis, None, focus_table(foci), held, box
-    steps = refit.Steps(on_slice=True, free=False)
+    steps = refit.Steps(on_slice=True, free=False, retry=False)
     return refit.refit(steps, (density.handle, 0), density.scratch, *arrays, tolerance)

@@ -42,12 +42,16 @@ class Steps(NamedTuple):
     (objective, mode, point, inverse basis, tolerance, spare vectors). Without the free fit, the
     slice is that at given targets and the value is the log density. The basis is `aligned` if its
     first rows alone move the scalars, which spares steps where those are coordinates.
+
+    With `retry`, a climb that misses begins again with the careful optimiser. That may end lower
+    than the first had reached, so a fit whose height can exclude a value does without.
     """
 
     on_slice: bool = False
     free: bool = True
     routine: Any = None
     aligned: bool = True
+    retry: bool = True
 
 
 class Refits(NamedTuple):
@@ -86,6 +90,7 @@ def _ask(scratch: Array, tolerance: float) -> None:
 def _refit(
     on_slice: bool,
     free: bool,
+    retry: bool,
     addresses: tuple[int, ...],
     points: Array,
     restarts: Array,
@@ -156,7 +161,7 @@ def _refit(
             for _ in range(2 if np.isnan(loss) else 0):
                 arguments = (objective, held, mode, start, strict, gradient)
                 ending, loss = int(run_rescue(rescue, arguments)), gradient[0]
-                if ending != MISSED or not free:
+                if ending != MISSED or not retry:
                     break
                 copy(mode, start)  # The quick climb may have run on until rounding took over.
             if ending > AT_EDGE:
@@ -227,7 +232,8 @@ def refit(
     restarts = np.empty((0, size)) if restarts is None else restarts
     enough = np.array([np.inf]) if enough is None else enough
     arrays = points, restarts, datasets, context, bases, inverses, foci, targets, enough, box
-    _refit(steps.on_slice, steps.free, addresses, *arrays, barriers, tolerance, *out, *work)
+    stages = steps.on_slice, steps.free, steps.retry
+    _refit(*stages, addresses, *arrays, barriers, tolerance, *out, *work)
     raise_interrupt()
     return out
 

@@ -97,7 +97,7 @@ class PosteriorScore(Score):
             starts = starts + moves[:, None] * bases[:, 0]
         box = np.outer([-np.inf, np.inf], np.ones(problem.size))
         arrays = starts, datasets, problem.context, bases, None, focus_table((focus,))
-        steps, density = refit.Steps(on_slice=True, free=False), problem.density
+        steps, density = refit.Steps(on_slice=True, free=False, retry=False), problem.density
         held = as_rows(values[:, None]), box, EXACT
         return refit.refit(steps, (density.handle, 0), density.scratch, *arrays, *held)
 

@@ -128,9 +128,18 @@ def test_risk_differences_with_empty_cells_agree_with_a_grid(risks):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Up to .* of the refits for 'max_lr' failed")
+def test_a_slice_is_fitted_where_another_arm_runs_on_until_its_risk_rounds_to_one():
+    compiled, gaps = arms()
+    statistic = statistic_of(compiled, gaps, kind=MaxLR)
+    events = np.array([[7.0, 10, 0], [6, 10, 0], [5, 10, 0]])
+    for first in np.linspace(-1.5, 1.5, 31):
+        point = np.array([first, 2.0, -8.1])
+        found = statistic.replicated(point, events, statistic.preconditioner(point))
+        np.testing.assert_allclose(found, largest_difference_ratio(events, expit(point)), atol=0.1)
+
+
+@pytest.mark.slow
 def test_risk_differences_hold_their_level_and_are_near_newcombes():
-    """Under most seeds some refits fail at one level. The limits on width and level still hold."""
     compiled, gaps = arms()
     result = pc.calibrate(compiled, None, "max_lr", quantities=gaps, **QUIET | {"draws": 1000})
     table = pc.summary(result, ci_prob=0.95)
