@@ -10,10 +10,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_calibrate.model.backend.graphs import value_ancestors
+from pymc_calibrate.model.backend.graphs import rewritten, value_ancestors
 
 _NEED_FINITE = ("Det", "SLogDet", "MatrixPinv", "SVD", "Eig", "Eigh", "Expm")
 
@@ -23,16 +22,16 @@ def without_assertions(output: Any, point: Variable) -> Any:
 
     Assertions about shapes and integers stay, since they keep indices inside their arrays.
     """
-    done: dict[Variable, Any] = {}
-    conditions = []
-    for node in toposort([output]):
-        inputs = [done.get(item, item) for item in node.inputs]
-        if _asserts_of(node, point):
-            done[node.outputs[0]], *checks = inputs
-            conditions += [pt.as_tensor(check).astype("bool") for check in checks]
-        elif any(item in done for item in node.inputs):
-            done |= zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
-    return pt.switch(pt.all(pt.stack(conditions)), done[output], np.nan) if conditions else output
+    conditions: list[Any] = []
+
+    def unasserted(node: Apply, inputs: list[Any]) -> Any:
+        if not _asserts_of(node, point):
+            return None
+        conditions.extend(pt.as_tensor(check).astype("bool") for check in inputs[1:])
+        return inputs[0]
+
+    [plain] = rewritten([output], unasserted)
+    return pt.switch(pt.all(pt.stack(conditions)), plain, np.nan) if conditions else output
 
 
 def _asserts_of(node: Apply, point: Variable) -> bool:
