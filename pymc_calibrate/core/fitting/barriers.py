@@ -29,6 +29,7 @@ _SAME_RATE = 0.2
 _LEAST_WEIGHT = 1e-14
 _LEAST_SHARE = 1e-3  # Of the room, after a step. Rounding grows as the room shrinks.
 _SWEEPS = 200
+_STRIDE = 3.0  # Over k, the most that one step adds to a room.
 
 
 def find_barriers(problem: Problem, walls: Walls) -> Array:
@@ -112,6 +113,21 @@ def hold_back(
             decrement += 2.0 * weight * (ratio - 1.0 - np.log(ratio))
             decrement -= force * dot(normals[which], direction)
     return decrement
+
+
+@leaf
+def longest_share(barriers: Array, normals: Array, direction: Array) -> float:
+    """Return how much of a step against `direction` may be taken.
+
+    The likelihood hardly curves near a knee, so a whole step away from the edge can end at a scale
+    that is hundreds of times too large, where one inner solve costs more than a refit.
+    """
+    keep_small()
+    share = 1.0
+    for which in range(len(barriers)):
+        growth = -barriers[which, _RATE] * dot(normals[which], direction)
+        share = min(share, _STRIDE / max(growth, _STRIDE))
+    return share
 
 
 @leaf

@@ -3,7 +3,13 @@
 import numpy as np
 
 from pymc_calibrate.core.arrays import Array
-from pymc_calibrate.core.fitting.barriers import add_normal, hold_back, step_to, straighten
+from pymc_calibrate.core.fitting.barriers import (
+    add_normal,
+    hold_back,
+    longest_share,
+    step_to,
+    straighten,
+)
 from pymc_calibrate.core.fitting.objective import Objective, is_straight, loss_at
 from pymc_calibrate.core.native.compiling import keep_small, leaf
 from pymc_calibrate.core.native.vectors import add, copy, dot
@@ -98,8 +104,8 @@ def quasi_newton(
             step_to(barriers, mode, point, -1.0, direction, basis)
             return loss - decrement / 2.0, loss if usual else np.nan, stored
         length = np.sqrt(dot(direction, direction))
-        scale, new_loss = min(1.0, reach / length), np.inf
-        rounding = 1e-13 * abs(loss)
+        scale = min(longest_share(barriers, normals, direction), reach / length)
+        new_loss, rounding = np.inf, 1e-13 * abs(loss)
         for attempt in range(21):
             if attempt == 20:
                 return np.nan, loss, stored

@@ -53,24 +53,35 @@ def test_the_ratio_matches_a_bounded_optimiser(spreads):
     np.testing.assert_allclose(found, exact, atol=1e-3)
 
 
+def traced_refits(point, datasets, barriers):
+    """Return the statistics, and each point at which the density was evaluated."""
+    fit, calls = two_variances(), []
+
+    def traced(*arguments):
+        calls.append(arguments[0].copy())
+        return fit.problem.density(*arguments)[0]
+
+    other = replace(fit, problem=replace(fit.problem, density=python_kernel(traced, (3, 24, 1), 4)))
+    vars(other).update(walls=fit.walls, barriers=barriers)
+    basis = MarginalPDR(fit, (Focus(0),)).preconditioner(point)
+    return MarginalPDR(other, (Focus(0),)).replicated(point, datasets, basis), np.array(calls)
+
+
 def test_an_edge_takes_fewer_than_half_the_evaluations():
-    fit, point, calls = two_variances(), np.array([0.0, -9.0, -9.0]), []
-    problem = fit.problem
-
-    def counted(*arguments):
-        calls.append(1)
-        return problem.density(*arguments)[0]
-
-    kernel = python_kernel(counted, (3, 24, 1), 4)
-    datasets = problem.simulate(point, new_seeds(np.random.default_rng(0), 40))
-    basis, counts = MarginalPDR(fit, (Focus(0),)).preconditioner(point), []
-    for barriers in (fit.barriers, fit.barriers[:0]):
-        other = replace(fit, problem=replace(problem, density=kernel))
-        vars(other).update(walls=fit.walls, barriers=barriers)
-        calls.clear()
-        MarginalPDR(other, (Focus(0),)).refits(point, datasets, basis)
-        counts.append(len(calls))
+    fit, point = two_variances(), np.array([0.0, -9.0, -9.0])
+    datasets = fit.problem.simulate(point, new_seeds(np.random.default_rng(0), 40))
+    counts = [len(traced_refits(point, datasets, x)[1]) for x in (fit.barriers, fit.barriers[:0])]
     assert counts[0] < counts[1] / 2
+
+
+def test_a_refit_leaves_an_edge_in_short_steps():
+    fit, point = two_variances(), np.array([0.0, -9.0, -9.0])
+    _, _, knees, rates, _ = fit.barriers.T
+    for y in fit.problem.simulate(np.zeros(3), new_seeds(np.random.default_rng(0), 20)):
+        [found], calls = traced_refits(point, y, fit.barriers)
+        highest = np.maximum(np.maximum.accumulate(calls[:, 1:]), knees)
+        assert (np.diff(highest, axis=0) <= 3.001 / rates).all()
+        assert found == pytest.approx(least(y, (0, 0)) - least(y, (-9, 9)), abs=1e-3)
 
 
 def test_an_edge_that_the_outcomes_make_has_no_barrier(interpreted):
