@@ -77,7 +77,7 @@ def test_an_edge_takes_fewer_than_half_the_evaluations():
 def test_a_refit_leaves_an_edge_in_short_steps():
     fit, point = two_variances(), np.array([0.0, -9.0, -9.0])
     _, _, knees, rates, _ = fit.barriers.T
-    for y in fit.problem.simulate(np.zeros(3), new_seeds(np.random.default_rng(0), 20)):
+    for y in fit.problem.simulate(np.array([0.0, 1, 1]), new_seeds(np.random.default_rng(0), 20)):
         [found], calls = traced_refits(point, y, fit.barriers)
         highest = np.maximum(np.maximum.accumulate(calls[:, 1:]), knees)
         assert (np.diff(highest, axis=0) <= 3.001 / rates).all()
